@@ -1,0 +1,41 @@
+"""Random streams: one for each draw, so that no draw depends on how draws are grouped."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+
+@dataclass(frozen=True)
+class Streams:
+    """A numbered family of independent generators."""
+
+    key: tuple[int, ...]
+
+    @classmethod
+    def from_seed(cls, rng: Seed) -> "Streams":
+        return cls(tuple(np.random.default_rng(rng).integers(2**32, size=4).tolist()))
+
+    def child(self, number: int) -> "Streams":
+        return Streams((*self.key, number))
+
+    def generator(self, index: int) -> np.random.Generator:
+        return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.key, spawn_key=(index,))))
+
+    def generators(self, indices: Iterable[int]) -> list[np.random.Generator]:
+        return [self.generator(index) for index in indices]
+
+
+def normal_rows(generators: list[np.random.Generator], size: int) -> np.ndarray:
+    """`size` standard normal numbers from each generator, one row for each."""
+    rows = np.empty((len(generators), size))
+    for generator, row in zip(generators, rows):
+        generator.standard_normal(out=row)
+    return rows
+
+
+def sign_columns(generators: list[np.random.Generator], size: int) -> np.ndarray:
+    """`size` random signs from each generator, one column for each."""
+    return np.stack([2.0 * generator.integers(2, size=size) - 1 for generator in generators], axis=1)

@@ -1,0 +1,1 @@
+"""Domains, prior covariances and their square roots."""

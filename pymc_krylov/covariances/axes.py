@@ -1,0 +1,96 @@
+"""One axis of a grid: numbers or dates, evenly spaced or not."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._checks import Array, is_symbolic, positive_number, real_array
+
+
+def _with_dates(values: Any) -> Array:
+    array = np.array(values)
+    if array.dtype == object and array.size and isinstance(array.flat[0], datetime.date | np.datetime64):
+        return array.astype("datetime64[ns]")
+    return array
+
+
+class Axis:
+    """`values` as given; `offsets` from the first of them, in seconds for dates; `step`, if it is even."""
+
+    def __init__(self, name: str, values: Any) -> None:
+        if not isinstance(name, str):
+            raise TypeError(f"An axis name must be text, not {name!r}.")
+        self.name, self.values = name, _with_dates(values)
+        if self.values.ndim != 1 or not self.values.size:
+            raise ValueError(f"Axis {name!r} must be a vector of coordinates, but has shape {self.values.shape}.")
+        self.is_time = self.values.dtype.kind in "mM"
+        if self.values.dtype.kind == "M" and np.datetime_data(self.values.dtype)[0] in "YM":
+            self.values = self.values.astype("datetime64[D]")  # months have no fixed length
+        self.offsets = self._offsets(self.values, f"Axis {name!r}")
+        self.values = self.values.astype(float if self.values.dtype == object else self.values.dtype.newbyteorder("="))
+        self.values.flags.writeable = False
+        steps = np.diff(self.offsets)
+        if repeats := len(self.offsets) - len(np.unique(self.offsets)):
+            raise ValueError(f"Axis {name!r} has {repeats} duplicate coordinates; pass each once, in float64.")
+        if not ((steps > 0).all() or (steps < 0).all()):
+            raise ValueError(f"Axis {name!r} must be sorted, ascending or descending.")
+        self._slack = self._rounding(np.abs(steps).min() if steps.size else np.inf)
+        regular = np.linspace(0, self.offsets[-1], len(self.offsets))
+        self.step: float | None = None
+        if np.abs(self.offsets - regular).max() <= self._slack:
+            self.step = abs(regular[1]) if steps.size else 1.0
+            self.offsets = regular
+
+    def _offsets(self, values: Array, name: str) -> Array:
+        if self.is_time != (values.dtype.kind in "mM"):
+            raise TypeError(f"{name} must hold {'dates' if self.is_time else 'numbers'}, like its axis.")
+        if self.is_time:
+            return real_array((values - self.values[0]) / np.timedelta64(1, "s"), name)
+        return real_array(values, name) - float(self.values[0])
+
+    def _rounding(self, step: float) -> float:
+        """How far rounding may have moved a coordinate."""
+        relative = 1e-6 * step if np.isfinite(step) else 0.0
+        if self.is_time or self.values.dtype.kind != "f":
+            return relative
+        largest = float(np.abs(self.values).max())
+        if self.values.dtype.itemsize < 8:
+            return min(2.4e-7 * largest, 0.25 * step) + relative
+        was_single = largest < 1e38 and (self.values.astype(np.float32) == self.values).all()
+        return min((2.4e-7 if was_single else 1e-15) * largest, 0.01 * step) + relative
+
+    def length(self, value: Any) -> Any:
+        """A length scale along this axis, in the unit of `offsets`."""
+        name = f"ls along {self.name!r}"
+        if isinstance(value, datetime.timedelta):
+            value = np.timedelta64(value)
+        if isinstance(value, np.timedelta64) != self.is_time:
+            raise TypeError(
+                f"{name} must be a numpy.timedelta64, since the axis holds dates. For a random length, give "
+                "the axis as numbers, such as days."
+                if self.is_time
+                else f"{name} must be a number, since the axis holds numbers."
+            )
+        if is_symbolic(value):
+            return value
+        return positive_number(value / np.timedelta64(1, "s") if self.is_time else value, name)
+
+    def locate(self, coordinates: Array) -> Array:
+        """Fractional indices, with NaN for coordinates off the axis."""
+        sign = -1.0 if self.offsets[-1] < 0 else 1.0
+        sites = sign * self._offsets(_with_dates(coordinates), f"sites along {self.name!r}")
+        nodes = sign * self.offsets
+        places = np.interp(sites, nodes, np.arange(len(nodes)))
+        nearest = np.rint(places).astype(int)
+        on_node = np.abs(sites - nodes[nearest]) <= self._slack
+        return np.where(on_node, nearest, np.where((sites < 0) | (sites > nodes[-1]), np.nan, places))
+
+    def interpolation(self, places: Array) -> sparse.csr_array:
+        """Linear interpolation at fractional indices."""
+        below, rows = np.floor(places).astype(int), np.arange(len(places))
+        weights = np.concatenate([1 - (places - below), places - below])
+        used = weights > 0
+        index = (np.tile(rows, 2)[used], np.concatenate([below, below + 1])[used])
+        return sparse.csr_array((weights[used], index), shape=(len(places), len(self.offsets)))

@@ -1,0 +1,92 @@
+"""Exact prior draws on an even grid, by embedding it in a periodic one."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import fft, special
+
+from .._checks import Array
+from .domains import Grid
+from .kernels import Kernel
+from .roots import ROUNDING, Root
+from .toeplitz import mirror
+
+_MAX_CELLS = 2**24
+
+
+class CirculantRoot(Root):
+    """A corner of the Hartley transform of scaled white noise: one real FFT for each draw."""
+
+    name = "circulant embedding"
+
+    def __init__(self, shape: tuple[int, ...], spectrum: Array) -> None:
+        self.shape, self.periods = shape, spectrum.shape
+        self.size, self.cells = spectrum.size, math.prod(shape)
+        self.amplitude = np.sqrt(np.maximum(spectrum, 0) / spectrum.size)
+
+    def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
+        waves = fft.rfft(noise.reshape(-1, *self.periods) * self.amplitude)[..., : self.shape[-1]]
+        for axis in range(len(self.shape) - 1, 0, -1):
+            waves = fft.fft(waves, axis=axis)[(*[slice(None)] * axis, slice(self.shape[axis - 1]))]
+        return (waves.real - waves.imag).reshape(len(noise), self.cells), np.zeros(len(noise))
+
+    def adjoint(self, vector: Array) -> Array:
+        waves = fft.fftn(vector.reshape(self.shape), self.periods)
+        return (self.amplitude * (waves.real - waves.imag)).ravel()
+
+
+def _taper(lags: Array, start: int, stop: int, sharpness: float) -> Array:
+    """1 up to `start`, falling smoothly to 0 at `stop`."""
+    position = np.clip((lags - start) / (stop - start), 0, 1)
+    return 1 - special.betainc(sharpness, sharpness, position)
+
+
+def embed(kernel: Kernel, grid: Grid, periods: tuple[int, ...]) -> CirculantRoot | None:
+    """The root on a torus of even `periods`, if one of its embeddings is non-negative.
+
+    Lags that the grid does not contain are free. Tapering the kernel smoothly over them, and wrapping it
+    round, needs far less padding than the kink of the plain embedding does.
+    """
+    reach = [max(period - size + 1, size - 1) for period, size in zip(periods, grid.shape)]
+    lags = [np.arange(last + 1) if size > 1 else np.arange(1) for last, size in zip(reach, grid.shape)]
+    table = kernel(np.ix_(*[lag * (axis.step or 0.0) for lag, axis in zip(lags, grid.axes)]))
+    active = [axis for axis, period in enumerate(periods) if period > 1]
+    for sharpness in (0, 2, 4):
+        half = table
+        for axis in active:
+            size, period = grid.shape[axis], periods[axis]
+            line = np.moveaxis(half, axis, -1)
+            if sharpness and reach[axis] >= size:
+                line = line * _taper(lags[axis], size - 1, reach[axis], sharpness)
+                line[..., size - 1 : period // 2 + 1] += line[..., : period // 2 - 1 : -1].copy()
+            half = np.moveaxis(line[..., : period // 2 + 1], -1, axis)
+        spectrum = fft.dctn(half, type=1, axes=active)
+        if -np.minimum(spectrum, 0).mean() <= ROUNDING * table.flat[0]:
+            for axis in active:
+                spectrum = mirror(spectrum, axis, periods[axis])
+            return CirculantRoot(grid.shape, spectrum)
+    return None
+
+
+def candidate_periods(kernel: Kernel, grid: Grid, growth: float) -> Iterator[tuple[int, ...]]:
+    """Ever larger tori, padded by multiples of the correlation length, up to `growth` times the grid."""
+    limit = max(min(growth * grid.size, _MAX_CELLS), 2 ** len(grid.shape) * 1.5 * grid.size, 2**15)
+    seen = set()
+    for lengths in (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 27, 36, 48, 64):
+        wanted = [
+            size - 1 + lengths * length / axis.step / 2 if size > 1 else 0  # type: ignore[operator]
+            for size, length, axis in zip(grid.shape, kernel.lengths, grid.axes)
+        ]
+        if math.prod(max(2 * half, 1) for half in wanted) > limit:
+            return
+        periods = tuple(2 * fft.next_fast_len(math.ceil(half), real=True) if half else 1 for half in wanted)
+        if periods not in seen:
+            seen.add(periods)
+            yield periods
+
+
+def circulant_root(kernel: Kernel, grid: Grid, growth: float) -> CirculantRoot | None:
+    """The root on the smallest candidate torus that has one."""
+    roots = (embed(kernel, grid, periods) for periods in candidate_periods(kernel, grid, growth))
+    return next((root for root in roots if root is not None), None)

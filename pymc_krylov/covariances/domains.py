@@ -1,0 +1,256 @@
+"""Where a field lives: grids, and products of domains."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._checks import Array, real_array
+from .._memory import require_memory
+from .axes import Axis
+
+
+class Domain(ABC):
+    """The cells of a field.
+
+    Attributes
+    ----------
+    shape, size
+        The field's shape, and its number of cells. A flat field lists the cells in C order.
+    dims, coords
+        The names of the field's dimensions, and their coordinates.
+    mask
+        Booleans of the field's shape that mark the cells of interest, or None.
+    """
+
+    shape: tuple[int, ...]
+    coords: dict[str, Array]
+    mask: Array | None = None
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(self.coords)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    @abstractmethod
+    def directions(self) -> tuple[str, ...]:
+        """The names of a site's coordinates."""
+
+    @abstractmethod
+    def positions(self) -> Array:
+        """The cells' coordinates as (n, dim) numbers, from an origin near the domain."""
+
+    @abstractmethod
+    def _weights(self, columns: list[Array]) -> sparse.csr_array: ...
+
+    def observe(self, sites: Any) -> sparse.csr_array:
+        """The sparse `forward` that reads a field at `sites`: multilinear on a grid, exact at its nodes.
+
+        Parameters
+        ----------
+        sites
+            An (m, dim) array with a column for each axis, in order; or a dict or table with a column
+            for each axis name. Sites outside the domain raise, with their count.
+        """
+        names = self.directions
+        if isinstance(sites, Mapping) or (hasattr(sites, "columns") and set(names) & set(sites.columns)):
+            if missing := [name for name in names if name not in sites]:
+                raise ValueError(f"sites has no column for the axes {missing}.")
+            columns = [np.atleast_1d(np.asarray(sites[name])) for name in names]
+            if len({column.shape for column in columns}) > 1 or columns[0].ndim > 1:
+                raise ValueError("The columns of sites must be vectors of one length.")
+            return self._weights(columns)
+        table = np.asarray(sites)
+        if table.ndim == 1 and len(names) == 1:
+            table = table[:, None]
+        if table.ndim != 2 or table.shape[1] != len(names):
+            raise ValueError(f"sites has shape {table.shape}, but needs (m, {len(names)}), for {names}.")
+        return self._weights(list(table.T))
+
+    def align(self, value: Any, name: str) -> Any:
+        """A DataArray's values in this domain's order of dimensions and coordinates; other values as given."""
+        if not (hasattr(value, "dims") and hasattr(value, "coords")) or value.ndim == 0:
+            return value
+        if not set(value.dims) <= set(self.dims):
+            if value.ndim == 1 and value.size == self.size:
+                return value.values
+            raise ValueError(f"{name} has dims {value.dims}, but the domain has {self.dims}; rename them.")
+        for dim in value.dims:
+            if dim in value.coords and not _same_coordinates(value[dim].values, self.coords[dim]):
+                if not _same_coordinates(value[dim].values[::-1], self.coords[dim]):
+                    raise ValueError(f"{name} has other coordinates along {dim!r} than the domain.")
+                value = value.isel({dim: slice(None, None, -1)})
+        absent = {dim: size for dim, size in zip(self.dims, self.shape) if dim not in value.dims}
+        return value.expand_dims(absent).transpose(*self.dims).values
+
+    def check_field_shape(self, shape: tuple[int, ...], name: str) -> None:
+        """Raise unless `shape` is that of a number, a field or a flat field, or broadcasts axis by axis."""
+        broadcasts = len(shape) == len(self.shape) and all(a in (1, b) for a, b in zip(shape, self.shape))
+        if not (broadcasts or shape in ((), (1,), (self.size,), (self.size, 1))):
+            hint = " It looks transposed." if sorted(shape) == sorted(self.shape) else ""
+            raise ValueError(
+                f"{name} has shape {shape}, but a field on {self.dims} has shape {self.shape}, or "
+                f"({self.size},) if flat.{hint}"
+            )
+
+    def flat_field(self, value: Any, name: str) -> Array:
+        """A number, a field, a flat field or a DataArray, as a new flat field."""
+        array = real_array(self.align(value, name), name)
+        self.check_field_shape(array.shape, name)
+        return array.ravel() if array.size == self.size else np.broadcast_to(array, self.shape).flatten()
+
+    def unit_field(self, cell: Any) -> Array:
+        """The flat field that is 1 in one cell: an index, flat or not, or the cell nearest to a dict of coordinates."""
+        unit = np.zeros(self.size)
+        if isinstance(cell, Mapping):
+            unit[int(self.observe(cell).toarray()[0].argmax())] = 1.0
+            return unit
+        index = np.atleast_1d(cell)
+        shape = (self.size,) if index.size == 1 else self.shape
+        if index.dtype.kind not in "iu" or index.shape != (len(shape),) or (np.abs(index + 0.5) > shape).any():
+            raise ValueError(
+                f"cell must be an index into a field of shape {self.shape}, or a dict of coordinates, not {cell!r}."
+            )
+        unit.reshape(shape)[tuple(index)] = 1.0
+        return unit
+
+    def has_coordinates(self, dim: str, values: Array) -> bool:
+        return _same_coordinates(values, self.coords[dim])
+
+    def same_as(self, other: "Domain") -> bool:
+        return self is other or (
+            self.dims == other.dims
+            and all(_same_coordinates(self.coords[dim], other.coords[dim]) for dim in self.dims)
+            and np.array_equal(self.mask, other.mask)  # type: ignore[arg-type]
+            and np.allclose(self.positions(), other.positions(), rtol=1e-6, atol=0)
+        )
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{dim}: {size}" for dim, size in zip(self.dims, self.shape))
+        masked = "" if self.mask is None else f"; {np.count_nonzero(self.mask)} cells in the mask"
+        return f"{type(self).__name__}({sizes}{masked})"
+
+
+def _same_coordinates(first: Array, second: Array) -> bool:
+    if first.shape != second.shape:
+        return False
+    if first.dtype.kind in "iuf" and second.dtype.kind in "iuf":
+        first, second = first.astype(float), second.astype(float)
+        step = np.abs(np.diff(second)).min() if len(second) > 1 else 1e-4 * abs(second[0])
+        return bool(np.abs(first - second).max() <= 0.01 * step)
+    return bool(np.array_equal(first, second))
+
+
+class Grid(Domain):
+    """A rectilinear grid.
+
+    Parameters
+    ----------
+    axes
+        Maps 1 to 4 names to coordinate vectors of numbers or dates, ascending or descending. Evenly
+        spaced axes use the FFT; uneven ones are exact too, but slower.
+    mask
+        Booleans that mark the cells of interest. The field goes on outside them. With a mask, `forward`
+        may have one column for each cell of ``field[mask]``, and plots blank the other cells.
+
+    Examples
+    --------
+    >>> Grid({"depth": np.arange(4.0), "x": np.linspace(0, 1, 5)})
+    Grid(depth: 4, x: 5)
+    """
+
+    def __init__(self, axes: Mapping[str, Any], *, mask: Any = None) -> None:
+        if not isinstance(axes, Mapping):
+            raise TypeError('axes must map names to coordinates, as in Grid({"y": y, "x": x}).')
+        if not 1 <= len(axes) <= 4:
+            raise ValueError(f"A grid has 1 to 4 axes, not {len(axes)}.")
+        self.axes = tuple(Axis(name, values) for name, values in axes.items())
+        self.shape = tuple(len(axis.values) for axis in self.axes)
+        self.coords = {axis.name: axis.values for axis in self.axes}
+        # One product holds about three copies of the grid, doubled along each axis.
+        require_memory(24.0 * self.size * 2 ** len(axes), f"A grid of shape {self.shape}", "Use a coarser one.")
+        if mask is not None:
+            flat = self.flat_field(mask, "mask")
+            if not np.isin(flat, (0, 1)).all() or not flat.any():
+                raise ValueError("mask must hold booleans, at least one of them True.")
+            self.mask = flat.astype(bool).reshape(self.shape)
+            self.mask.flags.writeable = False
+
+    @property
+    def directions(self) -> tuple[str, ...]:
+        return self.dims
+
+    @cached_property
+    def even(self) -> bool:
+        """Whether every axis is evenly spaced."""
+        return all(axis.step is not None for axis in self.axes)
+
+    def positions(self) -> Array:
+        return joint_positions([axis.offsets[:, None] for axis in self.axes])
+
+    def _weights(self, columns: list[Array]) -> sparse.csr_array:
+        places = [axis.locate(column) for axis, column in zip(self.axes, columns)]
+        if outside := np.count_nonzero(np.isnan(places).any(axis=0)):
+            extent = ", ".join(f"{axis.name} from {axis.values[0]} to {axis.values[-1]}" for axis in self.axes)
+            raise ValueError(
+                f"{outside} of {len(columns[0])} sites lie outside the grid ({extent}). Check the order of "
+                "their columns, extend the grid, or drop them."
+            )
+        return reduce(_row_products, (axis.interpolation(place) for axis, place in zip(self.axes, places)))
+
+
+class ProductDomain(Domain):
+    """All combinations of the cells of several domains."""
+
+    def __init__(self, parts: Sequence[Domain]) -> None:
+        self.parts = parts
+        self.shape = tuple(size for part in parts for size in part.shape)
+        self.coords = {dim: values for part in parts for dim, values in part.coords.items()}
+        if len(self.coords) < len(self.shape):
+            raise ValueError(f"The factors need distinct axis names, but have {[part.dims for part in parts]}.")
+        if any(part.mask is not None for part in parts):
+            masks = [np.ones(part.shape, bool) if part.mask is None else part.mask for part in parts]
+            self.mask = reduce(np.logical_and.outer, masks)
+
+    @property
+    def directions(self) -> tuple[str, ...]:
+        return tuple(name for part in self.parts for name in part.directions)
+
+    def positions(self) -> Array:
+        return joint_positions([part.positions() for part in self.parts])
+
+    def _weights(self, columns: list[Array]) -> sparse.csr_array:
+        remaining = iter(columns)
+        pieces = [part._weights([next(remaining) for _ in part.directions]) for part in self.parts]
+        return reduce(_row_products, pieces)
+
+
+def join_domains(parts: Sequence[Domain]) -> Domain:
+    """The product of domains, as a `Grid` where it is one."""
+    product = ProductDomain(parts)
+    if len(product.shape) <= 4 and all(isinstance(part, Grid) for part in parts):
+        return Grid(product.coords, mask=product.mask)
+    return product
+
+
+def joint_positions(parts: Sequence[Array]) -> Array:
+    """Every combination of one row from each of `parts`, in C order."""
+    index = np.indices([len(part) for part in parts]).reshape(len(parts), -1)
+    return np.hstack([part[rows] for part, rows in zip(parts, index)])
+
+
+def _row_products(first: sparse.csr_array, second: sparse.csr_array) -> sparse.csr_array:
+    """The Kronecker products of matching rows."""
+    left = first.tocoo()
+    right = second[left.row].tocoo()
+    columns = left.col[right.row].astype(np.int64) * second.shape[1] + right.col
+    shape = (first.shape[0], first.shape[1] * second.shape[1])
+    return sparse.csr_array((left.data[right.row] * right.data, (left.row[right.row], columns)), shape=shape)

@@ -1,0 +1,102 @@
+"""Stationary kernels: covariance as a function of the lag between two cells."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.spatial.distance import cdist
+
+from .._checks import Array, is_symbolic, positive_number
+
+
+def matern_correlation(distance: Array, nu: float) -> Array:
+    """The Matérn correlation at distances in length scales, with argument √(2ν)·distance."""
+    if np.isinf(nu):
+        return np.exp(-0.5 * distance**2)
+    if nu > 30:
+        # The Bessel function overflows. Average Gaussian kernels over a gamma-distributed squared length.
+        logs = np.linspace(-12, 8, 61) / np.sqrt(nu)
+        weights = np.exp(nu * (logs - np.expm1(logs)))
+        terms = (weight * np.exp(-0.5 * np.exp(-log) * distance**2) for log, weight in zip(logs, weights))
+        return sum(terms, np.zeros_like(distance)) / weights.sum()
+    if nu == 0.5:
+        return np.exp(-distance)
+    z = distance * float(np.sqrt(2 * nu))
+    if nu == 1.5:
+        return (1 + z) * np.exp(-z)
+    if nu == 2.5:
+        return (1 + z * (1 + z / 3)) * np.exp(-z)
+    z = np.minimum(z, 1e3, dtype=float)
+    with np.errstate(all="ignore"):
+        values = 2 ** (1 - nu) / special.gamma(nu) * z**nu * special.kv(nu, z)
+    return np.where(np.isfinite(values), values, 1.0)
+
+
+class Kernel(ABC):
+    """A function of the lags along each direction, even in each of them."""
+
+    #: Whether its values are cheap enough to compute afresh for every product.
+    closed_form = False
+
+    @abstractmethod
+    def __call__(self, lags: Sequence[Array]) -> Array:
+        """The covariances at `lags`, whose arrays broadcast together."""
+
+    @property
+    @abstractmethod
+    def lengths(self) -> Array:
+        """A correlation length for each direction; it only guides the choice of neighbours."""
+
+    @property
+    @abstractmethod
+    def parameters(self) -> list[Any]:
+        """The positive scalars that are still symbolic."""
+
+    @abstractmethod
+    def bind(self, values: Iterator[float]) -> "Kernel":
+        """The kernel with numbers from `values` for its `parameters`."""
+
+    def between(self, first: Array, second: Array, dtype: Any = np.float64) -> Array:
+        """The covariances between positions (..., p, dim) and (..., q, dim)."""
+        lags = [first[..., :, None, axis] - second[..., None, :, axis] for axis in range(first.shape[-1])]
+        return self(lags).astype(dtype, copy=False)
+
+    def factors(self) -> list["Kernel"] | None:
+        """A kernel for each direction, if this one is their product."""
+        return None
+
+
+class MaternKernel(Kernel):
+    def __init__(self, nu: float, ls: Sequence[Any]) -> None:
+        self.nu, self.ls, self.closed_form = nu, ls, nu in (0.5, 1.5, 2.5, np.inf)
+
+    def __call__(self, lags: Sequence[Array]) -> Array:
+        squared = sum(np.square(lag / length) for lag, length in zip(lags, self.ls))
+        return matern_correlation(np.sqrt(squared), self.nu)
+
+    def between(self, first: Array, second: Array, dtype: Any = np.float64) -> Array:
+        if first.ndim > 2:
+            return super().between(first, second, dtype)
+        distances = cdist(first / self.lengths, second / self.lengths).astype(dtype, copy=False)
+        return matern_correlation(distances, self.nu).astype(dtype, copy=False)
+
+    @property
+    def lengths(self) -> Array:
+        return np.array(self.ls)
+
+    @property
+    def parameters(self) -> list[Any]:
+        return list({id(length): length for length in self.ls if is_symbolic(length)}.values())
+
+    def bind(self, values: Iterator[float]) -> "MaternKernel":
+        bound = {id(length): positive_number(next(values), "ls") for length in self.parameters}
+        return MaternKernel(self.nu, [bound.get(id(length), length) for length in self.ls])
+
+    def factors(self) -> list[Kernel] | None:
+        return [MaternKernel(self.nu, [length]) for length in self.ls] if np.isinf(self.nu) else None
+
+    def __repr__(self) -> str:
+        lengths = ", ".join(str(length) if is_symbolic(length) else f"{length:g}" for length in self.ls)
+        return f"nu={self.nu:g}, ls=[{lengths}]"

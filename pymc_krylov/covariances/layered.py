@@ -1,0 +1,71 @@
+"""A grid with some uneven axes: FFT along the even ones, and a small dense matrix across the rest for each frequency."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from .._checks import Array
+from .._threads import parallel_map, slices, thread_count
+from ..operators.base import Operator
+from .domains import Grid, joint_positions
+from .kernels import Kernel
+from .toeplitz import mirror, padded_length, pruned_backward, pruned_forward
+
+_MAX_ENTRIES = 2.5e8
+
+
+def suits_layers(grid: Grid) -> bool:
+    layers = math.prod(len(axis.values) for axis in grid.axes if axis.step is None)
+    return (
+        layers < grid.size
+        and layers * grid.size * 2 ** (sum(axis.step is not None for axis in grid.axes) - 1) <= _MAX_ENTRIES
+    )
+
+
+class Layered(Operator):
+    """It stores about 2n numbers for each layer."""
+
+    def __init__(self, kernel: Kernel, grid: Grid) -> None:
+        uneven = [number for number, axis in enumerate(grid.axes) if axis.step is None]
+        even = [number for number, axis in enumerate(grid.axes) if axis.step is not None]
+        self.grid_shape, self.order, self.shape = grid.shape, (*uneven, *even), (grid.size, grid.size)
+        self.plane = tuple(grid.shape[number] for number in even)
+        self.periods = tuple(map(padded_length, self.plane))
+        layers = joint_positions([grid.axes[number].offsets[:, None] for number in uneven])
+        along = np.ix_(np.zeros(1), *[grid.axes[number].offsets for number in even])[1:]
+
+        def row(layer: Array) -> Array:
+            across = [gap.reshape(-1, *[1] * len(even)) for gap in (layers - layer).T]
+            table = kernel([[*across, *along][self.order.index(number)] for number in range(len(grid.axes))])
+            for axis, period in enumerate(self.periods, 1):
+                table = mirror(table, axis, period)
+            return fft.rfftn(table, axes=range(1, table.ndim)).real.reshape(len(layers), -1).T
+
+        self.spectra = np.stack(parallel_map(row, layers), axis=1)
+        cells = len(layers) * math.prod(self.periods)
+        self.cost = cells * (14.0 * math.log2(math.prod(self.periods) + 1) + 4.0 * len(layers))
+
+    @cached_property
+    def _single(self) -> Array:
+        return self.spectra.astype(np.float32)
+
+    def _panel(self, block: Array) -> Array:
+        spectra, width = self._single if block.dtype == np.float32 else self.spectra, block.shape[1]
+        axes = (0, *(number + 1 for number in self.order))
+        fields = block.T.reshape(width, *self.grid_shape).transpose(axes)
+        waves = pruned_forward(fields.reshape(width, -1, *self.plane), self.periods, thread_count())
+        columns = np.ascontiguousarray(waves.reshape(width, spectra.shape[1], -1).T)
+        mixed = (spectra @ columns.view(block.dtype)).view(waves.dtype).T.reshape(waves.shape)
+        result = pruned_backward(mixed, self.periods, self.plane, thread_count()).reshape(fields.shape)
+        return result.transpose(np.argsort(axes)).reshape(width, -1).T
+
+    def apply(self, block: Array) -> Array:
+        out = np.empty(block.shape, block.dtype)
+        for part in slices(block.shape[1], 8):
+            out[:, part] = self._panel(block[:, part])
+        return out
+
+    def adjoint(self, block: Array) -> Array:
+        return self.apply(block)

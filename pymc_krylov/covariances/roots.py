@@ -1,0 +1,139 @@
+"""Square roots E of a covariance, EEᵀ = Q: the maps from white noise to prior draws."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from .._checks import Array
+from .._random import normal_rows
+from .._threads import slices
+from ..operators.base import Operator
+from ..solvers.cg import BlockMap
+from ..solvers.lanczos import lanczos_root
+
+_NOISE_AT_ONCE = 2**19
+_MAX_STEPS = 300
+_BASIS_ENTRIES = 10**8
+#: A root may be off by this share of the variance, which is what rounding in a large FFT or sum comes to.
+ROUNDING = 1e-11
+
+
+class Root(ABC):
+    """Maps `size` standard normal numbers to a draw of `cells` values."""
+
+    name: str
+    size: int
+    cells: int
+    iterative = False
+
+    @abstractmethod
+    def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
+        """Draws (b, cells) for the rows of `noise`, and their estimated errors in prior sds."""
+
+    def draw(self, generators: list[np.random.Generator], tol: float) -> tuple[Array, Array]:
+        """As `apply`, with one row of noise from each generator."""
+        width = len(generators) if self.iterative else _NOISE_AT_ONCE // self.size
+        parts = [self.apply(normal_rows(generators[part], self.size), tol) for part in slices(len(generators), width)]
+        return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+
+
+def dense_root(matrix: Array, name: str = "cov") -> Array:
+    """The Cholesky factor or, for a matrix that is singular to rounding, the symmetric root."""
+    try:
+        lower = linalg.cholesky(matrix.T, lower=True, check_finite=False)
+        if (np.diag(lower) ** 2 > 1e-10 * np.diag(matrix)).all():
+            return lower
+    except linalg.LinAlgError:
+        pass
+    values, vectors = linalg.eigh(matrix, driver="evd")
+    if values[0] < -1e-6 * abs(values[-1]):
+        raise ValueError(
+            f"{name} is not positive semidefinite: its eigenvalues run from {values[0]:.3g} to {values[-1]:.3g}."
+        )
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+class DenseRoot(Root):
+    name = "dense factor"
+
+    def __init__(self, factor: Array) -> None:
+        self.factor = factor
+        self.cells, self.size = factor.shape
+
+    def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
+        return noise @ self.factor.T, np.zeros(len(noise))
+
+    def adjoint(self, vector: Array) -> Array:
+        return vector @ self.factor
+
+
+class LanczosRoot(Root):
+    """E = G⁻¹(GQGᵀ)^(1/2), which is a root for any invertible G, and quick if GᵀG ≈ Q⁻¹."""
+
+    name = "preconditioned Lanczos"
+    iterative = True
+
+    def __init__(self, product: BlockMap, factor: Operator, inverse: Operator) -> None:
+        self.product, self.factor, self.inverse = product, factor, inverse
+        self.size = self.cells = factor.shape[0]
+
+    def whitened(self, block: Array) -> Array:
+        return self.factor.apply(self.product(self.factor.adjoint(block)))
+
+    def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
+        values, errors = np.empty(noise.shape), np.full(len(noise), np.inf)
+        # Each draw keeps its basis. Most need few steps; the others start again, in narrower blocks.
+        for steps in (32, _MAX_STEPS):
+            pending = np.flatnonzero(errors > tol)
+            for part in slices(len(pending), _BASIS_ENTRIES // (steps * self.size)):
+                run = lanczos_root(self.whitened, noise[pending[part]].T, tol, steps)
+                values[pending[part]], errors[pending[part]] = self.inverse.apply(run.values).T, run.errors
+        return values, errors
+
+
+class SumRoot(Root):
+    """A weighted sum of independent draws."""
+
+    def __init__(self, weights: Sequence[float], roots: Sequence[Root]) -> None:
+        self.scales, self.roots = np.sqrt(weights), roots
+        self.name = " + ".join(root.name for root in roots)
+        self.size, self.cells = sum(root.size for root in roots), roots[0].cells
+        self.iterative = any(root.iterative for root in roots)
+
+    def _total(self, parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+        values = np.sum([scale * part[0] for scale, part in zip(self.scales, parts)], axis=0)
+        return values, np.linalg.norm([part[1] for part in parts], axis=0)
+
+    def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
+        pieces = np.split(noise, np.cumsum([root.size for root in self.roots])[:-1], axis=1)
+        return self._total([root.apply(piece, tol / len(pieces)) for root, piece in zip(self.roots, pieces)])
+
+    def draw(self, generators: list[np.random.Generator], tol: float) -> tuple[Array, Array]:
+        return self._total([root.draw(generators, tol / len(self.roots)) for root in self.roots])
+
+
+class KroneckerRoot(Root):
+    def __init__(self, roots: Sequence[Root]) -> None:
+        self.roots = roots
+        self.name = " x ".join(root.name for root in roots)
+        self.size, self.cells = (
+            math.prod(root.size for root in roots),
+            math.prod(root.cells for root in roots),
+        )
+
+    def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
+        values, errors = noise.reshape(len(noise), *(root.size for root in self.roots)), np.zeros(len(noise))
+        # The factors that shrink the noise most go first.
+        for number in sorted(range(len(self.roots)), key=lambda i: self.roots[i].cells / self.roots[i].size):
+            root, lines = self.roots[number], np.moveaxis(values, number + 1, -1)
+            rows = lines.reshape(-1, root.size)
+            line_tol = tol / len(self.roots) / math.sqrt(len(rows) / len(noise))
+            width = max(_NOISE_AT_ONCE // root.size, 4 if root.iterative else 1)
+            parts = [root.apply(rows[part], line_tol) for part in slices(len(rows), width)]
+            errors += np.linalg.norm(np.concatenate([part[1] for part in parts]).reshape(len(noise), -1), axis=1)
+            rows = np.concatenate([part[0] for part in parts])
+            values = np.moveaxis(rows.reshape(*lines.shape[:-1], root.cells), -1, number + 1)
+        return values.reshape(len(noise), self.cells), errors

@@ -1,0 +1,140 @@
+"""Covariances given by a stationary kernel."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array, is_symbolic, positive_number
+from .._errors import warn
+from .._threads import parallel_map, slices
+from ..operators.base import Dense, Operator
+from .base import DENSE_PRODUCT_SIZE, DENSE_ROOT_SIZE, BaseCovariance
+from .circulant import circulant_root
+from .domains import Domain, Grid
+from .kernels import Kernel, MaternKernel
+from .layered import Layered, suits_layers
+from .roots import KroneckerRoot, Root
+from .tiled import Tiled
+from .toeplitz import Toeplitz
+
+
+class Stationary(BaseCovariance):
+    def __init__(self, domain: Domain, kernel: Kernel) -> None:
+        super().__init__(domain)
+        self.kernel = kernel
+
+    @property
+    def parameters(self) -> list[Any]:
+        return self.kernel.parameters
+
+    def bind(self, values: Iterator[float]) -> BaseCovariance:
+        return Stationary(self.domain, self.kernel.bind(values)) if self.parameters else self
+
+    @property
+    def even_grid(self) -> Grid | None:
+        return self.domain if isinstance(self.domain, Grid) and self.domain.even else None
+
+    @cached_property
+    def _toeplitz(self) -> Toeplitz | None:
+        if (grid := self.even_grid) is None:
+            return None
+        return Toeplitz(self.kernel(np.ix_(*[np.abs(axis.offsets) for axis in grid.axes])))
+
+    @cached_property
+    def _positions(self) -> Array:
+        return self.domain.positions()
+
+    def _make_product(self) -> Operator:
+        if self._toeplitz is not None:
+            return self._toeplitz
+        if isinstance(self.domain, Grid) and suits_layers(self.domain):
+            return Layered(self.kernel, self.domain)
+        size = self.domain.size
+        if size <= (DENSE_ROOT_SIZE if self.kernel.closed_form else 3 * DENSE_ROOT_SIZE):
+            return Dense(
+                np.vstack(
+                    parallel_map(
+                        lambda part: self.kernel.between(self._positions[part], self._positions), slices(size, 128)
+                    )
+                )
+            )
+        if size > 100_000:
+            warn(
+                f"Each product with a covariance on {self.domain} takes {size**2 / 2:.1g} kernel values, which is minutes "
+                "or more. Put the field on an even Grid, and read it with Grid.observe."
+            )
+        return Tiled(self.kernel, self._positions)
+
+    def _make_root(self) -> Root:
+        size, domain = self.domain.size, self.domain
+        if size <= DENSE_PRODUCT_SIZE:
+            return super()._make_root()
+        if isinstance(domain, Grid) and len(domain.axes) > 1 and (factors := self.kernel.factors()):
+            lines = [Grid({axis.name: axis.values}) for axis in domain.axes]
+            return KroneckerRoot([Stationary(line, factor).root for line, factor in zip(lines, factors)])
+        # Past these sizes of the torus, a dense factor or Lanczos draws faster.
+        growth = 8 if size <= DENSE_ROOT_SIZE else 64
+        embedded = circulant_root(self.kernel, self.even_grid, growth) if self.even_grid else None
+        return embedded or super()._make_root()
+
+    def metric_positions(self) -> Array:
+        return self.domain.positions() / self.kernel.lengths
+
+    def blocks(self, index: Array) -> Array:
+        if self._toeplitz is not None:
+            return self._toeplitz.blocks(index)
+        return self.kernel.between(self._positions[index], self._positions[index])
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.domain}, {self.kernel})"
+
+
+class Matern(Stationary):
+    """The Matérn covariance with unit variance and argument √(2ν)·r/ls, as in `pymc.gp.cov`.
+
+    On an even grid a product costs two FFTs, and no matrix is stored.
+
+    Parameters
+    ----------
+    domain
+        The field's cells.
+    nu
+        The smoothness: any positive number, or `numpy.inf` for exp(−r²/2ls²). 0.5 gives exp(−r/ls).
+    ls
+        The length scale: one for all axes, one for each, or a dict by axis name. On an axis of dates it
+        is a `numpy.timedelta64`. In a model it may be a random variable.
+
+    Examples
+    --------
+    >>> cov = 2.0**2 * Matern(Grid({"x": np.arange(3.0)}), nu=0.5, ls=1.0)
+    >>> (cov @ [1, 0, 0]).round(3)
+    array([4.   , 1.472, 0.541])
+    """
+
+    def __init__(self, domain: Domain, nu: float, ls: Any) -> None:
+        if is_symbolic(nu):
+            raise TypeError(f"nu must be a number, but is the variable {nu}. Compare a few values by evidence.")
+        nu = np.inf if np.ndim(nu) == 0 and nu == np.inf else positive_number(nu, "nu")
+        BaseCovariance.__init__(self, domain)
+        lengths = _per_direction(ls, domain.directions)
+        if isinstance(domain, Grid):
+            lengths = [axis.length(length) for axis, length in zip(domain.axes, lengths)]
+        else:
+            lengths = [length if is_symbolic(length) else positive_number(length, "ls") for length in lengths]
+        self.kernel = MaternKernel(nu, lengths)
+
+
+def _per_direction(ls: Any, names: tuple[str, ...]) -> list[Any]:
+    if isinstance(ls, Mapping):
+        if set(ls) != set(names):
+            raise ValueError(f"ls has the keys {list(ls)}, but the axes are {list(names)}.")
+        lengths = [ls[name] for name in names]
+    elif is_symbolic(ls) and ls.ndim == 1:
+        lengths = [ls[index] for index in range(ls.type.shape[0] or int(ls.shape[0].eval()))]
+    else:
+        lengths = list(ls) if isinstance(ls, list | tuple) or getattr(ls, "ndim", 0) == 1 else [ls]
+    if len(lengths) not in (1, len(names)) or any(getattr(length, "ndim", 0) for length in lengths):
+        raise ValueError(f"ls must be one length, or one for each of the axes {list(names)}.")
+    return lengths * len(names) if len(lengths) == 1 else lengths

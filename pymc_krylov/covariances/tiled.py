@@ -1,0 +1,43 @@
+"""The exact product with a kernel matrix on any cells, computed tile by tile."""
+
+import numpy as np
+
+from .._checks import Array
+from .._threads import parallel_map, slices, thread_count
+from ..operators.base import Operator
+from .kernels import Kernel
+
+_TILE = 256
+
+
+class Tiled(Operator):
+    """n²/2 kernel values for each product, whatever the block's width, in memory linear in n."""
+
+    def __init__(self, kernel: Kernel, positions: Array) -> None:
+        self.kernel, self.positions = kernel, positions
+        self.shape = (len(positions), len(positions))
+        self.cost = 4.0 * len(positions) ** 2
+
+    @property
+    def prefers_wide_blocks(self) -> bool:
+        return True
+
+    def apply(self, block: Array) -> Array:
+        tiles = slices(len(block), _TILE)
+        shares = min(thread_count(), len(tiles))
+
+        def run(share: int) -> Array:
+            out = np.zeros(block.shape, block.dtype)
+            for number in range(share, len(tiles), shares):
+                rows = tiles[number]
+                for columns in tiles[: number + 1]:
+                    tile = self.kernel.between(self.positions[rows], self.positions[columns], block.dtype)
+                    out[rows] += tile @ block[columns]
+                    if columns != rows:
+                        out[columns] += tile.T @ block[rows]
+            return out
+
+        return np.sum(parallel_map(run, range(shares)), axis=0)
+
+    def adjoint(self, block: Array) -> Array:
+        return self.apply(block)

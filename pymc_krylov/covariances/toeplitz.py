@@ -1,0 +1,104 @@
+"""Stationary covariances on an even grid: products by FFT, and entries by table."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numba import njit
+from scipy import fft
+
+from .._checks import Array
+from .._threads import parallel_map, slices, thread_count
+from ..operators.base import Operator
+
+_CHUNK_CELLS = 2**17  # padded cells transformed together: few enough to stay in the cache
+
+
+@njit(nogil=True, cache=True)
+def _gather(table: Array, offsets: Array) -> Array:
+    """table[Σ|offsets of i − offsets of j|] for each pair in each set; `offsets` is (sets, dim, size)."""
+    sets, dim, size = offsets.shape
+    out, lag = np.empty((sets, size, size)), np.empty(size, np.int64)
+    for item in range(sets):
+        for i in range(size):
+            lag[:] = 0
+            for axis in range(dim):
+                along = offsets[item, axis]
+                for j in range(i + 1):
+                    lag[j] += abs(along[i] - along[j])
+            for j in range(i + 1):
+                out[item, i, j] = out[item, j, i] = table[lag[j]]
+    return out
+
+
+def padded_length(size: int) -> int:
+    return fft.next_fast_len(max(1, 2 * size - 2), real=True)
+
+
+def mirror(table: Array, axis: int, period: int) -> Array:
+    """One period of an even sequence that starts with `table` along `axis`."""
+    lags = np.arange(period)
+    return table.take(np.minimum(np.minimum(lags, period - lags), table.shape[axis] - 1), axis=axis)
+
+
+def pruned_forward(fields: Array, periods: tuple[int, ...], workers: int) -> Array:
+    """The real FFT of the zero-padded trailing axes, skipping the lines that are all zeros."""
+    spectra = fft.rfft(fields, periods[-1], workers=workers)
+    for axis in range(-2, -len(periods) - 1, -1):
+        spectra = fft.fft(spectra, periods[axis], axis=axis, overwrite_x=True, workers=workers)
+    return spectra
+
+
+def pruned_backward(spectra: Array, periods: tuple[int, ...], shape: tuple[int, ...], workers: int) -> Array:
+    """The corner `shape` of the inverse of `pruned_forward`."""
+    for axis in range(-len(periods), -1):
+        spectra = fft.ifft(spectra, axis=axis, overwrite_x=True, workers=workers)
+        spectra = spectra.swapaxes(0, axis)[: shape[axis]].swapaxes(0, axis)
+    return fft.irfft(spectra, periods[-1], workers=workers)[..., : shape[-1]]
+
+
+class Toeplitz(Operator):
+    """The symmetric multilevel Toeplitz matrix whose first row, in the grid's shape, is `table`."""
+
+    def __init__(self, table: Array) -> None:
+        self.table = np.ascontiguousarray(table)
+        self.shape = (table.size, table.size)
+        self.periods = tuple(padded_length(size) for size in table.shape)
+        cells = math.prod(self.periods)
+        self.cost = 14.0 * cells * math.log2(cells + 1)
+
+    @cached_property
+    def _spectrum(self) -> Array:
+        row = self.table
+        for axis, period in enumerate(self.periods):
+            row = mirror(row, axis, period)
+        # Doubled, to scale the real and imaginary parts in one real multiplication.
+        return np.repeat(fft.rfftn(row).real, 2, axis=-1)
+
+    @cached_property
+    def _single(self) -> Array:
+        return self._spectrum.astype(np.float32)
+
+    def apply(self, block: Array) -> Array:
+        spectrum = self._single if block.dtype == np.float32 else self._spectrum
+        rows = np.ascontiguousarray(block.T).reshape(-1, *self.table.shape)
+        out = np.empty_like(rows)
+
+        def run(part: slice) -> None:
+            workers = thread_count() if spectrum.size >= _CHUNK_CELLS else 1
+            spectra = pruned_forward(rows[part], self.periods, workers)
+            parts = spectra.view(block.dtype)
+            parts *= spectrum
+            out[part] = pruned_backward(spectra, self.periods, self.table.shape, workers)
+
+        parallel_map(run, slices(len(rows), _CHUNK_CELLS // spectrum.size))
+        return np.ascontiguousarray(out.reshape(len(rows), len(block)).T)
+
+    def adjoint(self, block: Array) -> Array:
+        return self.apply(block)
+
+    def blocks(self, index: Array) -> Array:
+        cells = np.unravel_index(index.ravel(), self.table.shape)
+        strides = np.cumprod((1, *self.table.shape[:0:-1]))[::-1]
+        offsets = [(cell * stride).reshape(index.shape) for cell, stride in zip(cells, strides)]
+        return _gather(self.table.ravel(), np.stack(offsets, axis=1))

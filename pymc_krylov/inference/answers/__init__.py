@@ -1,0 +1,1 @@
+"""What users ask of a posterior: spreads, predictions, checks and designs."""

@@ -1,0 +1,95 @@
+"""Greedy D-optimal choice of new measurements."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._checks import Array
+from ..._memory import require_memory
+from ..._random import Streams
+from ..._threads import parallel_map, slices
+from ...operators.base import Operator
+from ..results import Result
+from ..samplers import perturb_and_solve
+from .functionals import condition, rows_as_columns
+
+if TYPE_CHECKING:
+    from ..posterior import Posterior
+
+_DRAWS = 96
+#: Each round solves for this many promising candidates, and then picks a quarter as many.
+_ROUND = 32
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design(Result):
+    """The chosen rows in order, and the exact gain in φ_D of each, given those before it.
+
+    `exhaustive` says that every candidate was solved for, so that the order is exactly the greedy one.
+    """
+
+    indices: Array
+    gains: Array
+    exhaustive: bool
+
+
+def _shortlist(draws: Array, closed: Array, count: int) -> list[int]:
+    """Candidates of high variance that differ from each other, by the greedy rule on an ensemble of draws."""
+    draws, closed, chosen = draws.copy(), closed.copy(), []
+    for _ in range(min(count, int(np.count_nonzero(~closed)))):
+        variances = np.einsum("ij,ij->i", draws, draws) / draws.shape[1]
+        best = int(np.argmax(np.where(closed, -1.0, variances)))
+        chosen.append(best)
+        closed[best] = True
+        shrink = 1 - 1 / math.sqrt(1 + variances[best])
+        draws -= np.outer(draws @ draws[best], shrink / (draws[best] @ draws[best] + 1e-300) * draws[best])
+    return chosen
+
+
+def _ensemble(posterior: "Posterior", candidates: Operator, streams: Streams) -> Array:
+    problem, options, route = posterior.problem, posterior.options, posterior.route(256)
+
+    def run(part: slice) -> Array:
+        generators = streams.generators(range(_DRAWS)[part])
+        prior = problem.prior.root.draw(generators, options.tol)[0]
+        # These only rank candidates, so a rough solve will do.
+        draws = perturb_and_solve(problem.system, route, prior, np.zeros((1, 1)), generators, 0.3, options.maxiter)
+        return candidates.apply(np.ascontiguousarray(draws.values.T))
+
+    return np.hstack(parallel_map(run, slices(_DRAWS, posterior.budget.width(_DRAWS))))
+
+
+def place_sensors(posterior: "Posterior", candidates: Operator, count: int, streams: Streams) -> Design:
+    """`candidates` are whitened by their noise. Draws suggest where to look; solves decide among the suggestions."""
+    total = candidates.shape[0]
+    exhaustive = total <= max(4 * count + _DRAWS, min(3000, 2e9 / posterior.problem.system.cost))
+    solves = total if exhaustive else 4 * count
+    require_memory(8.0 * total * (2 * solves + 3 * _DRAWS), f"Choosing {count} of {total} sensors", "Offer fewer.")
+    posterior.data_route(solves)
+
+    def cross(index: Array) -> Array:
+        result = condition(posterior, rows_as_columns(candidates, index), solves, rtol)
+        rows = candidates.apply(result.images).T
+        rows[np.arange(len(index)), index] = result.variances
+        return rows
+
+    draws = np.zeros((total, 0)) if exhaustive else _ensemble(posterior, candidates, streams)
+    # Later gains are differences of these covariances, so precise sensors need them to more digits.
+    rtol = 1e-6 if exhaustive else max(1e-7, min(posterior.options.tol, 0.3 / (1 + draws.var(axis=1).max())))
+    rng, pool, rows = streams.generator(_DRAWS), np.zeros(0, int), np.zeros((0, total))
+    factors, indices, gains = np.zeros((count, total)), np.zeros(count, int), np.zeros(count)
+    for pick in range(count):
+        if pick % (_ROUND // 4) == 0 and len(pool) < total:
+            new = (
+                np.arange(total) if exhaustive else np.array(_shortlist(draws, np.isin(np.arange(total), pool), _ROUND))
+            )
+            solved = parallel_map(cross, [new[part] for part in slices(len(new), posterior.budget.width(len(new)))])
+            pool, rows = np.append(pool, new), np.vstack([rows, *solved])
+        variances = np.maximum(rows[np.arange(len(pool)), pool] - np.square(factors[:pick, pool]).sum(axis=0), 0)
+        best = int(np.argmax(np.where(np.isin(pool, indices[:pick]), -1.0, variances)))
+        indices[pick], gains[pick], scale = pool[best], math.log1p(variances[best]), math.sqrt(1 + variances[best])
+        factors[pick] = (rows[best] - factors[:pick, pool[best]] @ factors[:pick]) / scale
+        draws -= np.outer(factors[pick] / scale, draws[pool[best]] + rng.standard_normal(draws.shape[1]))
+    return Design(indices, gains, exhaustive)

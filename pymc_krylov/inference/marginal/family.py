@@ -1,0 +1,131 @@
+"""A linear problem as a function of its hyperparameters, reduced to the few coordinates that need real work."""
+
+import numpy as np
+from scipy import linalg
+
+from ..._checks import Array, is_symbolic
+from ..._memory import require_memory
+from ..._random import Streams
+from ...covariances.base import BaseCovariance, Sum
+from ..direct import direct_cost
+from ..planning import Budget, direct_memory
+from ..point_data import data_neighbours, reads_points
+from ..posterior import SolveOptions
+from ..problem import LinearProblem
+from ..system import System
+from .profiles import DenseProfile, LanczosProfile, PointProfile, Profile, probe_count
+
+
+class Family:
+    """The problems that differ from `reference` by their scales, lengths and trend.
+
+    A member is given by two vectors. `logs` holds the logarithms of λ, of the parameters of `template`, and of
+    the first noise sd of each kind of data. `trend` holds the coefficients of the columns of `design`, by which
+    A·mu + offset differs from the reference's. `examples` are `logs` in general position, the reference's first:
+    they show which combinations can vary.
+
+    The likelihood is analytic in the trend and in a common scale of noise and prior. What remains are the
+    `coordinates`: the logarithms of the shape parameters, of ratios between weights and between noise scales,
+    and last of t = σ²λ².
+    """
+
+    def __init__(
+        self, reference: LinearProblem, template: BaseCovariance, examples: Array, design: Array, options: SolveOptions
+    ) -> None:
+        self.reference, self.template = reference, template
+        self.sizes = np.array([kind.size for kind in reference.readings])
+        self.budget = Budget.for_system(reference.system, options.memory)
+        self._origin, self._kinds = examples[0], len(self.sizes)
+        full = np.array([self._all_coordinates(logs) for logs in examples])
+        self._full_origin, changes = full[0], full - full[0]
+        self._free: list[int] = []
+        for index in range(full.shape[1]):
+            if np.linalg.matrix_rank(changes[:, [*self._free, index]], tol=1e-8) > len(self._free):
+                self._free.append(index)
+        self._expansion = np.linalg.lstsq(changes[:, self._free], changes)[0].round(12)
+        self.dim = len(self._free)
+        #: Whether the last coordinate changes t alone, so that one profile serves its whole range.
+        self.scale_is_free = bool(self.dim) and self._free[-1] == full.shape[1] - 1
+        steps = [self._all_coordinates(self._origin + step) - full[0] for step in np.eye(len(self._origin))]
+        #: The derivative of the coordinates by `logs`.
+        self.jacobian = np.array(steps).round(6)[:, self._free].T
+        self._reduce_trend(design)
+        system = reference.system
+        self.probes = probe_count(system)
+        affordable = (
+            6 * direct_cost(system, 0) < 200 * self.probes * system.cost
+            and 3 * direct_memory(system) < self.budget.total
+        )
+        self.dense = options.solver == "direct" or (options.solver == "auto" and affordable)
+        # On few points, the runs that serve all t at once are cheaper.
+        many_points = not self.dense and system.size > 1000 and reads_points(system)
+        self.neighbours = data_neighbours(system) if many_points else None
+        self.scale_is_free &= not many_points
+        if options.solver == "direct":
+            require_memory(3 * direct_memory(system), 'solver="direct"', 'Use solver="auto" or "krylov".')
+
+    def noise_logs(self, logs: Array) -> Array:
+        """The logarithm of each kind's noise scale, relative to the reference's."""
+        return (logs - self._origin)[len(logs) - self._kinds :]
+
+    def _all_coordinates(self, logs: Array) -> Array:
+        values, noise = iter(logs[1 : len(logs) - self._kinds]), self.noise_logs(logs)
+        weights = np.array(
+            [next(values) if is_symbolic(weight) else np.log(weight) for weight, _ in self.template.terms]
+        )
+        scale = 2 * noise[0] + 2 * logs[0] - weights[0]
+        return np.concatenate([list(values), weights[1:] - weights[0], noise[1:] - noise[0], [scale]])
+
+    def coordinates(self, logs: Array) -> Array:
+        return self._full_origin[self._free] + (logs - self._origin) @ self.jacobian.T
+
+    def _expand(self, coordinates: Array) -> Array:
+        return self._full_origin + (coordinates - self._full_origin[self._free]) @ self._expansion
+
+    def contains(self, logs: Array) -> bool:
+        """Whether `logs` varies only in the ways that the examples did."""
+        return bool(np.allclose(self._expand(self.coordinates(logs)), self._all_coordinates(logs), rtol=0, atol=1e-6))
+
+    def scale(self, coordinates: Array) -> float:
+        """t"""
+        return float(np.exp(self._expand(coordinates)[-1]))
+
+    def ratio_logdet(self, coordinates: Array) -> float:
+        """What the ratios between the noise scales add to log det R."""
+        return 2 * float(self.sizes[1:] @ self._expand(coordinates)[-self._kinds : -1])
+
+    def _reduce_trend(self, design: Array) -> None:
+        """An orthonormal `basis` of the whitened residuals of all members; the first column is what no trend explains."""
+        pieces = np.split(design, np.cumsum(self.sizes)[:-1])
+        white = np.concatenate([kind.whitener.apply(piece) for kind, piece in zip(self.reference.readings, pieces)])
+        norms = np.linalg.norm(white, axis=0)
+        span = linalg.orth(white / np.where(norms > 0, norms, 1), 1e-12) if white.size else white[:, :0]
+        data = self.reference.white_data
+        rest = data - span @ (span.T @ data)
+        size = np.linalg.norm(rest)
+        self.basis = np.column_stack([rest / size if size else np.eye(len(rest), 1), span])
+        self._at_reference = np.append(size, span.T @ data)
+        #: The derivative of `residual` by the trend.
+        self.trend_map = -np.vstack([np.zeros(white.shape[1]), span.T @ white])
+
+    def residual(self, trend: Array) -> Array:
+        """The whitened residual's coefficients in `basis`."""
+        return self._at_reference + trend @ self.trend_map.T
+
+    def _system(self, coordinates: Array) -> tuple[System, Array]:
+        values, terms = iter(np.exp(self._expand(coordinates)).tolist()), self.template.terms
+        shapes = [term.bind(values) for _, term in terms]
+        cov = Sum([(1.0 if number == 0 else next(values), shape) for number, shape in enumerate(shapes)])
+        if self._kinds == 1:
+            return System(self.reference.system.forward, cov), self.basis
+        rows = np.repeat([1.0] + [1 / next(values) for _ in range(self._kinds - 1)], self.sizes)
+        return System(self.reference.system.forward.scaled(rows), cov), rows[:, None] * self.basis
+
+    def profile(self, coordinates: Array, streams: Streams, *, rough: bool) -> Profile:
+        """The expensive terms at `coordinates`, valid also at any larger t."""
+        system, basis = self._system(coordinates)
+        if self.dense:
+            return DenseProfile(system, basis)
+        if self.neighbours is not None:
+            return PointProfile(system, basis, self.neighbours, streams, rough)
+        return LanczosProfile(system, basis, self.scale(coordinates), self.probes, streams, self.budget, rough)

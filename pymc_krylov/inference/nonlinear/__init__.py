@@ -1,0 +1,1 @@
+"""Exact MCMC around a Gaussian approximation, for any likelihood."""

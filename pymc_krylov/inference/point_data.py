@@ -1,0 +1,81 @@
+"""Data that read the field at points. They are not of low rank, but each is predicted well by its neighbours."""
+
+import numpy as np
+
+from .._checks import Array
+from .._threads import slices
+from ..covariances.base import BaseCovariance
+from ..operators.sparse import padded_rows
+from ..solvers.vecchia import Neighbours, VecchiaFactor, find_neighbours
+from .system import System
+
+_MOST_CELLS = 16
+
+
+def reads_points(system: System) -> bool:
+    """Whether each row of `forward` holds a few cells that lie close together."""
+    cov = system.cov
+    if (
+        not (isinstance(cov, BaseCovariance) and cov.has_entries)
+        or (rows := padded_rows(system.forward, _MOST_CELLS)) is None
+    ):
+        return False
+    cells, weights = (each[:: 1 + len(each) // 1000] for each in rows)
+    index = np.stack(np.unravel_index(cells, cov.domain.shape), axis=-1)
+    return bool((np.abs(index - index[:, :1]).max(axis=-1) * (weights != 0)).max() <= 3)
+
+
+def _neighbour_count(cells: int) -> int:
+    return 30 if cells <= 4 else 16
+
+
+def setup_cost(system: System) -> float:
+    assert system.forward.entries is not None
+    cells = int(np.diff(system.forward.entries.indptr).max())
+    return system.size * (2e5 + 100.0 * (cells * _neighbour_count(cells)) ** 2)
+
+
+def data_neighbours(system: System) -> Neighbours:
+    assert isinstance(system.cov, BaseCovariance) and system.forward.entries is not None
+    weights = abs(system.forward.entries)
+    totals = weights.sum(axis=1)
+    sites = weights @ system.cov.metric_positions() / np.where(totals > 0, totals, 1.0)[:, None]
+    return find_neighbours(sites, _neighbour_count(int(np.diff(weights.indptr).max())))
+
+
+class PointPreconditioner:
+    """P = (GᵀG)⁻¹ ≈ C, for the Vecchia factor G of the data's covariance."""
+
+    name = "Vecchia preconditioner"
+
+    def __init__(self, system: System, neighbours: Neighbours) -> None:
+        cov, rows = system.cov, padded_rows(system.forward, _MOST_CELLS)
+        assert isinstance(cov, BaseCovariance) and rows is not None
+        cells, weights = rows
+        cov.product  # noqa: B018  built now, so that the threads share it and a sum has one table
+
+        def blocks(index: Array) -> Array:
+            count, size = index.shape
+            out = np.empty((count, size, size))
+            for part in slices(count, 2**18 // (size * cells.shape[1]) ** 2):
+                own, full = weights[index[part]], cov.blocks(cells[index[part]].reshape(-1, size * cells.shape[1]))
+                if cells.shape[1] == 1:
+                    out[part] = full * own * own.transpose(0, 2, 1)
+                else:
+                    half = (own[:, :, None] @ full.reshape(*own.shape, -1)).reshape(len(own), size, *own.shape[1:])
+                    out[part] = np.einsum("kijc,kjc->kij", half, own)
+            out[:, np.arange(size), np.arange(size)] += 1
+            return out
+
+        self.vecchia = VecchiaFactor(neighbours, blocks)
+        self.cost = 12.0 * self.vecchia.lower.nnz
+        self.logdet = -2 * self.vecchia.logdet
+        self.inverse_trace = float(np.square(self.vecchia.lower.data).sum())
+
+    def precondition(self, block: Array) -> Array:
+        return self.vecchia.factor.adjoint(self.vecchia.factor.apply(block))
+
+    solve = precondition
+
+    def root(self, block: Array) -> Array:
+        return self.vecchia.inverse.apply(block)

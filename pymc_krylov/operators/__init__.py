@@ -1,0 +1,1 @@
+"""Linear operators that act on blocks of vectors."""

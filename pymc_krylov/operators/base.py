@@ -1,0 +1,142 @@
+"""The operator interface, dense matrices, and ways to combine operators."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._checks import Array
+
+
+class Operator(ABC):
+    """An immutable real matrix, known by its products with blocks of columns.
+
+    A product returns a new array of its input's precision, float32 or float64, and may be called from
+    several threads. `cost` is the time of one column's product, counted in dense float64 flops.
+    """
+
+    shape: tuple[int, int]
+    cost: float
+
+    @property
+    def prefers_wide_blocks(self) -> bool:
+        """Whether much of a product's cost is the same for any number of columns."""
+        return False
+
+    @abstractmethod
+    def apply(self, block: Array) -> Array: ...
+
+    @abstractmethod
+    def adjoint(self, block: Array) -> Array: ...
+
+    @property
+    def entries(self) -> sparse.csr_array | None:
+        """The matrix, if it is held in sparse form."""
+        return None
+
+    def rows(self, index: Array) -> "Operator":
+        """The operator with only the rows `index`."""
+        return Product(Selection(index, self.shape[0]), self)
+
+    def spread(self, index: Array, size: int) -> "Operator":
+        """The operator with its columns placed at `index` among `size` columns."""
+        return Product(self, Selection(index, size))
+
+    def scaled(self, weights: Array) -> "Operator":
+        """The operator with each row multiplied by its weight."""
+        return Product(Diagonal(weights), self)
+
+
+class Dense(Operator):
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+        self.shape = matrix.shape
+        self.cost = 3.0 * matrix.size
+
+    @cached_property
+    def _single(self) -> Array:
+        return self.matrix.astype(np.float32)
+
+    def apply(self, block: Array) -> Array:
+        return (self._single if block.dtype == np.float32 else self.matrix) @ block
+
+    def adjoint(self, block: Array) -> Array:
+        return (self._single if block.dtype == np.float32 else self.matrix).T @ block
+
+
+class Diagonal(Operator):
+    """Weights of shape (m,), or of shape (m, b) to give each column of a block its own."""
+
+    def __init__(self, weights: Array) -> None:
+        self.weights = weights[:, None] if weights.ndim == 1 else weights
+        self.shape = (len(weights), len(weights))
+        self.cost = 20.0 * len(weights)
+
+    def apply(self, block: Array) -> Array:
+        return block * self.weights.astype(block.dtype, copy=False)
+
+    def adjoint(self, block: Array) -> Array:
+        return self.apply(block)
+
+
+class Selection(Operator):
+    """Picks the distinct entries `index` from a vector of length `size`."""
+
+    def __init__(self, index: Array, size: int) -> None:
+        self.index = index
+        self.shape = (len(index), size)
+        self.cost = 20.0 * size
+
+    def apply(self, block: Array) -> Array:
+        return block[self.index]
+
+    def adjoint(self, block: Array) -> Array:
+        result = np.zeros((self.shape[1], block.shape[1]), block.dtype)
+        result[self.index] = block
+        return result
+
+
+class Product(Operator):
+    def __init__(self, left: Operator, right: Operator) -> None:
+        self.left, self.right = left, right
+        self.shape = (left.shape[0], right.shape[1])
+        self.cost = left.cost + right.cost
+
+    def apply(self, block: Array) -> Array:
+        return self.left.apply(self.right.apply(block))
+
+    def adjoint(self, block: Array) -> Array:
+        return self.right.adjoint(self.left.adjoint(block))
+
+
+class Stack(Operator):
+    """Operators on one field, each below the last."""
+
+    def __init__(self, parts: Sequence[Operator]) -> None:
+        self.parts = parts
+        self.ends = np.cumsum([part.shape[0] for part in parts])
+        self.shape = (int(self.ends[-1]), parts[0].shape[1])
+        self.cost = sum(part.cost for part in parts)
+
+    def apply(self, block: Array) -> Array:
+        return np.concatenate([part.apply(block) for part in self.parts])
+
+    def adjoint(self, block: Array) -> Array:
+        pieces = np.split(block, self.ends[:-1])
+        return np.sum([part.adjoint(piece) for part, piece in zip(self.parts, pieces)], axis=0)
+
+
+class Blocks(Operator):
+    """Square operators along a diagonal."""
+
+    def __init__(self, parts: Sequence[Operator]) -> None:
+        self.parts, self.ends = parts, np.cumsum([part.shape[0] for part in parts])
+        self.shape, self.cost = (int(self.ends[-1]), int(self.ends[-1])), sum(part.cost for part in parts)
+
+    def apply(self, block: Array) -> Array:
+        return np.concatenate([part.apply(piece) for part, piece in zip(self.parts, np.split(block, self.ends[:-1]))])
+
+    def adjoint(self, block: Array) -> Array:
+        return np.concatenate([part.adjoint(piece) for part, piece in zip(self.parts, np.split(block, self.ends[:-1]))])

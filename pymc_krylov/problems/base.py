@@ -1,0 +1,38 @@
+"""What every test problem returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array, positive_number
+from .._random import Seed
+from ..covariances.base import BaseCovariance
+from ..inference.problem import LinearProblem
+
+
+@dataclass(frozen=True, eq=False)
+class Example:
+    """Simulated data: ``observed = forward @ truth.ravel() + noise``, and the prior `cov` that goes with them."""
+
+    forward: Any
+    cov: BaseCovariance
+    observed: Array
+    noise_sd: float
+    truth: Array
+
+    def problem(self, **changes: Any) -> LinearProblem:
+        """The `LinearProblem`; keyword arguments such as `lam` add to, or replace, this example's."""
+        own = {"forward": self.forward, "cov": self.cov, "observed": self.observed, "noise_sd": self.noise_sd}
+        return LinearProblem(**(own | changes))
+
+    def __repr__(self) -> str:
+        return f"Example({len(self.observed)} data on {self.cov.domain}, noise_sd={self.noise_sd:.3g})"
+
+
+def simulate(forward: Any, cov: BaseCovariance, truth: Array, noise_level: float, rng: Seed) -> Example:
+    """Add white noise whose norm is exactly `noise_level` times that of the clean data."""
+    clean = forward @ truth.ravel()
+    noise = np.random.default_rng(rng).standard_normal(len(clean))
+    noise_sd = positive_number(noise_level, "noise_level") * float(np.linalg.norm(clean) / np.linalg.norm(noise))
+    return Example(forward, cov, clean + noise_sd * noise, noise_sd, truth)

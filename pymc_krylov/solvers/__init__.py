@@ -1,0 +1,1 @@
+"""Krylov processes and preconditioners; they see only products."""

@@ -1,0 +1,113 @@
+"""Compiled loops of the solvers. Blocks are contiguous, with one column for each system."""
+
+import numpy as np
+from numba import njit
+
+from .._checks import Array
+
+# A few rows are treated as one, so that the inner loops are long enough to vectorise.
+_ROWS = 8
+
+
+@njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
+def _dots(first: Array, second: Array, width: int) -> Array:
+    span = _ROWS * width
+    sums = np.zeros(span)
+    for start in range(0, len(first), span):
+        left, right = first[start : start + span], second[start : start + span]
+        for k in range(len(left)):
+            sums[k] += np.float64(left[k]) * np.float64(right[k])
+    return sums
+
+
+@njit(nogil=True, cache=True, fastmath={"contract"})
+def _combine(target: Array, keep: Array, source: Array, add: Array) -> None:
+    span = len(keep)
+    for start in range(0, len(target), span):
+        left, right = target[start : start + span], source[start : start + span]
+        for k in range(len(left)):
+            left[k] = keep[k] * left[k] + add[k] * right[k]
+
+
+def column_dots(first: Array, second: Array) -> Array:
+    """The inner products of matching columns, summed in float64."""
+    width = first.shape[1]
+    return _dots(first.ravel(), second.ravel(), width).reshape(_ROWS, width).sum(axis=0)
+
+
+def column_norms(block: Array) -> Array:
+    return np.sqrt(column_dots(block, block))
+
+
+def combine(target: Array, keep: Array | float, source: Array, add: Array | float) -> None:
+    """target = keep·target + add·source, in place, with one factor for each column."""
+    factors = np.empty((2, _ROWS, target.shape[1]), target.dtype)
+    factors[0], factors[1] = keep, add
+    assert target.flags.c_contiguous
+    _combine(target.ravel(), factors[0].ravel(), source.ravel(), factors[1].ravel())
+
+
+@njit(nogil=True, cache=True)
+def coarse_to_fine(points: Array, spacing: float) -> Array:
+    """An order that approaches maximin: each level takes one new point from every cell of a finer lattice."""
+    count, dim = points.shape
+    level_of = np.full(count, 64)
+    for level in range(40):
+        width = spacing * 0.5 ** (level / 2)
+        best = {np.int64(0): (0, 0.0)}
+        best.clear()
+        for point in range(count):
+            key, distance = np.int64(0), 0.0
+            for axis in range(dim):
+                position = points[point, axis] / width
+                cell = np.floor(position + 0.5)
+                key = key * 2097169 + np.int64(cell)
+                distance += (position - cell) ** 2
+            if level_of[point] < level:
+                distance = -1.0
+            if key not in best or distance < best[key][1]:
+                best[key] = (point, distance)
+        for point, distance in best.values():
+            if distance >= 0:
+                level_of[point] = level
+        if level_of.max() < 64:
+            break
+    return level_of
+
+
+@njit(nogil=True, cache=True, fastmath=True)
+def conditional_rows(blocks: Array, counts: Array, jitter: float) -> Array:
+    """For each matrix, the last row of the inverse Cholesky factor of its trailing `counts` rows and columns.
+
+    `blocks` is overwritten.
+    """
+    size = blocks.shape[1]
+    rows = np.zeros((len(blocks), size))
+    for item in range(len(blocks)):
+        matrix, first = blocks[item], size - counts[item]
+        for i in range(first, size):
+            floor = jitter * matrix[i, i] + 1e-300
+            row = matrix[i, first:]
+            for j in range(first, i + 1):
+                other = matrix[j, first:]
+                total = matrix[i, j]
+                for k in range(j - first):
+                    total -= row[k] * other[k]
+                matrix[i, j] = total / matrix[j, j] if j < i else np.sqrt(max(total, 0.0) + floor)
+        row = rows[item]
+        row[size - 1] = 1.0
+        for i in range(size - 1, first - 1, -1):
+            row[i] /= matrix[i, i]
+            for j in range(first, i):
+                row[j] -= row[i] * matrix[i, j]
+    return rows
+
+
+@njit(nogil=True, cache=True, fastmath=True)
+def resolvent_deficits(diagonal: Array, off_diagonal: Array, shifts: Array) -> Array:
+    """1 − s·e₁ᵀ(T + s)⁻¹e₁ for each shift s, by the continued fraction of the tridiagonal T."""
+    tail = np.zeros(len(shifts))
+    for row in range(len(diagonal) - 1, 0, -1):
+        for k in range(len(shifts)):
+            tail[k] = off_diagonal[row - 1] ** 2 / (diagonal[row] + shifts[k] - tail[k])
+    return (diagonal[0] - tail) / (diagonal[0] - tail + shifts)

@@ -1,0 +1,101 @@
+import threading
+import time
+from types import SimpleNamespace
+
+import numpy as np
+import pylops
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from pymc_krylov.operators.adapters import as_operator
+from pymc_krylov.operators.noise import factor_noise
+
+from ..helpers import correlated, make_case
+
+FORMS = [
+    np.asarray,
+    sparse.csr_array,
+    sparse.coo_matrix,
+    sparse.csc_array,
+    sparse.dok_array,
+    sparse.lil_matrix,
+    aslinearoperator,
+    pylops.MatrixMult,
+]
+
+
+@given(st.integers(0, 30), st.integers(1, 30), st.integers(1, 47), st.sampled_from([np.float32, np.float64]))
+def test_compiled_sparse_product_equals_numpy(m, n, width, dtype):
+    rng = np.random.default_rng(m + n)
+    A = rng.normal(size=(m, n)) * (rng.random((m, n)) < 0.3)
+    operator, x, y = as_operator(sparse.csr_array(A), "A"), rng.normal(size=(width, n)).T, rng.normal(size=(m, width))
+    tolerance = 300 * np.finfo(dtype).eps
+    assert operator.apply(x.astype(dtype)).dtype == dtype
+    np.testing.assert_allclose(operator.apply(x.astype(dtype)), A @ x, atol=tolerance)
+    np.testing.assert_allclose(operator.adjoint(y.astype(dtype)), A.T @ y, atol=tolerance)
+
+
+def test_threaded_sparse_product_equals_scipy():
+    A, x = sparse.random_array((3001, 900), density=0.05, rng=0), np.random.default_rng(0).normal(size=(900, 21))
+    np.testing.assert_allclose(as_operator(A, "A").apply(x), A @ x, atol=1e-12)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_of_forward_gives_the_same_posterior(form):
+    case = make_case()
+    mean = case.problem(forward=form(case.kwargs["forward"])).posterior(solver="krylov").mean
+    assert case.dense().distance(mean.ravel() - case.dense().mean) < 0.01
+
+
+def test_wrong_adjoint_and_affine_maps_are_refused():
+    A = np.random.default_rng(0).normal(size=(4, 6))
+    with pytest.raises(ValueError, match="relative mismatch of 0.0099"):
+        as_operator(LinearOperator(A.shape, lambda x: A @ x, lambda y: 1.01 * A.T @ y), "forward")
+    with pytest.raises(ValueError, match="not linear"):
+        as_operator(LinearOperator(A.shape, lambda x: A @ x + 1, lambda y: A.T @ y), "forward")
+    with pytest.raises(TypeError, match="no adjoint"):
+        as_operator(LinearOperator(A.shape, lambda x: A @ x), "forward")
+
+
+def test_an_operator_is_never_called_from_two_threads_at_once():
+    case, busy = make_case(), threading.Lock()
+    A = case.kwargs["forward"]
+
+    def guarded(matrix):
+        def product(x):
+            assert busy.acquire(blocking=False)
+            time.sleep(1e-5)
+            busy.release()
+            return matrix @ x
+
+        return product
+
+    problem = case.problem(forward=LinearOperator(A.shape, guarded(A), guarded(A.T)))
+    draws = problem.posterior(solver="krylov").sample(40, rng=0)
+    assert case.dense().distance(draws - case.problem().posterior().sample(40, rng=0)).max() < 0.02
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_noise_factor_whitens(form):
+    R = correlated(9) * (np.abs(np.subtract.outer(range(9), range(9))) != 2) + np.eye(9)
+    factor = factor_noise(form(R), "noise_cov", 9, np.ones(9, bool))
+    W, L = factor.whiten.apply(np.eye(9)), factor.colour.apply(np.eye(9))
+    np.testing.assert_allclose(L @ L.T, R, atol=1e-12)
+    np.testing.assert_allclose(W @ L, np.eye(9), atol=1e-12)
+    np.testing.assert_allclose(factor.whiten.adjoint(np.eye(9)), W.T, atol=1e-12)
+    assert factor.logdet == pytest.approx(np.linalg.slogdet(R)[1])
+    for bad in (np.ones((9, 9)), R - 2 * np.eye(9)):
+        with pytest.raises(ValueError, match="not positive definite"):
+            factor_noise(form(bad), "noise_cov", 9, np.ones(9, bool))
+
+
+def test_matmat_is_used_even_without_rmatmat():
+    A, widths = np.arange(12.0).reshape(3, 4), []
+    source = SimpleNamespace(
+        shape=A.shape, matvec=A.dot, rmatvec=A.T.dot, matmat=lambda x: widths.append(x.shape[1]) or A @ x
+    )
+    np.testing.assert_allclose(as_operator(source, "forward").apply(np.eye(4)), A)
+    assert widths[-1] == 4

@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+
+import pymc_krylov as pk
+from pymc_krylov._random import Streams
+from pymc_krylov.covariances.layered import Layered
+from pymc_krylov.covariances.tiled import Tiled
+from pymc_krylov.inference.marginal.profiles import DenseProfile, PointProfile
+from pymc_krylov.inference.parameter_space import ParameterSpace
+from pymc_krylov.inference.point_data import data_neighbours
+from pymc_krylov.inference.system import Route
+
+from ..helpers import Dense, make_case, matern, points
+
+
+@pytest.mark.parametrize(("lam", "nu"), [(0.4, 0.5), (3.0, 1.5)])
+def test_parameter_space_error_is_below_its_bound(lam, nu):
+    case = make_case((18, 24), m=900, lam=lam, nu=nu, noise=0.05)
+    problem, dense = case.problem(), case.dense()
+    solution = Route.solve(
+        ParameterSpace(problem.system, 32, 16, None), problem.system, problem.white_data[:, None], 0.01, None
+    )
+    assert dense.distance(problem.mu + solution.update[:, 0] - dense.mean) <= solution.errors[0] <= 0.01
+
+
+def test_parameter_space_is_chosen_for_rich_data_and_gives_the_same_draws():
+    problem = pk.problems.spherical_means(80).problem(lam=2.0, mu=0.3)
+    sampler = problem.posterior(solver="krylov").sampler(1000)
+    assert sampler.description["route"].startswith("parameter space")
+    gaps = sampler.sample(3, 0).values - problem.posterior(solver="krylov", memory="6 MB").sample(3, rng=0).reshape(
+        3, -1
+    )
+    assert np.linalg.norm(problem.system.forward.apply(gaps.T), axis=0).max() < 0.02
+
+
+def assert_matches_dense(domain, Q, forward, nu, ls):
+    rng = np.random.default_rng(0)
+    cov, sd = 2 * pk.Matern(domain, nu, ls), rng.uniform(0.05, 0.2, forward.shape[0])
+    d = forward @ (1 + cov.sample(1, rng=1).ravel() / 0.7) + sd * rng.normal(size=len(sd))
+    post = pk.LinearProblem(forward, cov, d, noise_sd=sd, lam=0.7, mu=1.0).posterior(solver="krylov")
+    dense = Dense(forward.toarray(), 2 * Q / 0.49, d, np.diag(sd**2), 1.0)
+    assert "Vecchia" in post.report.route
+    assert post.report.iterations < 70
+    assert np.abs((post.mean.ravel() - dense.mean) / dense.sd).max() < 0.01
+    scores = (post.sample(16, rng=0).reshape(16, -1) - dense.mean) / dense.sd
+    assert scores.std() == pytest.approx(1, abs=0.03)
+    for name, estimate in vars(post.information(rng=0)).items():
+        assert estimate.value == pytest.approx(getattr(dense, name), abs=3.5 * estimate.error)
+
+
+def test_scattered_sites_with_repeats_match_dense_algebra():
+    sites = np.random.default_rng(0).random((3000, 2)) * [1, 2] + 6e6
+    sites[:20], sites[20:40] = sites[40:60], sites[60:80] + 1e-8
+    domain = pk.Points(sites)
+    assert isinstance(pk.Matern(domain, 1.5, 0.1).product, Tiled)
+    assert_matches_dense(domain, matern(sites - 6e6, 1.5, [0.1, 0.2]), domain.observe(sites[10:1500]), 1.5, [0.1, 0.2])
+    with pytest.raises(ValueError, match="1 of 1 sites are not among"):
+        domain.observe([[0.0, 0.0]])
+
+
+def test_uneven_layers_match_dense_algebra():
+    axes = {"y": np.linspace(0, 1, 17), "depth": np.geomspace(1, 0.02, 9), "x": np.linspace(0, 2, 15)}
+    grid, sites = pk.Grid(axes), np.random.default_rng(0).uniform([0, 0.02, 0], [1, 1, 2], (700, 3))
+    assert_matches_dense(
+        grid, matern(points(*axes.values()), 0.5, [0.3, 0.2, 0.5]), grid.observe(sites), 0.5, [0.3, 0.2, 0.5]
+    )
+
+
+@pytest.mark.parametrize("uneven", [(0,), (1,), (2,), (0, 2)])
+def test_layered_product_is_the_dense_one(uneven):
+    axes = [np.linspace(1, 2, size) ** (2 if number in uneven else 1) for number, size in enumerate((4, 5, 6))]
+    grid, x = pk.Grid(dict(zip("abc", axes))), np.random.default_rng(0).normal(size=(120, 11))
+    product, expected = Layered(pk.Matern(grid, 1.5, [1, 2, 3]).kernel, grid), matern(points(*axes), 1.5, [1, 2, 3]) @ x
+    np.testing.assert_allclose(product.apply(x), expected, atol=1e-11)
+    np.testing.assert_allclose(product.apply(x.astype(np.float32)), expected, atol=1e-4)
+
+
+def test_point_profile_corrects_vecchias_likelihood():
+    rng, axis = np.random.default_rng(0), np.linspace(0, 1, 30)
+    grid = pk.Grid({"y": axis, "x": axis})
+    system = pk.LinearProblem(grid.observe(rng.random((800, 2))), pk.Matern(grid, 1.5, 0.3), noise_sd=0.2).system
+    basis = np.linalg.qr(rng.normal(size=(800, 3)))[0]
+    exact = DenseProfile(system, basis).at(0.5)
+    rough, fine = (
+        PointProfile(system, basis, data_neighbours(system), Streams((0,)), flag).at(0.5) for flag in (True, False)
+    )
+    np.testing.assert_allclose(fine.gram, exact.gram, atol=1e-6)
+    assert fine.logdets.mean() == pytest.approx(exact.logdets[0], abs=4 * fine.logdets.std() / np.sqrt(7))
+    assert abs(fine.logdets.mean() - exact.logdets[0]) < abs(rough.logdets[0] - exact.logdets[0])
+
+
+def test_nearly_noiseless_point_data_converge():
+    axis, rng = np.linspace(0, 1, 20), np.random.default_rng(0)
+    cov = pk.Matern(pk.Grid({"y": axis, "x": axis}), np.inf, 0.5)
+    A = cov.domain.observe(rng.random((500, 2)))
+    problem = pk.LinearProblem(A, cov, A @ cov.sample(1, rng=0).ravel() + 1e-3 * rng.normal(size=500), noise_sd=1e-3)
+    assert problem.posterior(solver="krylov").report.iterations < 200
+    route = problem.posterior(solver="krylov").route(1)
+    route.single = True  # float32 stagnates here, and must hand over
+    assert route.solve(problem.system, problem.white_data[:, None], 0.01, None).errors[0] <= 0.01
