@@ -1,0 +1,130 @@
+"""Every difference between PyMC 5 and 6, and every use of a name that PyMC or PyTensor keeps private."""
+
+import inspect
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _logprob
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.step_methods import STEP_METHODS
+from pymc.util import get_random_generator
+from pytensor.link.numba.dispatch.basic import numba_funcify
+from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
+
+PYMC6 = int(pm.__version__.split(".")[0]) >= 6
+register_logp = _logprob.register
+register_support_point = _support_point.register
+_OBJECT_MODE = "Numba will use object mode"
+
+
+def run_in_python(op_type: type) -> None:
+    """Let the Numba backend call these Ops' `perform` without a warning: their time is spent in compiled code."""
+
+    @numba_funcify.register(op_type)
+    def _(op: Any, node: Any, **kwargs: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", _OBJECT_MODE)
+            return numba_funcify.dispatch(object)(op, node, **kwargs)
+
+
+def draw_in_python(rv_type: type) -> None:
+    """As `run_in_python`, for random variables, whose fallback is chosen by the caller of this hook."""
+
+    @numba_core_rv_funcify.register(rv_type)
+    def _(op: Any, node: Any) -> Any:
+        warnings.filterwarnings("ignore", f"{_OBJECT_MODE} to run {op.name}")
+        raise NotImplementedError
+
+
+def apply_random(op: Any, *parameters: Any, size: Any = None) -> Any:
+    if PYMC6:
+        return op(*parameters, size=size, rng=pt.random.shared_rng(seed=None), return_next_rng=True)[1]
+    return op(*parameters, size=size)
+
+
+def set_print_name(op: Any, name: str) -> None:
+    op._print_name = (name, f"\\operatorname{{{name}}}")
+
+
+def kernel_parts(kernel: Any) -> list[Any]:
+    """The summands or factors of a `pm.gp.cov.Add` or `Prod`; the kernel's own list."""
+    return kernel._factor_list
+
+
+def pymc_call(function: str) -> Mapping[str, Any] | None:
+    """The local variables of the innermost running call of one of PyMC's sampling functions.
+
+    A step method is told neither the model (when its competence is asked) nor the number of draws and
+    processes, and a random variable is not told why it is drawn. Callers must work without an answer.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_name == function and frame.f_globals.get("__name__", "").startswith("pymc.sampling"):
+            return dict(frame.f_locals)
+        frame = frame.f_back
+    return None
+
+
+def chain_generators(random_seed: Any, chains: int) -> list[np.random.Generator]:
+    """The generators that `pm.sample` gives its chains."""
+    return get_random_generator(random_seed).spawn(chains)
+
+
+def start_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
+    if PYMC6:
+        step.setup_chain(rng, tune, draws)
+    else:
+        step.set_rng(rng)
+
+
+def default_steps(model: Any, variables: list[Any], nuts: dict[str, Any], **settings: Any) -> list[Any]:
+    """The step methods that PyMC chooses for `variables`."""
+    _, chosen = assign_step_methods(model, methods=STEP_METHODS)
+    chosen = {method: kept for method, all_ in chosen.items() if (kept := [var for var in all_ if var in variables])}
+    options = {"nuts": nuts} if pm.NUTS in chosen else {}
+    steps = instantiate_steppers(model, [], chosen, step_kwargs=options, **settings)
+    return steps if isinstance(steps, list) else [steps]
+
+
+def model_coordinates(model: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The model's coordinates, and the dims of its variables."""
+    return coords_and_dims_for_inferencedata(model)
+
+
+def model_data(model: Any) -> dict[str, dict[str, Any]]:
+    """The arrays of the groups `observed_data` and `constant_data`."""
+    return {"observed_data": find_observations(model), "constant_data": find_constants(model)}
+
+
+def as_output(groups: Mapping[str, xr.Dataset]) -> Any:
+    """What the installed `pm.sample` returns: `InferenceData` or `DataTree`."""
+    return xr.DataTree.from_dict(dict(groups)) if PYMC6 else az.InferenceData(**groups)
+
+
+def get_group(idata: Any, name: str) -> xr.Dataset | None:
+    if isinstance(idata, xr.DataTree):
+        return idata[name].to_dataset() if name in idata.children else None
+    if not hasattr(idata, "groups"):
+        raise TypeError(f"Expected the result of pm.sample or pk.sample, not {type(idata).__name__}.")
+    return idata[name] if name in idata.groups() else None
+
+
+def elpd_data(pointwise: xr.DataArray, se: float, parameters: float, draws: int, shapes: xr.DataArray) -> Any:
+    """Leave-one-out results as the installed ArviZ's `ELPDData`."""
+    common = {"n_samples": draws, "n_data_points": pointwise.size, "warning": bool((shapes > 0.7).any())}
+    tail, total = {"pareto_k": shapes, "scale": "log", "good_k": 0.7}, float(pointwise.sum())
+    if not PYMC6:
+        return az.ELPDData({"elpd_loo": total, "se": se, "p_loo": parameters} | common | {"loo_i": pointwise} | tail)
+    from arviz_stats import utils
+
+    kind = getattr(utils, "ELPDDataLOO", None) or partial(utils.ELPDData, kind="loo")
+    return kind(elpd=total, se=se, p=parameters, elpd_i=pointwise, **common, **tail)

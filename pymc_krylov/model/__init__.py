@@ -1,0 +1,1 @@
+"""Model components and the step methods that sample them."""

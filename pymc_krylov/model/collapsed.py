@@ -1,0 +1,185 @@
+"""A linear field with random hyperparameters: how they enter its problem, found by evaluating the user's graph."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from .._checks import Array
+from ..inference.marginal.family import Family
+from ..inference.marginal.surface import Members, Surface
+from ..inference.problem import LinearProblem
+from ..ops.base import interpret
+from ..ops.evidence import Evidence
+from .fields import Field, names, random_inputs
+from .linear import make_problem
+
+Point = dict[str, Array]
+
+
+def _logs(values: Sequence[Array]) -> Array:
+    with np.errstate(all="ignore"):
+        return np.log(np.concatenate([values[1], *(sd[:1] if sd.size else [1.0] for sd in values[4::3])]))
+
+
+def _means(values: Sequence[Array]) -> Array:
+    """mu and the offsets, end to end."""
+    return np.concatenate([values[0].ravel(), *values[3::3]])
+
+
+class Collapsed:
+    """The marginal likelihood of one field's data, as a graph of the model's value variables.
+
+    mu and the offsets may be any expression whose values stay in a small affine space. Their entries at a few
+    pivots then serve as the trend's coefficients. Every draw checks that it still fits what was found here.
+    """
+
+    surface: Surface
+
+    def __init__(self, field: Field, start: Point) -> None:
+        model = field.model
+        self.field, self.variables = field, [model.rvs_to_values[rv] for rv in field.hyperparameters]
+        in_scales = [rv for rv in random_inputs(model, [field.inputs[1], *field.inputs[4::3]]) if rv in model.free_RVs]
+        continuous = [rv for rv in field.hyperparameters if rv.dtype.startswith("float")]
+        if discrete := [rv for rv in (in_scales if continuous else field.hyperparameters) if rv not in continuous]:
+            raise ValueError(
+                f"{field.name!r} depends on the discrete variables {names(discrete)}. Those may enter only mu or offset, "
+                "beside a continuous hyperparameter. Fit each value in turn, and compare their log_evidence."
+            )
+        self._function = interpret(self.variables, model.replace_rvs_by_values(field.inputs))
+        self._origin = self.values(start)
+        self._random = [index for index, graph in enumerate(field.inputs) if random_inputs(model, [graph])]
+        reference = make_problem(field, self._origin)
+        examples = [values for values in self._scattered(start) if np.isfinite(_logs(values)).all()]
+        self._find_trend(start, examples)
+        for values in examples:
+            self._require_noise_scale(values)
+        pieces = np.split(self._span, np.cumsum([reference.domain.size, *(kind.size for kind in reference.readings)]))
+        design = np.concatenate(
+            [kind.forward.apply(pieces[0]) + piece for kind, piece in zip(reference.readings, pieces[1:])]
+        )
+        logs = np.array([_logs(values) for values in (self._origin, *examples)])
+        self.family = Family(reference, field.source.cov, logs, design, field.source.options)
+
+    def values(self, point: Point) -> list[Array]:
+        with np.errstate(all="ignore"):
+            return [np.array(value) for value in self._function(*(point[variable.name] for variable in self.variables))]
+
+    def _scattered(self, start: Point) -> Iterator[list[Array]]:
+        rng = np.random.default_rng(0)
+        for _ in range(2 * len(_logs(self._origin)) + 8):
+            point = {}
+            for variable in self.variables:
+                value = start[variable.name]
+                if value.dtype.kind != "f":
+                    point[variable.name] = np.where(rng.random(value.shape) < 0.5, value, np.abs(value - 1)).astype(
+                        value.dtype
+                    )
+                else:
+                    scale = (
+                        np.where(value == 0, 1.0, np.minimum(np.abs(value), 1.0)) if self._is_plain(variable) else 1.0
+                    )
+                    point[variable.name] = value + scale * rng.uniform(-0.9, 0.9, value.shape)
+            yield self.values(point)
+
+    def _is_plain(self, variable: Any) -> bool:
+        model = self.field.model
+        return model.rvs_to_transforms[model.values_to_rvs[variable]] is None
+
+    def _one_at_a_time(self, start: Point, variables: Sequence[Any]) -> Iterator[Array]:
+        origin = _means(self._origin)
+        for variable in variables:
+            for unit in np.eye(start[variable.name].size) if start[variable.name].dtype.kind == "f" else ():
+                # The step grows until the change stands clear of the rounding in the other terms.
+                for step in (1.0, 1e4, 1e8, 1e12) if self._is_plain(variable) else (1.0,):
+                    moved = start[variable.name] + step * unit.reshape(start[variable.name].shape)
+                    means = _means(self.values(start | {variable.name: moved}))
+                    if not 0 < np.linalg.norm(means - origin) < 1e-3 * np.linalg.norm(origin):
+                        break
+                yield means
+
+    def _find_trend(self, start: Point, examples: Sequence[list[Array]]) -> None:
+        field, model = self.field, self.field.model
+        involved = [rv for rv in random_inputs(model, [field.inputs[0], *field.inputs[3::3]]) if rv in model.free_RVs]
+        origin, span = _means(self._origin), np.zeros((len(_means(self._origin)), 0))
+        singles = self._one_at_a_time(start, [model.rvs_to_values[rv] for rv in involved])
+        for joint, candidates in ((False, singles), (True, map(_means, examples))):
+            before = span.shape[1]
+            for means in filter(lambda values: np.isfinite(values).all(), candidates):
+                rest = means - origin
+                for _ in range(2):
+                    rest = rest - span @ (span.T @ rest)
+                if np.linalg.norm(rest) > self._rounding(means):
+                    span = np.column_stack([span, rest / np.linalg.norm(rest)])
+            if joint and span.shape[1] - before > 3:
+                raise self._not_linear(involved)
+        pivots = (
+            np.sort(linalg.qr(span.T, mode="r", pivoting=True)[1][: span.shape[1]]) if span.size else np.zeros(0, int)
+        )
+        self._span = np.linalg.solve(span[pivots].T, span.T).T
+        # For mu and each offset: its place among the inputs, its own pivots, and theirs among all pivots.
+        self._places: list[tuple[int, Array, Array]] = []
+        for index in (0, *range(3, len(self._origin), 3)):
+            chosen = (pivots >= 0) & (pivots < self._origin[index].size)
+            self._places.append((index, pivots[chosen], chosen))
+            pivots = pivots - self._origin[index].size
+
+    def _rounding(self, means: Array) -> float:
+        return 1e-9 * float(np.linalg.norm(means - _means(self._origin))) + 1e-12 * float(np.linalg.norm(means))
+
+    def _not_linear(self, variables: Sequence[Any]) -> ValueError:
+        return ValueError(
+            f"mu or offset of {self.field.name!r} is not linear in {names(variables)}, so the field cannot be "
+            "integrated out. Write it as coefficients times fixed covariates, or use KrylovGaussian with a likelihood."
+        )
+
+    def _require_noise_scale(self, values: Sequence[Array]) -> None:
+        for graph, origin, sd in zip(self.field.inputs[4::3], self._origin[4::3], values[4::3]):
+            if sd.size and not np.allclose(sd / origin, sd[0] / origin[0], rtol=1e-6, atol=0):
+                raise ValueError(
+                    f"noise_sd of {self.field.name!r} depends on {names(random_inputs(self.field.model, [graph]))} other "
+                    "than as one scale times known factors. For several scales, split the data into kinds, as dicts."
+                )
+
+    def _trend(self, values: Sequence[Array]) -> Array:
+        return np.concatenate(
+            [np.take(values[index], own) - np.take(self._origin[index], own) for index, own, _ in self._places]
+        )
+
+    def members(self, points: Sequence[Point]) -> Members:
+        pairs = [(_logs(values), self._trend(values)) for values in map(self.values, points)]
+        kept = [pair for pair in pairs if np.isfinite(pair[0]).all() and np.isfinite(pair[1]).all()]
+        return Members(np.array([logs for logs, _ in kept]), np.array([trend for _, trend in kept]))
+
+    def problem(self, point: Point) -> tuple[LinearProblem, bool]:
+        """The problem at `point`, and whether that lies outside the surface's range."""
+        values = self.values(point)
+        self._require_noise_scale(values)
+        misfit = _means(values) - _means(self._origin) - self._span @ self._trend(values)
+        if np.linalg.norm(misfit) > 1e3 * self._rounding(_means(values)) or not self.family.contains(_logs(values)):
+            raise self._not_linear(self.field.hyperparameters)
+        outside = np.abs(self.surface.position(_logs(values))).max(initial=0.0) > 1
+        return make_problem(self.field, values), bool(outside)
+
+    def evaluate(self, *random: Array) -> list[Array]:
+        """The log likelihood and its gradients, for values of those of the field's inputs that are random."""
+        values = list(self._origin)
+        for index, given in zip(self._random, random):
+            values[index] = given
+        logs = _logs(values)
+        value, by_logs, by_trend = self.surface.evaluate(logs, self._trend(values))
+        gradients = {index: np.zeros(values[index].size) for index in self._random}
+        with np.errstate(all="ignore"):
+            by_values, count = np.nan_to_num(by_logs * np.exp(-logs)), len(values[1])
+        pieces: list[tuple[int, Any, Any]] = [(1, slice(None), by_values[:count])]
+        pieces += [(index, slice(1), each) for index, each in zip(range(4, len(values), 3), by_values[count:])]
+        pieces += [(index, own, by_trend[chosen]) for index, own, chosen in self._places]
+        for index, where, gradient in pieces:
+            if index in gradients:
+                gradients[index][where] = gradient
+        return [np.array(value), *(gradients[index].reshape(values[index].shape) for index in self._random)]
+
+    def log_likelihood(self) -> Any:
+        value = Evidence(self)(*(self.field.inputs[index] for index in self._random))[0]
+        return self.field.model.replace_rvs_by_values([value])[0]

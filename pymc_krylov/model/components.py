@@ -1,0 +1,232 @@
+"""The calls that put a field into a PyMC model."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from .._checks import is_symbolic, one_of, positive_number, whole_number
+from .._compat import set_print_name
+from .._errors import warn
+from ..covariances.domains import Domain
+from ..inference.data import Readings, label, read_data
+from ..inference.hybrid import RULES
+from ..inference.nonlinear.tuning import KERNELS
+from ..inference.posterior import SolveOptions
+from ..inference.problem import require_covariance
+from ..ops.draws import FieldRV, Prior, ReadingsRV
+from ..ops.products import MatVec, flatten
+from . import dispatch  # noqa: F401  registers the step method
+from .fields import find_field, names, random_inputs, refuse_unregistered
+from .linear import METHODS, LinearSource, prepare
+
+
+def _field_dims(model: Any, name: str, domain: Domain, dims: str | Sequence[str] | None) -> tuple[str, ...]:
+    chosen = domain.dims if dims is None else (dims,) if isinstance(dims, str) else tuple(dims)
+    if len(set(chosen)) != len(domain.shape) or len(chosen) != len(domain.shape):
+        raise ValueError(f"dims must hold {len(domain.shape)} distinct names, one for each axis, not {chosen}.")
+    for dim, own, size in zip(chosen, domain.dims, domain.shape):
+        if dim in ("chain", "draw", name) or dim in model.named_vars or "/" in dim:
+            raise ValueError(
+                f"{dim!r} cannot name a dimension: it is taken, or holds a '/'. Pass other names as dims=."
+            )
+        known = model.coords.get(dim)
+        # Names that the user chose may carry labels of their own.
+        clash = dim in model.coords and int(model.dim_lengths[dim].eval()) != size
+        if clash or (dims is None and known is not None and not domain.has_coordinates(own, np.array(known))):
+            raise ValueError(
+                f"The model already has a dimension {dim!r} with other coordinates. Pass other names as dims=."
+            )
+    return chosen
+
+
+def _symbolic_mean(mu: Any, domain: Domain) -> Any:
+    if not is_symbolic(mu):
+        return pt.as_tensor_variable(domain.flat_field(mu, "mu").reshape(domain.shape))
+    shape = mu.type.shape if None not in mu.type.shape else tuple(mu.shape.eval().tolist())
+    domain.check_field_shape(shape, "mu")
+    mu = pt.cast(pt.specify_shape(mu, shape), "float64")
+    return mu.reshape(domain.shape) if np.prod(shape) == domain.size else pt.broadcast_to(mu, domain.shape)
+
+
+def _symbolic_lam(lam: Any) -> Any:
+    if not is_symbolic(lam):
+        return pt.constant(positive_number(lam, "lam"), dtype="float64")
+    if lam.type.shape not in ((), (1,)):
+        raise ValueError(f"lam must be one number, but has shape {lam.type.shape}.")
+    return lam
+
+
+def _refuse_random(model: Any, **arguments: Any) -> None:
+    for name, argument in arguments.items():
+        values = argument.values() if isinstance(argument, Mapping) else [argument]
+        if variables := random_inputs(model.root, filter(is_symbolic, values)):
+            raise ValueError(
+                f"{name} depends on the random variables {names(variables)}, which cannot be integrated over. "
+                "Random variables may enter noise_sd, lam, cov, mu and offset."
+            )
+
+
+def _warn_of_two_scales(model: Any, name: str, cov: Any, lam: Any) -> None:
+    scales = [lam, *(weight for weight, _ in cov.terms)]
+    if all(is_symbolic(scale) and random_inputs(model.root, [scale]) for scale in scales):
+        warn(
+            f"lam and the overall scale of cov are both random in {name!r} ({names(random_inputs(model.root, scales))}), but "
+            "the data see only their ratio. Fix one of them."
+        )
+
+
+def _observations(kind: Readings) -> Any:
+    if not is_symbolic(kind.observed):
+        return kind.observed
+    if (shape := tuple(kind.observed.shape.eval().tolist())) and np.prod(shape) != kind.size:
+        raise ValueError(f"{label('observed', kind.key)} has shape {shape}, but forward has {kind.size} rows.")
+    if kind.observed.ndim != 1:
+        raise ValueError(f"{label('observed', kind.key)} has shape {shape}; pm.Data must hold a vector.")
+    return kind.observed
+
+
+def _register(model: Any, rv: Any, name: str, title: str, **options: Any) -> Any:
+    set_print_name(rv.owner.op, title)
+    return model.register_rv(rv, name, **options)
+
+
+def _add_field(
+    model: Any, name: str, title: str, prior: Prior, mu: Any, lam: Any, dims: Any, taken: Sequence[str] = ()
+) -> Any:
+    """Check everything first, so that a refused call leaves the model as it was."""
+    domain = prior.domain
+    for new in (name, *taken):
+        if model.name_for(new) in model.named_vars or new in model.coords or "/" in new:
+            raise ValueError(f"{new!r} cannot name a variable: it is already in the model, or holds a '/'.")
+    chosen = _field_dims(model, name, domain, dims)
+    rv = FieldRV.build(prior, _symbolic_mean(mu, domain), _symbolic_lam(lam))
+    refuse_unregistered(model.root, rv.owner.inputs, repr(name))
+    for dim, own in zip(chosen, domain.dims):
+        if dim not in model.coords:
+            model.add_coord(dim, domain.coords[own])
+    return _register(model, rv, name, title, dims=chosen)
+
+
+def KrylovLinearGaussian(
+    name: str,
+    forward: Any,
+    cov: Any,
+    *,
+    observed: Any,
+    noise_sd: Any = None,
+    noise_cov: Any = None,
+    offset: Any = 0.0,
+    mu: Any = 0.0,
+    lam: Any = 1.0,
+    dims: str | Sequence[str] | None = None,
+    method: str = "exact",
+    rank: int | None = None,
+    tol: float = 0.01,
+    solver: str = "auto",
+    maxiter: int | None = None,
+    memory: float | str | None = None,
+) -> Any:
+    """A Gaussian field s ~ N(mu, cov/lam²) with linear data: observed = forward·s + offset + noise.
+
+    `pymc.sample` and `sample` draw it exactly and independently. The data become the observed variable
+    ``<name>_obs``, or ``<name>_obs_<key>`` for each key if they are dicts.
+
+    Parameters
+    ----------
+    name
+        The field's name in the model.
+    forward, cov, observed, noise_sd, noise_cov, offset, mu, lam
+        As for `LinearProblem`. All but `forward` and `noise_cov` may be `pymc.Data`. Random variables in
+        `noise_sd`, `lam`, `cov`, `mu` and `offset` are inferred, with the field integrated out. `lam` may also be "wgcv",
+        "gcv" or "discrepancy", which fits it to the data by `LinearProblem.hybrid` and then holds it fixed.
+    dims
+        Names for the field's dimensions; by default the domain's.
+    method
+        "exact" gives independent exact draws, by an algorithm that is chosen for the problem and reported.
+        "lanczos" is the paper's Method 2. "low_rank" is its Method 1, which is approximate. "independence" is
+        Method 1 with a Metropolis correction.
+    rank
+        For "low_rank" and "independence". By default, the lowest with a predicted acceptance of 0.8.
+    tol, solver, maxiter, memory
+        As for `LinearProblem.posterior`.
+
+    Returns
+    -------
+    TensorVariable
+        The field, in the shape of its domain.
+    """
+    model, domain = pm.modelcontext(None), require_covariance(cov).domain
+    options, method = SolveOptions(tol, solver, maxiter, memory), one_of(method, "method", METHODS)
+    if method != "exact":
+        options.require_krylov(method)
+    if rank is not None and method not in ("low_rank", "independence"):
+        raise ValueError(f'rank belongs to the methods "low_rank" and "independence", not to {method!r}.')
+    rank = None if rank is None else whole_number(rank, "rank")
+    rule, lam = (one_of(lam, "lam", RULES), 1.0) if isinstance(lam, str) else (None, lam)
+    _refuse_random(model, forward=forward, observed=observed, noise_cov=noise_cov)
+    readings = read_data(
+        domain, forward=forward, observed=observed, offset=offset, noise_sd=noise_sd, noise_cov=noise_cov
+    )
+    if readings[0].observed is None:
+        raise ValueError("observed is None. To plan a survey without data, use LinearProblem.")
+    data = {f"{name}_obs" if kind.key is None else f"{name}_obs_{kind.key}": _observations(kind) for kind in readings}
+    if len(data) < len(readings):
+        raise ValueError(f"The keys of forward must differ as text, but are {list(forward)}.")
+    source = LinearSource(model.name_for(name), cov, readings, options, method, rank, rule)
+    inputs = [mu, lam, *cov.parameters, *(value for kind in readings for value in (kind.offset, kind.noise_sd))]
+    if (random := random_inputs(model.root, filter(is_symbolic, inputs))) and (rule or method != "exact"):
+        raise ValueError(
+            f"{f'lam={rule!r}' if rule else f'method={method!r}'} needs fixed hyperparameters, but {names(random)} are "
+            'random. Use method="exact", with a number or a prior for lam.'
+        )
+    _warn_of_two_scales(model, name, cov, lam)
+    field = _add_field(model, name, "KrylovLinearGaussian", source, mu, lam, dims, list(data))
+    for kind, (data_name, values) in zip(readings, data.items()):
+        rv = ReadingsRV.build(kind, MatVec(kind.forward)(flatten(field)))
+        _register(model, rv, data_name, "Normal", observed=values)
+    if rule is not None:  # so that prior draws have the fitted λ too
+        prepare(find_field(model.root, field.name))
+    return field
+
+
+def KrylovGaussian(
+    name: str,
+    cov: Any,
+    *,
+    mu: Any = 0.0,
+    lam: Any = 1.0,
+    dims: str | Sequence[str] | None = None,
+    method: str = "auto",
+    rank: int | None = None,
+) -> Any:
+    """A Gaussian field s ~ N(mu, cov/lam²), under any differentiable likelihood that you write.
+
+    `pymc.sample` and `sample` run exact MCMC around a low-rank Laplace approximation, and warn if it has not mixed.
+    Coefficients that act like the field, such as an intercept, move jointly with it.
+
+    Parameters
+    ----------
+    cov, mu, lam
+        As for `LinearProblem`. They may depend on random variables.
+    dims
+        Names for the field's dimensions; by default the domain's.
+    method
+        "independence" suits a nearly Gaussian posterior, "pcn" takes shorter steps, and "hmc" follows the gradient.
+        "auto" tries them all while tuning, and keeps the most efficient.
+    rank
+        The most vectors in the approximation. By default it grows for as long as that helps.
+
+    Returns
+    -------
+    TensorVariable
+        The field, in the shape of its domain.
+    """
+    model, method = pm.modelcontext(None), one_of(method, "method", ("auto", *KERNELS))
+    prior = Prior(
+        model.name_for(name), require_covariance(cov), method, None if rank is None else whole_number(rank, "rank")
+    )
+    _warn_of_two_scales(model, name, cov, lam)
+    return _add_field(model, name, "KrylovGaussian", prior, mu, lam, dims)

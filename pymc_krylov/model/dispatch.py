@@ -1,0 +1,125 @@
+"""Makes a bare `pm.sample()` right: claims every variable of a model with a field, and assembles the steps."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep, Competence
+
+from .._compat import default_steps, pymc_call
+from .._random import Streams
+from .._threads import thread_count
+from ..inference.marginal.varied import VariedSampler
+from ..inference.posterior import Posterior
+from .chain import LaplaceChain
+from .fields import Field, Run, find_fields, is_field
+from .hyper import Hyperparameters
+from .joint import Joint
+from .linear import prepare
+from .steps import FieldStep, IndependenceChain, IndependentDraws, KrylovSteps, RunAhead, VariedDraws, chain_streams
+from .view import OnView, View, density_without
+
+
+def _laplace_steps(
+    fields: list[Field], variables: list[Any], start: Any, compile_kwargs: Any, nuts: dict[str, Any]
+) -> tuple[list[Any], FieldStep]:
+    joint, others = Joint(fields, start, variables, compile_kwargs), []
+    held: list[Any] = []
+    if foreign := [value.name for value in joint.parameters if value not in variables]:
+        raise ValueError(
+            f"{foreign} enter a field's covariance, so no other step method can move them. Leave out step=."
+        )
+    if rest := [value for value in joint.rest if value in variables]:
+        view, held = joint.conditional_view()
+        others.append(
+            OnView(
+                default_steps(view, rest, nuts, initial_point=view.restrict(start), compile_kwargs=compile_kwargs), view
+            )
+        )
+    for field in fields:
+        field.source.last_run = Run({}, {}, {}, joint)
+    moved = [*(field.value for field in fields), *joint.coefficients, *joint.parameters]
+    return others, LaplaceChain(moved, joint, held, model=joint.model)
+
+
+def _linear_step(field: Field, draws: int) -> FieldStep:
+    prepared, source = prepare(field), field.source
+    if source.method == "independence":
+        return IndependenceChain([field.value], prepared.approximation, source.options.tol, model=field.model)
+    return IndependentDraws([field.value], prepared.sampler(draws), source.domain.shape, model=field.model)
+
+
+def _collapsed_steps(
+    hyper: Hyperparameters, variables: list[Any], alone: bool, draws: int, nuts: dict[str, Any]
+) -> tuple[list[Any], list[FieldStep]]:
+    """`alone` says that no step of the user's reads the fields between ours."""
+    figures, steps = hyper.fit(), []
+    for each in hyper.collapsed:
+        field = each.field
+        sampler = VariedSampler(Posterior(each.problem(hyper.point)[0], field.source.options), draws)
+        field.source.last_run = Run(figures[field], sampler.sampler.description, hyper.named(hyper.point))
+        steps.append(VariedDraws([field.value], each, sampler, alone, model=field.model))
+    inner = hyper.steps(variables, nuts)
+    block = min(step.sampler.sampler.round_size(draws) for step in steps) if alone else 1
+    return [RunAhead(inner, steps, hyper.draws, block)] if inner.methods else [], list(steps)
+
+
+def build_steps(
+    model: Any,
+    variables: list[Any],
+    start: Any,
+    compile_kwargs: Any,
+    nuts: dict[str, Any],
+    draws: int,
+    streams: Streams,
+) -> KrylovSteps:
+    """The steps for `variables`, set up for `draws` draws over all chains."""
+    fields = find_fields(model)
+    general, own = (
+        [field for field in fields if field.needs_mcmc(fields)],
+        [field for field in fields if field.value in variables],
+    )
+    steps = [_linear_step(field, draws) for field in own if not field.hyperparameters and field not in general]
+    others: list[Any] = []
+    if general:
+        others, chain = _laplace_steps(general, variables, start, compile_kwargs, nuts)
+        steps.append(chain)
+    elif any(field.hyperparameters for field in fields):
+        hyper = Hyperparameters(model, start, streams, compile_kwargs=compile_kwargs)
+        others, varied = _collapsed_steps(hyper, variables, len(variables) == len(model.value_vars), draws, nuts)
+        steps += varied
+    elif len(own) < len(variables):
+        dropped = [rv for field in fields for rv in (field.rv, *field.readings)]
+        view = View(model, [rv for rv in model.free_RVs if rv not in dropped], density_without(model, dropped))
+        others = [
+            OnView(
+                default_steps(view, variables, nuts, initial_point=view.restrict(start), compile_kwargs=compile_kwargs),
+                view,
+            )
+        ]
+    return KrylovSteps(others, steps)
+
+
+class KrylovSampler(BlockedStep):
+    """Never instantiated: calling it returns the steps for all of `vars`."""
+
+    name = "nuts"  # so that target_accept and nuts={...} reach the NUTS inside
+
+    def __new__(cls, vars: list[Any], model: Any, initial_point: Any, compile_kwargs: Any = None, **nuts: Any) -> Any:
+        call = pymc_call("sample") or {}
+        draws, chains = call.get("draws"), call.get("chains") or 2
+        streams = chain_streams((call.get("rngs") or [np.random.default_rng(0)])[0])
+        steps = build_steps(model, vars, initial_point, compile_kwargs, nuts, (draws or 1000) * chains, streams)
+        steps.draws, steps.threads = draws, max(1, thread_count() // min(chains, call.get("cores") or 1))
+        return steps
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Any:
+        model = (pymc_call("assign_step_methods") or {}).get("model") or pm.Model.get_context(error_if_none=False)
+        ours = is_field(var) or (model is not None and any(map(is_field, model.free_RVs)))
+        return Competence.IDEAL if ours else Competence.INCOMPATIBLE
+
+
+# First, because the first class wins a tie.
+STEP_METHODS.insert(0, KrylovSampler)

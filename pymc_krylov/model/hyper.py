@@ -1,0 +1,229 @@
+"""Finds where the hyperparameters' posterior lies, and fits each field's surface there.
+
+A trust-region search on rough surfaces finds the mode. Short pilot chains then settle the range, the final surface
+is fitted to it and checked, and the last pilot gives NUTS its metric and its starting points.
+"""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.hmc import quadpotential
+
+from .._checks import Array
+from .._compat import default_steps, start_chain
+from .._errors import ConvergenceError, warn
+from .._random import Streams
+from ..inference.marginal.surface import Box, Members, Surface
+from ..ops.base import interpret
+from ..solvers.newton import Maximum, maximise
+from .collapsed import Collapsed, Point
+from .fields import Field, find_fields, names
+from .view import OnView, View, density_without
+
+#: The error allowed in the log likelihood. It moves no posterior mean by more than as many sds.
+SURFACE_TOL = 0.05
+_PILOT_TUNE, _PILOT_DRAWS = 150, 400
+_DENSE_METRIC = 25
+
+
+class Hyperparameters:
+    """All of a model's variables but its fields, under the density with the linear fields integrated out."""
+
+    def __init__(
+        self, model: Any, start: Point, streams: Streams, *, jacobian: bool = True, compile_kwargs: Any = None
+    ) -> None:
+        fields = find_fields(model)
+        dropped = [rv for field in fields for rv in (field.rv, *field.readings)]
+        self.collapsed = [Collapsed(field, start) for field in fields if field.hyperparameters]
+        density = density_without(model, dropped, jacobian=jacobian) + sum(
+            each.log_likelihood() for each in self.collapsed
+        )
+        self.view = View(model, [rv for rv in model.free_RVs if rv not in dropped], density)
+        self.point, self.streams, self._compile_kwargs = self.view.restrict(start), streams, compile_kwargs
+        self.continuous = self.view.continuous_value_vars
+        if not self.continuous:
+            raise ValueError(
+                f"The variables {names(self.view.free_RVs)} are all discrete, so there is no mode to find."
+            )
+        self.function = self.view.logp_dlogp_function(
+            ravel_inputs=True, initial_point=self.point, **(compile_kwargs or {})
+        )
+        self.draws: list[Point] = []
+
+    def _flat(self, point: Point) -> Array:
+        return np.concatenate([point[variable.name].ravel() for variable in self.continuous]).astype(float)
+
+    def _unflat(self, flat: Array) -> Point:
+        sizes = np.cumsum([self.point[variable.name].size for variable in self.continuous])
+        pieces = zip(self.continuous, np.split(flat, sizes[:-1]))
+        return self.point | {
+            variable.name: piece.reshape(self.point[variable.name].shape) for variable, piece in pieces
+        }
+
+    def named(self, point: Point) -> Point:
+        """The variables by name, on their own scale."""
+        values = interpret(self.view.value_vars, self.view.replace_rvs_by_values(self.view.free_RVs))(
+            *self.view.restrict(point).values()
+        )
+        return {rv.name: np.array(value) for rv, value in zip(self.view.free_RVs, values)}
+
+    def _climb(self, variables: Sequence[Any]) -> tuple[Array, Maximum]:
+        """Move `variables` to the mode under the present surfaces; return their places and the maximum."""
+        flat = self._flat(self.point)
+        chosen = np.concatenate([np.full(self.point[each.name].size, each in variables) for each in self.continuous])
+        self.function.set_extra_values(self.point)
+
+        def objective(part: Array) -> tuple[float, Array]:
+            flat[chosen] = part
+            with np.errstate(all="ignore"):
+                value, gradient = self.function(flat.copy())
+            return float(value), np.array(gradient)[chosen]
+
+        if not np.isfinite(objective(flat[chosen])[0]):
+            raise ValueError("The model's density is zero at its initial point. Check the priors, or give initvals.")
+        best = maximise(objective, flat[chosen])
+        flat[chosen] = best.point
+        self.point = self._unflat(flat)
+        return chosen, best
+
+    def _fit(
+        self, each: Collapsed, box: Box, members: Members, tol: float, *, rough: bool, degree: int | None = None
+    ) -> None:
+        each.surface = Surface(each.family, box, self.streams.child(self.collapsed.index(each)), rough=rough)
+        each.surface.fit(members, tol, degree=degree)
+
+    def search(self, variables: Sequence[Any], *, radius: float = 1.0, rough: bool = True) -> tuple[Array, Maximum]:
+        """Follow quadratic surfaces until the mode lies well inside them, or nothing is left to gain."""
+        centres = [each.family.coordinates(each.members([self.point]).logs[0]) for each in self.collapsed]
+        radii = [np.full(len(centre), radius) for centre in centres]
+        last = [np.zeros(len(centre)) for centre in centres]
+        previous = -np.inf
+        for _ in range(30):
+            for each, centre, widths in zip(self.collapsed, centres, radii):
+                members = each.members([self.point] * 16)
+                self._fit(each, Box(centre, np.diag(widths)), members, 0.02 if rough else 1e-4, rough=rough, degree=2)
+            chosen, best = self._climb(variables)
+            moves = [
+                np.clip(each.surface.position(each.members([self.point]).logs[0]), -1, 1) for each in self.collapsed
+            ]
+            if all(np.abs(move).max(initial=0.0) < 0.5 for move in moves) or abs(best.value - previous) < 1e-3:
+                return chosen, best
+            for centre, widths, move, before in zip(centres, radii, moves, last):
+                centre += widths * move
+                widths *= np.where(move * before > 0.9, 1.5, np.where(move * before < -0.2, 0.5, 1.0))
+                before[:] = move
+                np.minimum(widths, 2.5, out=widths)
+            previous = best.value
+        raise ConvergenceError(
+            "The search for the hyperparameters' mode did not settle. Give them proper, narrower priors."
+        )
+
+    def _laplace_draws(self, chosen: Array, best: Maximum) -> list[Point]:
+        sds = np.sqrt(np.diag(best.covariance))
+        correlation = best.covariance / np.outer(sds, sds)
+        offsets = sds * self.streams.generator(0).multivariate_normal(0 * sds, correlation, 200, method="eigh")
+        self.covariance = np.eye(len(chosen))
+        for _ in range(40):  # a flat direction has a far wider Laplace approximation than any surface should
+            flats = np.tile(self._flat(self.point), (len(offsets), 1))
+            flats[:, chosen] += offsets
+            draws = [self._unflat(flat) for flat in flats]
+            logs = [each.members(draws).logs for each in self.collapsed]
+            if all(len(own) > 100 and own.std(axis=0).max() < 1 for own in logs):
+                break
+            offsets *= 0.7
+        self.covariance[np.ix_(chosen, chosen)] = np.cov(offsets.T) + 1e-6 * np.diag(offsets.var(axis=0))
+        return draws
+
+    def nuts(self, **options: Any) -> Any:
+        """NUTS on the continuous variables, with a metric that starts from what is known of the posterior."""
+        mean, size = self._flat(self.point), len(self.covariance)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
+            if size <= _DENSE_METRIC:
+                metric = quadpotential.QuadPotentialFullAdapt(size, mean, self.covariance, 50, update_window=10)
+            else:
+                metric = quadpotential.QuadPotentialDiagAdapt(size, mean, np.diag(self.covariance), 10)
+        settings = {} if {"potential", "scaling"} & set(options) else {"potential": metric, "step_scale": 0.7}
+        return pm.NUTS(
+            self.continuous,
+            model=self.view,
+            logp_dlogp_func=self.function,
+            initial_point=self.point,
+            **(settings | options),
+        )
+
+    def steps(self, variables: Sequence[Any], nuts: dict[str, Any]) -> OnView:
+        """The steps for those of `variables` that belong here."""
+        together = all(variable in variables for variable in self.continuous)
+        rest = [
+            variable
+            for variable in variables
+            if variable in self.view.value_vars and not (together and variable in self.continuous)
+        ]
+        settings = {"initial_point": self.point, "compile_kwargs": self._compile_kwargs}
+        others = default_steps(self.view, rest, nuts, **settings) if rest else []
+        return OnView([self.nuts(**nuts), *others] if together else others, self.view)
+
+    def _pilot(self, number: int) -> None:
+        step, point, draws = self.steps(self.view.value_vars, {}), self.point, []
+        start_chain(step, np.random.default_rng([*self.streams.key, number]), _PILOT_TUNE, _PILOT_DRAWS)
+        for index in range(_PILOT_TUNE + _PILOT_DRAWS):
+            if index == _PILOT_TUNE:
+                step.stop_tuning()
+            point = step.step(point)[0]
+            draws.append(point)
+        self.draws = draws[_PILOT_TUNE:]
+        flats = np.array([self._flat(draw) for draw in self.draws])
+        self.covariance = np.atleast_2d(np.cov(flats.T)) + 1e-6 * np.diag(np.diag(self.covariance))
+        scores = np.square((flats - flats.mean(axis=0)) / np.sqrt(np.diag(self.covariance))).sum(axis=1)
+        self.point = self.draws[int(np.argmin(scores))]
+
+    def _settle(self, draws: list[Point], *, rough: bool) -> list[Point]:
+        """Widen the surfaces until a pilot chain stays clear of their edges."""
+        pending = list(self.collapsed)
+        for attempt in range(8):
+            for each in pending:
+                members = each.members(draws)
+                box = Box.around(each.family.coordinates(members.logs))
+                self._fit(each, box, members, 0.5 if rough else SURFACE_TOL, rough=rough, degree=4 if rough else None)
+            self._pilot(2 * attempt + rough)
+            reach = {each: np.abs(each.surface.position(each.members(self.draws).logs)) for each in self.collapsed}
+            pending = [each for each in self.collapsed if reach[each].max(initial=0.0) > 0.92]
+            if not pending:
+                return self.draws
+            draws = self.draws
+        raise ConvergenceError(
+            f"The posterior of {names(pending[0].field.hyperparameters)} keeps leaving every range on which the "
+            "likelihood is interpolated, so it is probably improper. Give them proper priors."
+        )
+
+    def _verify(self, each: Collapsed) -> dict[str, float]:
+        members, surface = each.members(self.draws), each.surface
+        # One central draw, and two from the outskirts.
+        order = np.argsort(np.linalg.norm(surface.position(members.logs), axis=1))[[len(self.draws) // 2, -40, -8]]
+        chosen, tol = Members(members.logs[order], members.trends[order]), SURFACE_TOL
+        while (error := surface.check(chosen)) > 2 * SURFACE_TOL and tol > 0.005:
+            tol /= 4
+            surface.fit(members, tol)
+        surface.forget_profiles()
+        shift, who = surface.probe_shift(members), names(each.field.hyperparameters)
+        if not error <= 20 * SURFACE_TOL:
+            raise ConvergenceError(
+                f"The marginal likelihood of {who} could only be interpolated to {error:.2g} in its logarithm. "
+                'Narrow their priors, above all towards zero noise, or use solver="direct".'
+            )
+        if error > 2 * SURFACE_TOL or shift > 0.3:
+            warn(
+                f"The posterior means of {who} may be off by {error + shift:.2g} sd: {error:.2g} from interpolation and "
+                f'{shift:.2g} from random probes. Compare two seeds, narrow the priors, or use solver="direct".'
+            )
+        return {"surface_error": error, "surface_probe_shift": shift, "surface_runs": surface.runs}
+
+    def fit(self) -> dict[Field, dict[str, float]]:
+        """Fit the final surfaces, and return the figures of their accuracy."""
+        draws = self._laplace_draws(*self.search([variable for each in self.collapsed for variable in each.variables]))
+        self._settle(self._settle(draws, rough=True), rough=False)
+        return {each.field: self._verify(each) for each in self.collapsed}

@@ -1,0 +1,53 @@
+"""The empirical-Bayes fit."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.initial_point import make_initial_point_fn
+
+from .._checks import Array
+from .._random import Seed, Streams
+from ..inference.posterior import Posterior
+from ..ops.base import interpret
+from .fields import find_fields
+from .hyper import Hyperparameters
+from .linear import linear_problem
+
+
+def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, model: Any = None) -> dict[str, Array]:
+    """Maximise the density of the hyperparameters, with the fields integrated out.
+
+    As in `pymc.find_MAP`, the density is that of the variables on their own scale, and discrete ones stay where
+    they start. On a large problem, random probes move the result by up to a fifth of a posterior sd.
+
+    Returns
+    -------
+    dict
+        Each free variable and Deterministic by name. A field's entry is its posterior mean at the maximum. Pass
+        the dict to `linear_problem` as `point`.
+    """
+    model = pm.modelcontext(model)
+    fields = find_fields(model)
+    if not fields:
+        raise ValueError("The model has no Krylov field; use pm.find_MAP.")
+    if general := [field.name for field in fields if field.needs_mcmc(fields)]:
+        raise ValueError(
+            f"The fields {general} are not linear and Gaussian, so they cannot be integrated out. Use pm.sample()."
+        )
+    point = make_initial_point_fn(model=model, overrides=start, jitter_rvs=set(), return_transformed=True)(0)
+    if len(fields) < len(model.free_RVs):
+        hyper = Hyperparameters(model, point, Streams.from_seed(random_seed), jacobian=False)
+        hyper.search(hyper.continuous)
+        hyper.search(hyper.continuous, radius=0.2, rough=False)
+        point |= hyper.point
+    variables = model.unobserved_RVs
+    function = interpret(model.value_vars, model.replace_rvs_by_values(variables))
+
+    def named() -> dict[str, Array]:
+        values = function(*(point[value.name] for value in model.value_vars))
+        return point | {variable.name: np.array(value) for variable, value in zip(variables, values)}
+
+    for field in fields:
+        point[field.name] = Posterior(linear_problem(field.name, point=named(), model=model), field.source.options).mean
+    return named()

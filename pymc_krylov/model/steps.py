@@ -1,0 +1,276 @@
+"""Step methods: thin wrappers that let `pm.sample` drive the core's samplers."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from pymc.step_methods.compound import BlockedStep, CompoundStep
+
+from .._compat import start_chain
+from .._errors import ConvergenceError, warn
+from .._random import Streams
+from .._threads import limit_threads, thread_count
+from ..inference.low_rank import LinearTarget, LowRankPosterior
+from ..inference.marginal.varied import VariedSampler
+from ..inference.nonlinear.moves import Proposals, State, pcn_move
+from ..inference.results import Draws
+from ..inference.samplers import Sampler
+from .collapsed import Collapsed
+from .snapshots import decode, encode
+from .view import OnView
+
+Point = dict[str, Any]
+Stats = list[dict[str, Any]]
+
+
+LOW_ACCEPTANCE = 0.2
+
+
+def warn_of_low_acceptance(name: str, rank: int, finding: str) -> None:
+    warn(
+        f"Low acceptance: the independence sampler for {name!r} {finding} of its proposals, because rank {rank} leaves "
+        'out directions that the data inform. Raise rank or leave it unset, or use method="exact".'
+    )
+
+
+def chain_streams(rng: np.random.Generator) -> Streams:
+    """A chain's streams. They follow from the generator's seed, whatever has been drawn from it."""
+    return Streams(tuple(rng.bit_generator.seed_seq.generate_state(4).tolist()))  # type: ignore[attr-defined]
+
+
+def field_streams(chain: Streams, name: str) -> Streams:
+    return Streams((*chain.key, *name.encode()))
+
+
+def _one_by_one(draws: Draws) -> Iterator[tuple[np.ndarray, dict[str, Any]]]:
+    return ((row, {key: values[i] for key, values in draws.stats.items()}) for i, row in enumerate(draws.values))
+
+
+class FieldStep(BlockedStep):
+    """A step of one of the core's samplers, whose figures are named after its field."""
+
+    name = "krylov"
+    default_tune_steps: int | None = 0
+    #: The attributes that a snapshot holds.
+    counters: tuple[str, ...] = ("made",)
+
+    def __init__(self, vars: list[Any], stats: dict[str, Any], **settings: Any) -> None:
+        self.vars, self.field, self.tune = vars, vars[0].name, True
+        self.stats_dtypes = [{f"{self.field}_{key}": kind for key, kind in stats.items()}]
+        self.stats_dtypes_shapes: dict[str, Any] = {key: (kind, []) for key, kind in self.stats_dtypes[0].items()}
+        self.rng = np.random.default_rng()
+        self.begin(chain_streams(self.rng), None)
+
+    def begin(self, chain: Streams, draws: int | None) -> None:
+        """Start a chain of `draws` draws after tuning, if that number is known."""
+        self.streams, self.planned, self.tune = field_streams(chain, self.field), draws, True
+
+    def snapshot(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.counters}
+
+    def restore(self, state: dict[str, Any], point: Point) -> None:
+        for name in self.counters:
+            setattr(self, name, state[name])
+
+    def named(self, stats: dict[str, Any]) -> Stats:
+        return [{f"{self.field}_{key}": value for key, value in stats.items()}]
+
+
+class IndependentDraws(FieldStep):
+    """Hands out draws that are made in blocks. Tuning costs nothing, since there is nothing to tune."""
+
+    def __init__(self, vars: list[Any], sampler: Sampler, shape: tuple[int, ...], **settings: Any) -> None:
+        self.sampler, self.shape = sampler, shape
+        super().__init__(vars, sampler.stats)
+
+    def begin(self, chain: Streams, draws: int | None) -> None:
+        super().begin(chain, draws)
+        self.made = 0
+        self.ready: deque[tuple[np.ndarray, dict[str, Any]]] = deque()
+
+    def step(self, point: Point) -> tuple[Point, Stats]:
+        if self.tune:
+            return point, self.named({key: kind(0) for key, kind in self.sampler.stats.items()})
+        if not self.ready:
+            left = self.planned - self.made if self.planned and self.planned > self.made else 16
+            count = min(left, self.sampler.round_size(left))
+            draws = self.sampler.draw_many(self.streams.generators(range(self.made, self.made + count)))
+            self.sampler.check(draws.stats)
+            self.ready.extend(_one_by_one(draws))
+            self.made += count
+        values, stats = self.ready.popleft()
+        return point | {self.field: values.reshape(self.shape)}, self.named(stats)
+
+
+class IndependenceChain(FieldStep):
+    """Low-rank proposals with a Metropolis correction."""
+
+    default_tune_steps = 100
+    #: Acceptance is judged after this many draws, or at the end of a shorter chain.
+    _JUDGED_AFTER = 200
+    counters = ("kept", "accepted")
+
+    def __init__(self, vars: list[Any], approximation: LowRankPosterior, tol: float, **settings: Any) -> None:
+        self.approximation, self.target = approximation, LinearTarget(approximation, tol)
+        if (predicted := approximation.bounds.acceptance) < 0.01:
+            warn_of_low_acceptance(vars[0].name, approximation.rank, f"is predicted to accept {predicted:.1%}")
+        super().__init__(vars, {"accepted": np.bool_, "log_weight": np.float64, "prior_error": np.float64})
+
+    def begin(self, chain: Streams, draws: int | None) -> None:
+        super().begin(chain, draws)
+        self.proposals = Proposals(self.target.gaussian, self.streams)
+        self.state = State(np.zeros_like(self.target.centre), np.inf)  # so the first proposal is the start
+        self.kept = self.accepted = 0
+
+    def snapshot(self) -> dict[str, Any]:
+        return super().snapshot() | vars(self.state) | {"used": self.proposals.used}
+
+    def restore(self, state: dict[str, Any], point: Point) -> None:
+        super().restore(state, point)
+        self.state = State(state["deviation"], state["potential"])
+        self.proposals = Proposals(self.target.gaussian, self.streams, state["used"])
+
+    def step(self, point: Point) -> tuple[Point, Stats]:
+        draw, error, rng = self.proposals.take()
+        move = pcn_move(self.target, self.state, draw, 1.0, rng.random())
+        self.state = move.state
+        if not self.tune:
+            self.kept, self.accepted = self.kept + 1, self.accepted + move.accepted
+            if (
+                self.kept == min(self._JUDGED_AFTER, max(self.planned or 20, 20))
+                and self.accepted < LOW_ACCEPTANCE * self.kept
+            ):
+                warn_of_low_acceptance(self.field, self.approximation.rank, f"accepts {self.accepted / self.kept:.1%}")
+        field = (self.target.centre + self.state.deviation).reshape(self.approximation.mean.shape)
+        stats = {"accepted": move.accepted, "log_weight": -move.proposed, "prior_error": error}
+        return point | {self.field: field}, self.named(stats)
+
+
+class VariedDraws(FieldStep):
+    """One exact draw for each draw of the hyperparameters."""
+
+    default_tune_steps = None
+
+    def __init__(
+        self, vars: list[Any], collapsed: Collapsed, sampler: VariedSampler, idle_tuning: bool, **settings: Any
+    ) -> None:
+        self.collapsed, self.sampler, self.idle_tuning = collapsed, sampler, idle_tuning
+        self.kinds = sampler.sampler.stats | {"outside": np.bool_}
+        super().__init__(vars, self.kinds)
+
+    def begin(self, chain: Streams, draws: int | None) -> None:
+        super().begin(chain, draws)
+        self.made = self.outside = 0
+        self.ready: deque[tuple[np.ndarray, dict[str, Any]]] = deque()
+
+    def prepare(self, points: Sequence[Point]) -> None:
+        """Make the draws for the next `points` together."""
+        problems, outside = zip(*map(self.collapsed.problem, points))
+        self.outside += 0 if self.tune else sum(outside)
+        if self.outside > 20 + 0.01 * self.made:
+            raise ConvergenceError(
+                f"The hyperparameters of {self.field!r} left the range on which their likelihood is interpolated in "
+                f"{self.outside} draws. Their posterior has a long tail or a second mode: narrow their priors."
+            )
+        draws = self.sampler.draw(problems, self.streams.generators(range(self.made, self.made + len(points))))
+        self.ready.extend(_one_by_one(Draws(draws.values, draws.stats | {"outside": np.array(outside)})))
+        self.made += len(points)
+
+    def step(self, point: Point) -> tuple[Point, Stats]:
+        if self.tune and self.idle_tuning:
+            return point, self.named({key: kind(0) for key, kind in self.kinds.items()})
+        if not self.ready:
+            self.prepare([point])
+        values, stats = self.ready.popleft()
+        return point | {self.field: values.reshape(point[self.field].shape)}, self.named(stats)
+
+
+class RunAhead(CompoundStep):
+    """The hyperparameters' steps. They never read the fields, so they can run a block ahead of them."""
+
+    def __init__(self, inner: OnView, fields: Sequence[VariedDraws], starts: Sequence[Point], block: int) -> None:
+        super().__init__([inner])
+        self.inner, self.fields, self.starts, self.block = inner, fields, starts, block
+
+    def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
+        own = {variable.name for variable in self.vars}
+        # A pilot's draw is inside the surfaces' range, which the prior's centre need not be.
+        self.start = {
+            name: value for name, value in self.starts[int(rng.integers(len(self.starts)))].items() if name in own
+        }
+        self.tune = True
+        self.ready: deque[tuple[Point, Stats]] = deque()
+        start_chain(self.inner, rng, tune, draws)
+
+    def set_rng(self, rng: np.random.Generator) -> None:
+        self.setup_chain(rng, 0, 0)
+
+    def stop_tuning(self) -> None:
+        super().stop_tuning()
+        self.tune = False
+
+    def step(self, point: Point) -> tuple[Point, Stats]:
+        point, self.start = point | self.start, {}
+        if self.tune:
+            return self.inner.step(point)
+        if not self.ready:
+            planned = self.fields[0].planned
+            left = planned - self.fields[0].made if planned else 0
+            for _ in range(min(self.block, left if left > 0 else 16)):
+                self.ready.append(self.inner.step(self.ready[-1][0] if self.ready else point))
+            for field in self.fields:
+                field.prepare([ahead for ahead, _ in self.ready])
+        moved, stats = self.ready.popleft()
+        return point | self.inner.view.restrict(moved), stats
+
+
+class KrylovSteps(CompoundStep):
+    """The steps of the other variables, then those of the fields."""
+
+    def __init__(self, others: Sequence[Any], fields: Sequence[FieldStep]) -> None:
+        super().__init__([*others, *fields])
+        self.others, self.fields, self.threads = others, fields, thread_count()
+        #: The draws in each chain, which PyMC 5 does not tell its steps.
+        self.draws: int | None = None
+
+    def begin(self, chain: Streams, tune: int, draws: int | None) -> None:
+        for number, step in enumerate(self.others):
+            start_chain(step, np.random.default_rng([*chain.key, number]), tune, draws or 0)
+            step.reset_tuning()
+        for step in self.fields:
+            step.begin(chain, draws)
+
+    def setup_chain(self, rng: np.random.Generator, tune: int, draws: int | None) -> None:
+        self.begin(chain_streams(rng), tune, draws)
+
+    def pause_at(self, draw: int) -> None:
+        """Make nothing ahead of `draw`, so that a snapshot there is complete."""
+        for step in self.fields:
+            step.planned = draw
+
+    def snapshot(self, point: Point) -> Any:
+        """All that a tuned chain needs to go on, as JSON values."""
+        rest = {name: value for name, value in point.items() if name not in [step.field for step in self.fields]}
+        return encode(
+            {
+                "point": rest,
+                "others": [step.sampling_state for step in self.others],
+                "fields": [step.snapshot() for step in self.fields],
+            }
+        )
+
+    def restore(self, stored: Any, start: Point) -> Point:
+        point = start | {name: np.asarray(value) for name, value in decode(stored["point"]).items()}
+        for step, state in zip(self.others, stored["others"]):
+            step.sampling_state, step.start = decode(state, step.sampling_state), {}
+        for step, state in zip(self.fields, stored["fields"]):
+            step.restore(decode(state), point)
+        return point
+
+    def set_rng(self, rng: np.random.Generator) -> None:  # PyMC 5's name for `setup_chain`
+        self.setup_chain(rng, 0, self.draws)
+
+    def step(self, point: Point) -> tuple[Point, Stats]:
+        with limit_threads(self.threads):
+            return super().step(point)

@@ -1,0 +1,48 @@
+"""Part of a model with another density, for PyMC's own step methods to work on."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pymc as pm
+from pymc.step_methods.compound import CompoundStep
+
+
+class View(pm.Model):
+    """Shares `variables` with `model`, and has the log density `density`, a graph of their value variables."""
+
+    def __init__(self, source: Any, variables: Sequence[Any], density: Any) -> None:
+        super().__init__(model=None)
+        self.density = density
+        for rv in variables:
+            self.free_RVs.append(rv)
+            self.named_vars[rv.name] = rv
+            self.rvs_to_values[rv] = source.rvs_to_values[rv]
+            self.values_to_rvs[source.rvs_to_values[rv]] = rv
+            self.rvs_to_transforms[rv] = source.rvs_to_transforms[rv]
+            self.rvs_to_initial_values[rv] = source.rvs_to_initial_values[rv]
+
+    def logp(self, vars: Any = None, jacobian: bool = True, sum: bool = True) -> Any:
+        if vars is not None or not jacobian or not sum:
+            raise NotImplementedError("This step method needs parts of the density that the field's sampler hides.")
+        return self.density
+
+    def restrict(self, point: dict[str, Any]) -> dict[str, Any]:
+        return {value.name: point[value.name] for value in self.value_vars}
+
+
+def density_without(model: Any, dropped: Sequence[Any], *, jacobian: bool = True) -> Any:
+    """The model's log density, without the terms of the variables `dropped`."""
+    kept = [term for term in dict.fromkeys([*model.basic_RVs, *model.potentials]) if term not in dropped]
+    return model.logp(vars=kept, jacobian=jacobian) if kept else 0.0
+
+
+class OnView(CompoundStep):
+    """PyMC's own steps, which see only the variables of `view`."""
+
+    def __init__(self, methods: Sequence[Any], view: View) -> None:
+        super().__init__(methods)
+        self.view = view
+
+    def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        moved, stats = super().step(self.view.restrict(point))
+        return point | moved, stats

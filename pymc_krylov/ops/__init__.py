@@ -1,0 +1,1 @@
+"""PyTensor Ops. They call the core and hold no algorithms."""

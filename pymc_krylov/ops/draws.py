@@ -1,0 +1,196 @@
+"""Random Ops: the field's prior, the data given the field, and the posterior."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pytensor.graph.basic import Apply
+from pytensor.tensor.random.op import RandomVariable
+
+from .._checks import Array, positive_number
+from .._compat import apply_random, draw_in_python, pymc_call, register_logp, register_support_point
+from .._errors import warn
+from ..covariances.base import BaseCovariance, Sum
+from ..inference.posterior import Posterior
+from .base import KrylovOp
+from .products import MatVec
+
+
+class KrylovRV(RandomVariable):
+    """A random Op that draws with the help of `source`, which is compared by identity."""
+
+    __props__ = (*RandomVariable.__props__, "source")
+    dtype = "float64"
+
+    def __init__(self, source: Any, **properties: Any) -> None:
+        super().__init__(**properties)
+        self.source = source
+
+    def __str__(self) -> str:
+        return f"{self.name}_rv"
+
+
+draw_in_python(KrylovRV)
+
+
+def _core_dims(shape: tuple[int, ...]) -> str:
+    return "(" + ",".join(f"n{axis}" for axis in range(len(shape))) + ")"
+
+
+class Prior:
+    """A field's covariance, with symbolic parameters, and how it is to be sampled."""
+
+    def __init__(self, name: str, cov: BaseCovariance, method: str, rank: int | None) -> None:
+        self.method, self.rank = method, rank
+        self.name, self.cov, self.domain = name, Sum(cov.terms), cov.domain
+        self.last_run: Any = None
+        self._latest: tuple[tuple[float, ...], BaseCovariance] | None = None
+
+    def at(self, parameters: Array) -> tuple[BaseCovariance, float]:
+        """Q and λ, from λ followed by the covariance's parameters."""
+        key = tuple(parameters[1:].tolist())
+        if self._latest is None or self._latest[0] != key:
+            self._latest = key, self.cov.bind(iter(key))
+        return self._latest[1], positive_number(parameters[0], "lam")
+
+
+class FieldRV(KrylovRV):
+    """s ~ N(mu, Q/λ²). `source` is a `Prior`, and the inputs are mu and the vector that `Prior.at` takes."""
+
+    name = "krylov_field"
+
+    @classmethod
+    def build(cls, prior: Prior, mu: Any, lam: Any) -> Any:
+        field = _core_dims(prior.domain.shape)
+        parameters = pt.stack([pt.cast(value, "float64").squeeze() for value in (lam, *prior.cov.parameters)])
+        return apply_random(cls(prior, signature=f"{field},(p)->{field}"), mu, parameters)
+
+    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple[int, ...]:
+        return self.source.domain.shape
+
+    def rng_fn(self, rng: np.random.Generator, mu: Array, parameters: Array, size: Any) -> Array:
+        if pymc_call("sample_posterior_predictive") is not None:
+            warn(
+                f"sample_posterior_predictive is drawing {self.source.name!r} from its prior, so the result ignores "
+                "the data. Keep the field and its hyperparameters in the trace, leave the field out of var_names, "
+                "and sample again after changing data that its prior depends on."
+            )
+        shape = self.source.domain.shape
+        batch = np.broadcast_shapes(mu.shape[: -len(shape)], parameters.shape[:-1]) if size is None else tuple(size)
+        if parameters.size == parameters.shape[-1]:
+            groups = [(parameters.ravel(), math.prod(batch))]
+        else:
+            groups = [
+                (row, 1)
+                for row in np.broadcast_to(parameters, (*batch, parameters.shape[-1])).reshape(math.prod(batch), -1)
+            ]
+        draws = []
+        for row, count in groups:
+            cov, lam = self.source.at(row)
+            draws.append(cov.sample(count, rng=rng) / lam)
+        return mu + np.concatenate(draws).reshape(*batch, *shape)
+
+
+class NoDensity(KrylovOp):
+    """Stands for the field's log density. It raises when it is run, since PyMC builds it in any case."""
+
+    __props__ = ("field",)
+
+    def __init__(self, field: str) -> None:
+        self.field = field
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, [pt.as_tensor_variable(value) for value in inputs], [pt.dscalar()])
+
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        raise NotImplementedError(
+            f"The prior density of {self.field!r} needs the inverse of its covariance, which is never formed, so "
+            "this routine cannot be used. Call pm.sample() without step= or nuts_sampler=, or pk.sample(); "
+            "for a point estimate, pk.find_MAP()."
+        )
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return [outputs[0] * cotangents[0] * pt.ones_like(value) for value in inputs]
+
+    def __str__(self) -> str:
+        return "NoDensity"
+
+
+@register_logp(FieldRV)
+def _field_logp(op: FieldRV, values: Any, rng: Any, size: Any, *parameters: Any, **kwargs: Any) -> Any:
+    return NoDensity(op.source.name)(values[0], *parameters)
+
+
+@register_support_point(FieldRV)
+def _field_start(op: FieldRV, rv: Any, rng: Any, size: Any, mu: Any, parameters: Any) -> Any:
+    return mu
+
+
+class ReadingsRV(KrylovRV):
+    """d = signal + offset + noise. `source` is the `Readings`, and the inputs are signal, offset and noise sd."""
+
+    name = "krylov_readings"
+
+    @classmethod
+    def build(cls, readings: Any, signal: Any) -> Any:
+        signature = "(),(),()->()" if readings.correlation is None else "(m),(m),(m)->(m)"
+        vectors = [
+            pt.specify_shape(pt.cast(value, "float64") + np.zeros(readings.size), (readings.size,))
+            if hasattr(value, "owner")
+            else pt.as_tensor_variable(value)
+            for value in (readings.offset, readings.noise_sd)
+        ]
+        return apply_random(cls(readings, signature=signature), signal, *vectors)
+
+    def rng_fn(self, rng: np.random.Generator, signal: Array, offset: Array, noise_sd: Array, size: Any) -> Array:
+        shape = np.broadcast_shapes(signal.shape, offset.shape, noise_sd.shape)
+        if size is not None:
+            shape = (*size, *shape[len(shape) - self.ndim_supp :])
+        noise = rng.standard_normal(shape)
+        if (correlation := self.source.correlation) is not None:
+            noise = correlation.colour.apply(noise.reshape(-1, shape[-1]).T).T.reshape(shape)
+        return signal + offset + noise_sd * noise
+
+
+@register_logp(ReadingsRV)
+def _readings_logp(
+    op: ReadingsRV, values: Any, rng: Any, size: Any, signal: Any, offset: Any, noise_sd: Any, **kwargs: Any
+) -> Any:
+    white, correlation = (values[0] - signal - offset) / noise_sd, op.source.correlation
+    if correlation is not None:
+        white = MatVec(correlation.whiten)(white)
+    logp = -0.5 * white**2 - pt.log(noise_sd) - 0.5 * math.log(2 * math.pi)
+    if correlation is not None:
+        logp = logp.sum() - 0.5 * correlation.logdet
+    return check_parameters(logp, noise_sd > 0, msg="noise_sd > 0")
+
+
+@register_support_point(ReadingsRV)
+def _readings_start(op: ReadingsRV, rv: Any, rng: Any, size: Any, signal: Any, offset: Any, noise_sd: Any) -> Any:
+    return signal + offset
+
+
+class PosteriorRV(KrylovRV):
+    """Exact draws from the `Posterior` in `source`."""
+
+    name = "krylov_posterior"
+
+    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple[int, ...]:
+        return self.source.problem.domain.shape
+
+    def rng_fn(self, rng: np.random.Generator, size: Any) -> Array:
+        batch = () if size is None else tuple(size)
+        return self.source.sample(math.prod(batch), rng=rng).reshape(*batch, *self.source.problem.domain.shape)
+
+
+def posterior_draw(posterior: Posterior, *, size: Any = ()) -> Any:
+    """A symbolic exact draw from `posterior`, of shape (*size, *field shape).
+
+    Use it to push the posterior through a PyTensor graph with `pymc.draw`. It has no density, so it cannot be
+    a free variable of a model.
+    """
+    if not isinstance(posterior, Posterior):
+        raise TypeError(f"posterior must come from LinearProblem.posterior(), not {type(posterior).__name__}.")
+    return apply_random(PosteriorRV(posterior, signature=f"->{_core_dims(posterior.problem.domain.shape)}"), size=size)

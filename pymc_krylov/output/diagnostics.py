@@ -1,0 +1,191 @@
+"""The `krylov` group: each field's diagnostics, with their errors."""
+
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from .._checks import whole_number
+from .._compat import get_group
+from .._errors import warn
+from .._random import Seed, Streams
+from ..covariances.base import warn_of_prior_error
+from ..covariances.points import Points
+from ..inference.answers.validation import check_scales
+from ..inference.posterior import Posterior
+from ..inference.results import batch_mean
+from ..model.fields import Field, find_fields
+from ..model.linear import prepare
+from ..model.steps import LOW_ACCEPTANCE, warn_of_low_acceptance
+from ..ops.base import interpret
+from .findings import GROUP, Findings, diagnosed_field
+from .laplace import laplace_findings
+from .loo import add_loo
+
+_BOUNDS = ("omega", "theta", "mean", "covariance", "kl", "hellinger", "total_variation")
+
+
+def _require_same_data(model: Any, idata: Any) -> None:
+    stored = get_group(idata, "observed_data")
+    for rv in model.observed_RVs:
+        current = interpret([], model.rvs_to_values[rv])()
+        if stored is not None and not (rv.name in stored and np.array_equal(stored[rv.name].values, current)):
+            raise ValueError(
+                f"idata was not sampled from this model's current {rv.name!r}. Sample again, or restore the data."
+            )
+
+
+def typical_point(item: Field, idata: Any) -> dict[str, Any]:
+    """The posterior medians of a field's hyperparameters."""
+    draws, run, point = get_group(idata, "posterior"), item.source.last_run, {}
+    for rv in item.hyperparameters:
+        if draws is not None and rv.name in draws:
+            point[rv.name] = np.quantile(draws[rv.name].values, 0.5, axis=(0, 1), method="nearest")
+        elif run is not None:
+            point[rv.name] = run.point[rv.name]
+        else:
+            raise ValueError(f"idata holds no draws of {rv.name!r}, on which {item.name!r} depends.")
+    return point
+
+
+def _add_hyperparameters(findings: Findings, item: Field, point: dict[str, Any], stats: xr.Dataset | None) -> None:
+    shown = ", ".join(
+        f"{name} = {np.array2string(np.asarray(value), precision=4, threshold=6)}" for name, value in point.items()
+    )
+    findings.notes["conditional_on"] = (
+        f"kl, d_optimal, dof, log_evidence, lam, the ratios and the spectrum hold at the hyperparameters' medians: {shown}"
+    )
+    if (run := item.source.last_run) is not None:
+        findings.add_exact(**run.figures)
+        findings.notes |= run.notes
+    if stats is not None and (outside := stats.get(f"{item.name}_outside")) is not None:
+        findings.add_exact(surface_outside=float(outside.mean()))
+        if outside.mean() > 0.005:
+            warn(
+                f"{float(outside.mean()):.1%} of the draws lie outside the range on which the likelihood of "
+                f"{item.name!r} is interpolated, so the far tails of its hyperparameters are too light. Narrow their priors."
+            )
+
+
+def _add_checks(findings: Findings, item: Field, posterior: Posterior) -> None:
+    spectrum, check = posterior.spectrum(), check_scales(posterior, findings.rows["dof"])
+    for key, values in (("spectrum", spectrum.value), ("spectrum_error", spectrum.error)):
+        findings.arrays[key] = xr.DataArray(values, dims=f"{item.name}_eigenvalue")
+    findings.add_exact(noise_ratio=check.noise_ratio, prior_ratio=check.prior_ratio)
+    findings.add_exact(mean_iterations=posterior.report.iterations, mean_bound=posterior.report.error)
+    if check.complaint:
+        findings.notes["complaint"] = f"In {item.name!r}: {check.complaint}"
+        warn(findings.notes["complaint"])
+
+
+def _add_geometry(findings: Findings, item: Field) -> None:
+    """What plots need beyond the field's own coordinates."""
+    domain, dims = item.source.domain, item.model.named_vars_to_dims[item.name]
+    if domain.mask is not None:
+        findings.arrays["mask"] = xr.DataArray(domain.mask.astype(np.int8), dims=dims)
+    if isinstance(last := getattr(domain, "parts", [domain])[-1], Points):
+        direction = f"{item.name}_direction"
+        findings.arrays["sites"] = xr.DataArray(
+            last.sites, dims=(dims[-1], direction), coords={direction: list(last.directions)}
+        )
+
+
+def _linear_findings(item: Field, idata: Any, rng: np.random.Generator, loo_probes: int | None) -> Findings:
+    point = typical_point(item, idata)
+    prepared, findings = prepare(item, point), Findings()
+    posterior = prepared.posterior
+    findings.add_information(posterior.information(rng=rng))
+    findings.add_exact(data=posterior.problem.system.size, missing=posterior.problem.missing, tol=posterior.options.tol)
+    source, stats = item.source, get_group(idata, "sample_stats")
+    findings.add_exact(lam=posterior.problem.lam)
+    findings.notes |= {
+        "method": source.method,
+        "solver": posterior.report.solver,
+        "exactness": "approximate" if source.method == "low_rank" else "exact",
+        "lam_source": f"fitted to the data by {source.rule}, so its uncertainty is left out"
+        if source.rule
+        else "the model",
+    }
+    if posterior.problem.system.size:
+        _add_checks(findings, item, posterior)
+        add_loo(findings, item, posterior, idata, Streams.from_seed(rng), loo_probes)
+    if point:
+        _add_hyperparameters(findings, item, point, stats)
+    if prepared.latest_sampler is not None:
+        findings.notes |= prepared.latest_sampler.description
+    if source.method in ("low_rank", "independence"):
+        bounds = prepared.approximation.bounds
+        findings.add_exact(rank=prepared.approximation.rank, predicted_acceptance=bounds.acceptance)
+        findings.add_exact(**{f"bound_{key}": getattr(bounds, key) for key in _BOUNDS})
+        findings.notes |= {"solver": "krylov", "bounds": "rigorous" if bounds.rigorous else "from probes"}
+    for key in ("iterations", "error", "prior_error", "lanczos_error"):
+        if stats is not None and (values := stats.get(f"{item.name}_{key}")) is not None and values.size:
+            findings.add_exact(**{f"max_{key}": float(values.max())})
+    if "max_prior_error" in findings.rows:
+        warn_of_prior_error(np.array([findings.rows["max_prior_error"].value]), source.options.tol)
+    if stats is not None and source.method == "independence":
+        findings.rows["acceptance"] = acceptance = batch_mean(stats[f"{item.name}_accepted"].values)
+        if acceptance.value < LOW_ACCEPTANCE:
+            warn_of_low_acceptance(item.name, prepared.approximation.rank, f"accepted {acceptance.value:.1%}")
+    return findings
+
+
+def to_dataset(found: dict[str, Findings]) -> xr.Dataset:
+    dataset = xr.Dataset(attrs={"fields": json.dumps({name: list(findings.rows) for name, findings in found.items()})})
+    for name, findings in found.items():
+        for key, estimate in findings.rows.items():
+            dataset[f"{name}_{key}"], dataset[f"{name}_{key}_error"] = (
+                float(estimate.value),
+                float(estimate.error),
+            )
+        dataset.update({f"{name}_{key}": array for key, array in findings.arrays.items()})
+        dataset.attrs |= {f"{name}_{key}": note for key, note in findings.notes.items()}
+    return dataset
+
+
+def diagnose(idata: Any, *, model: Any = None, random_seed: Seed = 0, loo_probes: int | None = None) -> Any:
+    """Add the group `krylov` to the result of `pymc.sample`, in place, and return the result.
+
+    For a field ``s`` the group holds ``s_kl``, ``s_kl_error`` and so on; `summary` shows them as a table.
+    Its attributes say how the draws were made. Call it in the model's ``with`` block, or pass `model`.
+    It warns if the data contradict the stated noise or prior. On a large problem, `loo_probes` solves (32 by
+    default) go into leave-one-out.
+    """
+    fields = find_fields(pm.modelcontext(model))
+    if not fields:
+        raise ValueError("The model has no Krylov field to diagnose.")
+    loo_probes = None if loo_probes is None else whole_number(loo_probes, "loo_probes", minimum=8)
+    _require_same_data(fields[0].model, idata)
+    rng, general = np.random.default_rng(random_seed), [item for item in fields if item.needs_mcmc(fields)]
+    found = laplace_findings(general, idata, Streams.from_seed(rng)) if general else {}
+    found = {item.name: found.get(item.name) or _linear_findings(item, idata, rng, loo_probes) for item in fields}
+    for item in fields:
+        _add_geometry(found[item.name], item)
+    if (earlier := get_group(idata, GROUP)) is not None:  # the only record of a field that was not kept
+        for name, findings in found.items():
+            findings.arrays |= {key: earlier[f"{name}_{key}"] for key in ("mean", "sd") if f"{name}_{key}" in earlier}
+    idata[GROUP] = to_dataset(found)
+    return idata
+
+
+def summary(idata: Any, var_name: str | None = None) -> pd.DataFrame:
+    """One field's diagnostics, as a table with the columns `value` and `error`.
+
+    The rows include `kl`, `d_optimal`, `dof` and `log_evidence`. An error is one standard error plus any bound
+    on the bias. The table's `attrs` say how the draws were made.
+    """
+    group, name, rows = diagnosed_field(idata, var_name)
+    table = pd.DataFrame(
+        [(float(group[f"{name}_{row}"]), float(group[f"{name}_{row}_error"])) for row in rows],
+        index=pd.Index(rows, name=name),
+        columns=["value", "error"],
+    )
+    longer = [other for other in json.loads(group.attrs["fields"]) if other.startswith(f"{name}_")]
+    own = [
+        key for key in group.attrs if key.startswith(f"{name}_") and not key.startswith(tuple(f"{o}_" for o in longer))
+    ]
+    table.attrs = {key.removeprefix(f"{name}_"): group.attrs[key] for key in own}
+    return table

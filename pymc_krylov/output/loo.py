@@ -1,0 +1,92 @@
+"""Leave-one-out with the field integrated out, stored with the draws and handed to ArviZ."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from .._compat import elpd_data, get_group
+from .._errors import warn
+from .._random import Streams
+from ..inference.direct import direct_cost
+from ..inference.nonlinear.monitors import pareto_k
+from ..inference.posterior import Posterior, SolveOptions
+from ..inference.results import Estimate
+from ..model.fields import Field
+from ..model.linear import input_values, make_problem
+from .findings import Findings, diagnosed_field
+
+_MAX_DRAWS = 200
+
+
+def _hyperparameter_draws(item: Field, posterior: Posterior, idata: Any) -> list[dict[str, Any]]:
+    """Evenly thinned draws, as many as a few seconds of factorisations allow; none if that is too few."""
+    group, names = get_group(idata, "posterior"), [rv.name for rv in item.hyperparameters]
+    if not names or group is None or not all(name in group for name in names) or posterior.options.solver == "krylov":
+        return []
+    system, total = posterior.problem.system, group.sizes["chain"] * group.sizes["draw"]
+    count = int(min(_MAX_DRAWS, total, 2e11 / (direct_cost(system, system.size) + 2e8)))
+    flat = {name: group[name].values.reshape(total, *group[name].shape[2:]) for name in names}
+    chosen = np.linspace(0, total - 1, count if count >= 50 else 0).astype(int)
+    return [{name: values[index] for name, values in flat.items()} for index in chosen]
+
+
+def add_loo(
+    findings: Findings, item: Field, posterior: Posterior, idata: Any, streams: Streams, probes: int | None
+) -> None:
+    result = posterior.loo(rng=streams.generator(0), probes=probes)
+    log_density, elpd, shapes = result.log_density, result.elpd, np.zeros(len(result.mean))
+    note = (
+        "at the hyperparameters' medians, which all data helped to fit"
+        if item.hyperparameters
+        else "exact for the model"
+    )
+    if points := _hyperparameter_draws(item, posterior, idata):
+        options = SolveOptions(posterior.options.tol, "direct", None, None)
+        logs = np.array(
+            [Posterior(make_problem(item, input_values(item, point)), options).loo().log_density for point in points]
+        )
+        # Weighting each draw by 1/density takes the datum out of the hyperparameters' posterior too.
+        log_density = np.log(len(points)) - special.logsumexp(-logs, axis=0)
+        weights = np.exp(log_density - logs)
+        elpd = Estimate(float(log_density.sum()), float(weights.sum(axis=1).std() / np.sqrt(len(points))))
+        for datum in np.flatnonzero(weights.max(axis=0) > 5):
+            shapes[datum] = pareto_k(-logs[:, datum])
+        note = f"averaged over {len(points)} draws of the hyperparameters; the residuals hold at their medians"
+    dim = f"{item.name}_datum"
+    arrays = {
+        "loo_log_density": log_density,
+        "loo_mean": result.mean,
+        "loo_sd": result.sd,
+        "loo_residual": result.residuals,
+    }
+    findings.arrays |= {
+        key: xr.DataArray(values, dims=dim) for key, values in (arrays | {"loo_pareto_k": shapes}).items()
+    }
+    findings.rows["elpd_loo"], findings.notes["loo"] = elpd, note
+
+
+def loo(idata: Any, var_name: str | None = None) -> Any:
+    """Leave-one-out cross-validation of a linear field's data, in the form that `arviz.compare` takes.
+
+    The field is integrated out analytically. Do not use `arviz.loo` instead: importance sampling fails when each
+    datum has a strong hold on the field near it. The effective number of parameters is `dof`. The numerical error
+    is in the row `elpd_loo` of `summary`, and is usually far below the statistical one shown here.
+    """
+    group, name, rows = diagnosed_field(idata, var_name)
+    if "elpd_loo" not in rows:
+        raise ValueError(
+            f"{name!r} is not linear and Gaussian, or has no data, so it cannot be integrated out of leave-one-out."
+        )
+    if complaint := group.attrs.get(f"{name}_complaint"):
+        warn(complaint)
+    pointwise, shapes = (
+        xr.DataArray(group[f"{name}_loo_{key}"].values, dims="datum") for key in ("log_density", "pareto_k")
+    )
+    spread = float(np.sqrt(pointwise.size * pointwise.var()))
+    if (error := float(group[f"{name}_elpd_loo_error"])) > max(0.2 * spread, 0.5):
+        warn(f"Leave-one-out has a numerical error of {error:.2g}. Call pk.diagnose with more loo_probes.")
+    draws = get_group(idata, "posterior")
+    count = 0 if draws is None else draws.sizes.get("chain", 0) * draws.sizes.get("draw", 0)
+    return elpd_data(pointwise, spread, float(group[f"{name}_dof"]), count, shapes)

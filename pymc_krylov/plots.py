@@ -1,0 +1,283 @@
+"""Plots of fields and diagnostics. Each takes `ax`, and returns the axes that it drew on."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ._checks import Array, one_of, real_array
+from ._random import Seed
+from .covariances.domains import Domain
+from .covariances.points import Points
+from .inference.data import field_operator
+from .inference.low_rank import LowRankPosterior
+from .inference.posterior import Posterior
+
+try:
+    import matplotlib.pyplot as plt
+except ImportError as error:
+    raise ImportError('Plots need Matplotlib: pip install "pymc_krylov[plots]"') from error
+
+__all__ = ["convergence", "field", "posterior", "residuals", "sensors", "spectrum", "variance_reduction"]
+
+_ACROSS = ("x", "lon", "longitude", "east", "easting")
+_PANELS = 4
+
+
+def _text(name: object) -> str:
+    """A user's name as plain text: Matplotlib would read a pair of dollar signs as a formula."""
+    return str(name).replace("$", r"\$")
+
+
+def _axes(ax: Any, count: int = 1) -> Array:
+    if ax is None:
+        ax = plt.subplots(1, count, figsize=(5.2 if count == 1 else 3.3 * count + 0.8, 3.8), layout="constrained")[1]
+    if (axes := np.atleast_1d(np.asarray(ax, dtype=object)).ravel()).size != count:
+        raise ValueError(f"This plot needs {count} axes, but ax holds {axes.size}.")
+    return axes
+
+
+def _plane(ax: Any, values: Array, coords: Mapping[str, Array], style: dict[str, Any]) -> Any:
+    """The second dimension runs across, unless the first is named like an easting. Depth runs down."""
+    up, across = coords
+    if up.lower() in _ACROSS and across.lower() not in _ACROSS:
+        up, across, values = across, up, values.T
+    mesh = ax.pcolormesh(coords[across], coords[up], values, shading="nearest", rasterized=True, **style)
+    ax.set(xlabel=_text(across), ylabel=_text(up))
+    ax.yaxis.set_inverted("depth" in up.lower())
+    if (
+        all(coords[dim].dtype.kind in "iuf" for dim in coords)
+        and 0.2 < np.ptp(coords[up]) / (np.ptp(coords[across]) or np.inf) < 5
+    ):
+        ax.set_aspect("equal")
+    return mesh
+
+
+def _show(
+    values: Array,
+    coords: Mapping[str, Array],
+    sites: Mapping[str, Array] | None,
+    label: str,
+    ax: Any,
+    along: str | None,
+    style: dict[str, Any],
+) -> Any:
+    """`sites` holds the coordinates of scattered cells, which are then the last dimension."""
+    scattered = sites is not None and len(sites) > 1
+    if sites is not None and not scattered:
+        coords = dict(list(coords.items())[:-1]) | dict(sites)
+    flat = 1 if scattered else 2
+    if values.ndim == 1 and not scattered:
+        (dim, positions), axes = next(iter(coords.items())), _axes(ax)
+        order = np.argsort(positions)
+        axes[0].plot(positions[order], values[order])
+        axes[0].set(xlabel=_text(dim), ylabel=_text(label))
+        return axes[0]
+    if values.ndim > flat + 1:
+        raise ValueError(f"A field on {list(coords)} has too many dimensions to show; fix one with select=.")
+    style = {"vmin": np.nanmin(values), "vmax": np.nanmax(values)} | style if "norm" not in style else style
+    panels = [("", values)]
+    if values.ndim > flat:
+        along = one_of(along or next(iter(coords)), "along", tuple(coords))
+        count = min(_PANELS, len(coords[along])) if ax is None else np.size(ax)
+        picks = (
+            np.linspace(0, len(coords[along]) - 1, count).round().astype(int)
+            if count > 1
+            else [len(coords[along]) // 2]
+        )
+        shown = [
+            f"{at:.4g}" if isinstance(at, float) else str(at).removesuffix("T00:00:00") for at in coords[along][picks]
+        ]
+        panels = [(f"{along} = {at}", values.take(pick, list(coords).index(along))) for pick, at in zip(picks, shown)]
+        coords = {dim: each for dim, each in coords.items() if dim != along}
+    axes = _axes(ax, len(panels))
+    for own, (title, panel) in zip(axes, panels):
+        if scattered and sites is not None:
+            (across, x), (up, y) = list(sites.items())[:2]
+            mesh = own.scatter(x, y, c=panel, s=np.clip(2e4 / len(x), 1, 36), linewidths=0, **style)
+            own.set(xlabel=_text(across), ylabel=_text(up), aspect="equal")
+        else:
+            mesh = _plane(own, panel, coords, style)
+        own.set_title(_text(title))
+    axes[0].figure.colorbar(mesh, ax=list(axes), label=_text(label))
+    return axes[0] if len(axes) == 1 else axes
+
+
+def _selected(
+    values: Array, coords: Mapping[str, Array], select: Mapping[str, int] | None
+) -> tuple[Array, dict[str, Array]]:
+    select = select or {}
+    if unknown := set(select) - set(coords):
+        raise ValueError(f"select names {sorted(unknown)}, but the dimensions are {list(coords)}.")
+    index: Any = tuple(select.get(dim, slice(None)) for dim in coords)
+    return values[index], {dim: each for dim, each in coords.items() if dim not in select}
+
+
+def field(
+    values: Any,
+    domain: Domain,
+    *,
+    ax: Any = None,
+    label: str = "value",
+    along: str | None = None,
+    select: Mapping[str, int] | None = None,
+    **style: Any,
+) -> Any:
+    """Any field on its coordinates, with the cells outside the mask blank.
+
+    Parameters
+    ----------
+    values
+        A field, flat or in its shape, or an `Estimate` of one.
+    along
+        For three dimensions, or time × scattered sites: the one to take slices along. With `ax`, each of its axes
+        gets a slice.
+    select
+        Indices by dimension name, to fix some dimensions first.
+    **style
+        For `pcolormesh` or `scatter`, such as `cmap` and `vmin`.
+    """
+    array = domain.flat_field(getattr(values, "value", values), "values").reshape(domain.shape)
+    last = getattr(domain, "parts", [domain])[-1]
+    sites = dict(zip(last.directions, last.sites.T)) if isinstance(last, Points) else None
+    masked = array if domain.mask is None else np.where(domain.mask, array, np.nan)
+    return _show(*_selected(masked, domain.coords, select), sites, label, ax, along, style)
+
+
+def posterior(
+    idata: Any,
+    var_name: str | None = None,
+    *,
+    kind: str = "mean",
+    draw: int = 0,
+    ax: Any = None,
+    along: str | None = None,
+    select: Mapping[str, int] | None = None,
+    **style: Any,
+) -> Any:
+    """The "mean", the "sd" or one "draw" of a sampled field; see `field`. On a line, the mean has a band of two sds."""
+    from ._compat import get_group
+    from .output.findings import diagnosed_field
+
+    group, name, _ = diagnosed_field(idata, var_name)
+    if (draws := get_group(idata, "posterior")) is None or name not in draws:
+        raise ValueError(f"idata holds no draws of {name!r}.")
+    data, over = draws[name], ("chain", "draw")
+    one = data[divmod(draw, data.sizes["draw"])]
+    chosen = (
+        one
+        if one_of(kind, "kind", ("mean", "sd", "draw")) == "draw"
+        else data.mean(over)
+        if kind == "mean"
+        else data.std(over)
+    )
+    blank = np.where(group[f"{name}_mask"].values, 1.0, np.nan) if f"{name}_mask" in group else 1.0
+    table = group.get(f"{name}_sites")
+    sites = None if table is None else dict(zip(map(str, table[table.dims[1]].values), table.values.T))
+    all_coords = {str(dim): one[dim].values for dim in one.dims}
+    values, coords = _selected(chosen.values * blank, all_coords, select)
+    style = {"cmap": "magma" if kind == "sd" else "viridis"} | style
+    axes = _show(values, coords, sites, f"{name}: posterior {kind}", ax, along, style)
+    if kind == "mean" and values.ndim == 1 and sites is None:
+        sd = _selected(data.std(over).values, all_coords, select)[0]
+        axes.fill_between(*coords.values(), values - 2 * sd, values + 2 * sd, alpha=0.25, label="± 2 sd")
+        axes.legend()
+    return axes
+
+
+def variance_reduction(post: Posterior, *, ax: Any = None, rng: Seed = 0, **options: Any) -> Any:
+    """The share of each cell's prior variance that the data remove. `options` are those of `field`."""
+    share = 1 - post.sd(rng=rng).value.ravel() ** 2 / np.maximum(post.problem.prior.diagonal(), 1e-300)
+    options = {"label": "variance reduction", "vmin": 0, "vmax": 1, **options}
+    return field(share, post.problem.domain, ax=ax, **options)
+
+
+def _stored(idata: Any, var_name: str | None, keys: Sequence[str]) -> list[Array]:
+    from .output.findings import diagnosed_field
+
+    group, name, _ = diagnosed_field(idata, var_name)
+    if f"{name}_{keys[0]}" not in group:
+        raise ValueError(f"The diagnostics of {name!r} hold no {keys[0]}: it is not a linear field with data.")
+    return [group[f"{name}_{key}"].values for key in keys]
+
+
+def spectrum(source: Any, var_name: str | None = None, *, ax: Any = None) -> Any:
+    """The leading eigenvalues of λ⁻²H_Q, from a posterior or from diagnosed draws. Above 1, the data outweigh the prior."""
+    if isinstance(source, Posterior):
+        values, errors = vars(source.spectrum()).values()
+    else:
+        values, errors = _stored(source, var_name, ["spectrum", "spectrum_error"])
+    axes, index = _axes(ax)[0], np.arange(1, len(values) + 1)
+    axes.errorbar(index, values, [0 * errors, errors], fmt=".", label="eigenvalue")
+    axes.axhline(1, color="grey", linestyle="--", label="data and prior weigh the same")
+    axes.set(yscale="log", xlabel="index", ylabel="signal variance / noise variance")
+    axes.legend()
+    return axes
+
+
+def convergence(approximation: LowRankPosterior, *, ax: Any = None) -> Any:
+    """The bounds on a low-rank posterior's errors, against its rank."""
+    axes = _axes(ax)[0]
+    labels = {
+        "kl": "KL divergence",
+        "d_optimal": "error of φ_D",
+        "mean": "error of the mean (sds)",
+        "total_variation": "total variation",
+    }
+    for key, label in labels.items():
+        axes.semilogy([getattr(bounds, key) for bounds in approximation.history], label=label)
+    axes.set(xlabel="rank", ylabel="rigorous bound" if approximation.bounds.rigorous else "bound, from probes")
+    axes.legend()
+    return axes
+
+
+def residuals(source: Any, var_name: str | None = None, *, ax: Any = None) -> Any:
+    """Standardised leave-one-out residuals against their predictions, and against a normal distribution; two axes."""
+    if isinstance(source, Posterior):
+        result = source.loo(rng=0)
+        values, predicted = result.residuals, result.mean
+    else:
+        values, predicted = _stored(source, var_name, ["loo_residual", "loo_mean"])
+    left, right = axes = _axes(ax, 2)
+    left.plot(predicted, values, ".", markersize=3, rasterized=True)
+    left.axhspan(-2, 2, color="grey", alpha=0.2)
+    left.set(xlabel="prediction from the other data", ylabel="standardised residual")
+    right.plot(
+        stats.norm.ppf((np.arange(len(values)) + 0.5) / len(values)),
+        np.sort(values),
+        ".",
+        markersize=3,
+        rasterized=True,
+    )
+    right.axline((0, 0), slope=1, color="grey")
+    right.set(xlabel="normal quantile", ylabel="sorted residual")
+    return axes
+
+
+def sensors(design: Any, candidates: Any, post: Posterior, *, ax: Any = None, rng: Seed = 0) -> Any:
+    """The chosen sensors, numbered in order, on the present posterior sd of a 1-D, 2-D or scattered field.
+
+    A sensor that reads many cells is shown at their centre.
+    """
+    domain, sd = post.problem.domain, post.sd(rng=rng).value
+    if len(domain.directions) > 2:
+        raise ValueError("Sensors can be shown in one or two directions only.")
+    operator = field_operator(candidates, domain, "candidates").rows(design.indices)
+    weights = np.abs(operator.adjoint(np.eye(len(design.indices)))).T
+    weights /= weights.sum(axis=1, keepdims=True) + 1e-300
+    cells = domain.sites.T if isinstance(domain, Points) else np.meshgrid(*domain.coords.values(), indexing="ij")
+    axes = field(sd, domain, ax=ax, label="posterior sd", cmap="magma")
+    places = {_text(name): weights @ real_array(each, name).ravel() for name, each in zip(domain.directions, cells)}
+    x, y = places[axes.get_xlabel()], places.get(axes.get_ylabel(), weights @ sd.ravel())
+    for number, position in enumerate(zip(x, y), 1):
+        axes.annotate(
+            str(number),
+            position,
+            ha="center",
+            va="center",
+            size=8,
+            bbox={"boxstyle": "circle", "fc": "white"},
+            annotation_clip=False,
+        )
+    return axes

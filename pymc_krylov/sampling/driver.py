@@ -1,0 +1,304 @@
+"""`sample`: batched draws with their diagnostics, in memory or on disk, here or on a cluster."""
+
+import inspect
+import os
+import secrets
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.initial_point import make_initial_point_fn
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from .._checks import whole_number
+from .._compat import as_output, chain_generators, get_group
+from .._errors import warn
+from .._memory import require_memory
+from .._random import Streams
+from .._threads import limit_threads, thread_count
+from ..inference.posterior import ExactSampler
+from ..model.dispatch import build_steps
+from ..model.fields import Field, find_fields
+from ..model.linear import prepare
+from ..model.steps import chain_streams
+from ..output.datasets import data_groups
+from ..output.diagnostics import diagnose
+from ..output.findings import GROUP
+from ..output.mixing import warn_unless_mixed
+from .executors import run_here, run_on_cluster
+from .identity import describe_run
+from .jobs import ChainJob, IndependentJob, Job
+from .recording import Recorder, chosen_variables
+from .sinks import Layout, MemorySink, Sink
+
+#: The arguments of `pm.sample` that the driver's own loop takes, or that mean nothing to it.
+_OWN = {"tune", "target_accept", "nuts", "init", "initvals", "compute_convergence_checks", "mp_ctx", "blas_cores"}
+_LESS = 'Stream them to disk with store=, pass dtype="float32", or leave the field out of var_names.'
+#: Past this cost of one solve, the diagnostics take hours.
+_COSTLY_SOLVE = 2e11
+
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    model: Any
+    fields: list[Field]
+    variables: list[Any]
+    draws: int
+    chains: list[Streams]
+    dtype: np.dtype
+    options: dict[str, Any]
+
+    @property
+    def independent(self) -> bool:
+        exact = all(
+            field.source.method != "independence" and not field.needs_mcmc(self.fields) for field in self.fields
+        )
+        return exact and len(self.fields) == len(self.model.free_RVs)
+
+    @property
+    def summarised(self) -> dict[str, tuple[int, ...]]:
+        return {field.name: field.source.domain.shape for field in self.fields if field.rv not in self.variables}
+
+    @property
+    def tune(self) -> int:
+        return 1000 if self.options.get("tune") is None else whole_number(self.options["tune"], "tune", minimum=0)
+
+    def start(self) -> dict[str, Any]:
+        return make_initial_point_fn(
+            model=self.model, overrides=self.options.get("initvals"), jitter_rvs=set(), return_transformed=True
+        )(0)
+
+    def layout(self, recorded: dict[str, Any], stats: dict[str, Any]) -> Layout:
+        kept = {
+            name: np.asarray(each, self.dtype if each.dtype.kind == "f" else None) for name, each in recorded.items()
+        }
+        largest = max((each.nbytes for each in kept.values()), default=1)
+        block = int(np.clip(2**26 // max(largest, 1), 1, 128 if self.summarised or not self.independent else 16))
+        examples = {"posterior": kept, "sample_stats": {name: np.zeros((), kind) for name, kind in stats.items()}}
+        return Layout(len(self.chains), self.draws, block, examples, self.summarised)
+
+    def job(self, recorder: Recorder, start: dict[str, Any]) -> Job:
+        total = self.draws * len(self.chains)
+        if self.independent:
+            samplers = {field.name: prepare(field).sampler(total) for field in self.fields}
+            shapes = {field.name: field.source.domain.shape for field in self.fields}
+            return IndependentJob(recorder, list(self.summarised), samplers, shapes, self.chains)
+        nuts = self.options.get("nuts", {}) | {key: self.options[key] for key in {"target_accept"} & set(self.options)}
+        steps = build_steps(self.model, self.model.value_vars, start, None, nuts, total, self.chains[0])
+        return ChainJob(recorder, list(self.summarised), steps, start, self.chains, self.tune)
+
+
+def _fill(job: Job, sink: Sink, client: Any, bar: Progress) -> bool:
+    """Make the missing draws; return whether all are there."""
+    layout = sink.layout
+    task = bar.add_task(
+        "Drawing",
+        total=layout.chains * layout.draws,
+        completed=min(int(sink.counts.sum()), layout.chains * layout.draws),
+    )
+    try:
+        if client is None:
+            run_here(job, sink, lambda count: bar.advance(task, count))
+        else:
+            run_on_cluster(client, job, sink, lambda count: bar.advance(task, count))
+    except KeyboardInterrupt:
+        if not sink.finished()[1]:
+            raise
+        return False
+    return True
+
+
+def _add_moments(idata: Any, run: _Run, sink: Sink) -> None:
+    group = get_group(idata, GROUP)
+    group = xr.Dataset() if group is None else group
+    for field in run.fields:
+        if field.name in run.summarised:
+            (mean, squares), count = sink.moments(field.name)
+            dims = run.model.named_vars_to_dims[field.name]
+            coords = {dim: np.array(run.model.coords[dim]) for dim in dims if run.model.coords.get(dim) is not None}
+            group[f"{field.name}_mean"] = xr.DataArray(mean, coords, dims, attrs={"draws": count})
+            group[f"{field.name}_sd"] = xr.DataArray(
+                np.sqrt(squares / max(count - 1, 1)), coords, dims, attrs={"draws": count}
+            )
+    idata[GROUP] = group
+
+
+def _add_diagnostics(idata: Any, run: _Run, diagnostics: bool | None) -> None:
+    if not run.independent and run.options.get("compute_convergence_checks") is None:
+        warn_unless_mixed(idata, [rv.name for rv in run.model.free_RVs if rv not in [field.rv for field in run.fields]])
+    samplers = [field.source.prepared.latest_sampler for field in run.fields if getattr(field.source, "prepared", None)]
+    if diagnostics is None and any(
+        isinstance(each, ExactSampler) and each.route.data_space_cost > _COSTLY_SOLVE for each in samplers
+    ):
+        warn("The diagnostics were left out, since they would take far longer than the draws. Call pk.diagnose(idata).")
+    elif diagnostics is not False:
+        diagnose(idata, model=run.model, random_seed=run.chains[0].generator(0))
+
+
+def _sample_in_blocks(
+    run: _Run, path: Path | None, seed: int | None, client: Any, progressbar: bool, diagnostics: bool | None
+) -> Any:
+    began, start, recorder = time.perf_counter(), run.start(), Recorder(run.model, run.variables)
+    recorded = recorder.example(start)
+    bar = Progress(
+        *Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True), disable=not progressbar
+    )
+    with ExitStack() as stack:
+        sketch = run.layout(recorded, {"the solver's figures": np.complex128})
+        if path is None:
+            require_memory(sketch.size, f"{len(run.chains)} × {run.draws} draws", _LESS)
+            job = run.job(recorder, start)
+            sink: Sink = MemorySink(run.layout(recorded, job.stats))
+        else:
+            from . import store
+
+            settings = {
+                "random_seed": [list(chain.key) for chain in run.chains],
+                "tune": None if run.independent else run.tune,
+            }
+            identity = describe_run(run.model, run.fields, start, sketch, settings) | {"chosen_seed": seed}
+            store.require_same_run(path, identity)
+            stack.enter_context(store.locked(path))
+            store.require_space(path, sketch)
+            job = run.job(recorder, start)
+            sink = on_disk = store.StoreSink(path, run.model, run.layout(recorded, job.stats), identity)
+        with bar:
+            complete = _fill(job, sink, client, bar)
+        chains, length = sink.finished()
+        chosen = {"chain": slice(None) if len(chains) == len(run.chains) else chains, "draw": slice(length)}
+        groups = {
+            name: dataset.isel(chosen, missing_dims="ignore") for name, dataset in sink.datasets(run.model).items()
+        }
+        for name, examples in sink.layout.examples.items():  # a store holds integers and booleans as floats
+            groups[name] = groups[name].assign(
+                {key: groups[name][key].astype(each.dtype, copy=False) for key, each in examples.items()}
+            )
+        groups["posterior"].attrs["sampling_time"] = time.perf_counter() - began
+        idata = as_output(groups | data_groups(run.model))
+        if (
+            path is not None
+            and (stored := on_disk.diagnostics()) is not None
+            and ("fields" in stored.attrs or diagnostics is False)
+        ):
+            idata[GROUP] = stored
+            return idata
+        if complete:
+            _add_diagnostics(idata, run, diagnostics)
+        else:
+            warn(f"Interrupted: this holds {len(chains)} chains of {length} draws, and no diagnostics.")
+        if run.summarised:
+            _add_moments(idata, run, sink)
+        if path is not None and complete and (group := get_group(idata, GROUP)) is not None:
+            on_disk.save_diagnostics(group)
+        return idata
+
+
+def _sample_by_pymc(run: _Run, diagnostics: bool | None, **options: Any) -> Any:
+    start = run.start()
+    size = sum(
+        start[value.name].nbytes for value in run.model.value_vars if run.model.values_to_rvs[value] in run.variables
+    )
+    require_memory(
+        2.0 * size * len(run.chains) * (run.draws + run.tune),
+        f"{len(run.chains)} × {run.draws} draws and their tuning",
+        _LESS,
+    )
+    names = [variable.name for variable in run.variables]
+    idata = pm.sample(
+        run.draws,
+        chains=len(run.chains),
+        var_names=names,
+        model=run.model,
+        **options,
+        **({"compute_convergence_checks": False} | run.options),
+    )
+    _add_diagnostics(idata, run, diagnostics)
+    return idata
+
+
+def sample(
+    draws: int = 1000,
+    *,
+    chains: int = 4,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    var_names: Sequence[str] | None = None,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    dtype: Any = "float64",
+    diagnostics: bool | None = None,
+    cores: int | None = None,
+    model: Any = None,
+    **kwargs: Any,
+) -> Any:
+    """Sample a model with Krylov fields, and add the group `krylov` with their diagnostics.
+
+    Independent draws are made in blocks on all cores, with no tuning and no convergence checks, since they need
+    neither. They equal those of `pymc.sample` with the same seed, within the solver's tolerance. Ctrl-C returns the
+    draws made so far. An output that cannot fit is refused at once.
+
+    Parameters
+    ----------
+    draws, chains
+        The draws in each chain, and the number of chains.
+    random_seed
+        A draw depends only on this seed, its chain and its index.
+    var_names
+        The variables to keep; by default all free variables and Deterministics. A field that is left out still has
+        its mean and sd in the group `krylov`.
+    store
+        A folder to stream the draws to, as Zarr; the result is then lazy. The same call resumes an interrupted
+        store, and a larger `draws` extends it.
+    client
+        A `dask.distributed.Client`, whose workers make the blocks and, with `store`, write them.
+    dtype
+        "float32" halves the output. The draws are still made in float64.
+    diagnostics
+        Whether to call `diagnose`. By default it is called, unless it would take hours where the draws took minutes.
+    cores
+        The most threads or processes to use here.
+    **kwargs
+        Further arguments of `pymc.sample`, such as `tune` and `target_accept`.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        Whichever the installed `pymc.sample` returns.
+    """
+    model, draws, chains = pm.modelcontext(model), whole_number(draws, "draws"), whole_number(chains, "chains")
+    if unknown := set(kwargs) - _OWN - set(inspect.signature(pm.sample).parameters):
+        raise TypeError(f"sample() got unexpected arguments {sorted(unknown)}.")
+    if not kwargs.get("return_inferencedata", True):
+        raise ValueError("pk.sample returns ArviZ data only; use pm.sample for return_inferencedata=False.")
+    if np.dtype(dtype) not in (np.float32, np.float64):
+        raise ValueError(f'dtype must be "float32" or "float64", not {dtype!r}.')
+    if client is not None and not hasattr(client, "scatter"):
+        raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
+    if not (fields := find_fields(model)):
+        raise ValueError("The model has no Krylov field; use pm.sample.")
+    require_memory(2e3 * chains, f"{chains} chains", "Ask for fewer.")
+    path, chosen_seed = None if store is None else Path(store).expanduser().resolve(), None
+    if path is not None and random_seed is None:  # the store remembers the seed that it was given
+        from .store import read_header
+
+        random_seed = chosen_seed = (read_header(path) or {"run": {}})["run"].get("chosen_seed") or secrets.randbits(62)
+    streams = [chain_streams(rng) for rng in chain_generators(random_seed, chains)]
+    run = _Run(model, fields, chosen_variables(model, var_names), draws, streams, np.dtype(dtype), kwargs)
+    needs_blocks, foreign = path is not None or client is not None or run.dtype != np.float64, set(kwargs) - _OWN
+    if needs_blocks and foreign:
+        raise ValueError(f"{sorted(foreign)} cannot be combined with store, client or dtype.")
+    if foreign and run.summarised:
+        warn(
+            f"With {sorted(foreign)} the run is handed to pm.sample, which keeps no mean or sd of {list(run.summarised)}."
+        )
+    with limit_threads(thread_count() if cores is None else min(thread_count(), whole_number(cores, "cores"))):
+        if not foreign and (needs_blocks or run.independent or run.summarised):
+            return _sample_in_blocks(run, path, chosen_seed, client, bool(progressbar), diagnostics)
+        return _sample_by_pymc(run, diagnostics, cores=cores, random_seed=random_seed, progressbar=progressbar)

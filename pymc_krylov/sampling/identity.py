@@ -1,0 +1,75 @@
+"""What makes two runs the same run, in a form that holds across processes, machines and PyMC versions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from ..model.fields import Field
+from ..model.linear import fingerprint
+from ..model.view import density_without
+from ..ops.base import interpret
+from .recording import general_point
+from .sinks import Layout
+
+
+def _sketch(values: Array) -> list[float]:
+    """A norm and two projections, which rounding changes little and a change of the values does not leave alone."""
+    flat = np.nan_to_num(np.ravel(values).astype(float), posinf=0, neginf=0)
+    return [
+        float(np.linalg.norm(flat)),
+        *(float(np.cos(rate * np.arange(flat.size)) @ flat) for rate in (0.7, 2.399963)),
+    ]
+
+
+def describe_run(
+    model: Any, fields: Sequence[Field], start: dict[str, Array], layout: Layout, settings: dict[str, Any]
+) -> dict[str, Any]:
+    """`exact` entries must be equal, and `sketches` equal to rounding."""
+    point, sketches = general_point(start), {}
+
+    def evaluate(graphs: list[Any]) -> list[Array]:
+        return interpret(model.value_vars, graphs)(*(point[value.name] for value in model.value_vars))
+
+    for field in fields:
+        inputs, probe = (
+            evaluate(model.replace_rvs_by_values(field.inputs)),
+            np.cos(np.arange(field.source.domain.size))[:, None],
+        )
+        parts = [*inputs, field.source.at(inputs[1])[0].apply(probe)]
+        for kind in (rv.owner.op.source for rv in field.readings):
+            parts.append(kind.forward.apply(probe))
+            parts += [kind.correlation.colour.apply(np.ones((kind.size, 1)))] if kind.correlation else []
+        sketches[f"the model of {field.name}"] = [_sketch(part) for part in parts]
+    if not isinstance(
+        density := density_without(model, [rv for field in fields for rv in (field.rv, *field.readings)]), float
+    ):
+        sketches["the other terms of the model"] = [_sketch(evaluate([density])[0])]
+    sketches["the recorded variables"] = [_sketch(values) for values in layout.examples["posterior"].values()]
+    observed = (
+        interpret([], [model.rvs_to_values[rv] for rv in dict.fromkeys(model.observed_RVs)])()
+        if model.observed_RVs
+        else []
+    )
+    exact = settings | {
+        "the data": fingerprint([np.asarray(values, dtype="<f8") for values in observed]),
+        "the method": [
+            [field.source.method, field.source.rank, getattr(field.source, "rule", None)] for field in fields
+        ],
+        "tol": [field.source.options.tol for field in fields if field.readings],
+        "chains": layout.chains,
+        "var_names or dtype": [
+            [name, list(each.shape), each.dtype.name] for name, each in layout.examples["posterior"].items()
+        ],
+    }
+    return {"exact": exact, "sketches": sketches}
+
+
+def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    found = [key for key in stored["exact"] | wanted["exact"] if stored["exact"].get(key) != wanted["exact"].get(key)]
+    for key in stored["sketches"] | wanted["sketches"]:
+        old, new = (np.reshape(run["sketches"].get(key, []), (-1, 3)) for run in (stored, wanted))
+        if old.shape != new.shape or (np.abs(old - new) > (1e-6 if "recorded" in key else 1e-10) * old[:, :1]).any():
+            found.append(key)
+    return found

@@ -1,0 +1,221 @@
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.gradient import verify_grad
+from scipy import optimize, stats
+
+import pymc_krylov as pk
+from pymc_krylov._random import Streams
+from pymc_krylov.inference.marginal.surface import Box, Surface
+from pymc_krylov.model.collapsed import Collapsed
+from pymc_krylov.model.fields import find_fields
+from pymc_krylov.ops.evidence import Evidence
+from pymc_krylov.output.mixing import mixing
+
+from ..helpers import SOLVERS, Dense, correlated, make_case, matern, points
+from .test_linear import QUIET
+
+
+class TwoKinds:
+    """Unknown: two noise scales, the prior's scale and length, a plane, and an offset; in that order, first logs."""
+
+    names = ("sigma", "tau", "eta", "ls", "beta", "shift")
+
+    def __init__(self, m=50):
+        rng, self.m = np.random.default_rng(0), m
+        self.case = make_case((6, 8), m=m)
+        self.sites = points(*self.case.grid.coords.values())
+        self.X = np.column_stack([np.ones(48), self.sites[:, 1]])
+        self.wells = self.case.grid.observe(rng.uniform([0, 1], [2, 4], (30, 2))).toarray()
+        self.A, self.factors = np.vstack([self.case.kwargs["forward"], self.wells]), rng.uniform(0.5, 2, m)
+        mean, prior, R, offset = self.parts(np.array([-1.2, -1.0, 0.3, 0.0, 1.0, -0.5, 0.7]))
+        self.d = rng.multivariate_normal(self.A @ mean + offset, self.A @ prior @ self.A.T + R)
+
+    def parts(self, x):
+        sigma, tau, eta, ls = np.exp(x[:4])
+        R = np.diag(np.append((sigma * self.factors) ** 2, np.zeros(30)))
+        R[self.m :, self.m :] = tau**2 * correlated(30)
+        return self.X @ x[4:6], eta**2 * matern(self.sites, 0.5, ls) / 4, R, x[6] * (np.arange(self.m + 30) >= self.m)
+
+    def dense(self, x):
+        mean, prior, R, offset = self.parts(x)
+        return Dense(self.A, prior, self.d - offset, R, mean)
+
+    def log_likelihood(self, x):
+        mean, prior, R, offset = self.parts(x)
+        lower = np.linalg.cholesky(self.A @ prior @ self.A.T + R)
+        white = np.linalg.solve(lower, self.d - offset - self.A @ mean)
+        return -white @ white / 2 - np.log(np.diag(lower)).sum() - len(white) * np.log(2 * np.pi) / 2
+
+    def log_density(self, x):
+        return self.log_likelihood(x) - np.sum(((x - [-1, -1, 0, 0, 0, 0, 0]) / [0.5, 0.5, 0.5, 0.5, 3, 3, 3]) ** 2) / 2
+
+    def model(self, solver):
+        with pm.Model() as model:
+            sigma, tau, eta, ls = (pm.LogNormal(name, mu, 0.5) for name, mu in zip(self.names, [-1, -1, 0, 0]))
+            beta, shift = pm.Normal("beta", 0, 3, shape=2), pm.Normal("shift", 0, 3)
+            pk.KrylovLinearGaussian(
+                "s",
+                {"rays": self.A[: self.m], "wells": self.wells},
+                eta**2 * pk.Matern(self.case.grid, 0.5, ls),
+                observed={"rays": self.d[: self.m], "wells": self.d[self.m :]},
+                noise_sd={"rays": sigma * self.factors, "wells": tau},
+                noise_cov={"wells": correlated(30)},
+                offset={"wells": shift},
+                mu=self.X @ beta,
+                lam=2.0,
+                solver=solver,
+            )
+        return model
+
+    def vector(self, draws):
+        columns = [np.reshape(np.asarray(draws[name]), (-1, 2 if name == "beta" else 1)) for name in self.names]
+        return np.hstack([np.log(np.hstack(columns[:4])), *columns[4:]])
+
+    def point(self, x):
+        return {f"{name}_log__": np.array(value) for name, value in zip(self.names[:4], x)} | {
+            "beta": x[4:6],
+            "shift": np.array(x[6]),
+        }
+
+
+def importance_moments(log_density, draws, count=3000):
+    proposal = stats.multivariate_t(draws.mean(axis=0), 1.2 * np.cov(draws.T), df=10, seed=0)
+    x = proposal.rvs(count).reshape(count, -1)
+    logs = np.array([log_density(row) for row in x]) - proposal.logpdf(x)
+    weights = np.exp(logs - logs.max())
+    assert weights.sum() ** 2 / np.sum(weights**2) > count / 4
+    mean = np.average(x, axis=0, weights=weights)
+    return mean, np.sqrt(np.average((x - mean) ** 2, axis=0, weights=weights))
+
+
+def test_two_kinds_with_every_hyperparameter_unknown_match_dense_algebra():
+    case = TwoKinds()
+    with case.model("auto"):
+        idata = pk.diagnose(pm.sample(600, tune=200, chains=2, cores=2, random_seed=0, **QUIET))
+    x, s = case.vector(idata.posterior), idata.posterior["s"].values.reshape(1200, -1)
+    mean, sd = importance_moments(case.log_density, x)
+    np.testing.assert_allclose((x.mean(axis=0) - mean) / sd, 0, atol=0.2)
+    np.testing.assert_allclose(x.std(axis=0), sd, rtol=0.12)
+    assert mixing(x.reshape(2, 600, -1))[0] < 1.02
+    # Only this shows that each field was drawn for its own hyperparameters.
+    chi_squares = [(dense := case.dense(x[i])).distance(s[i] - dense.mean)[0] ** 2 for i in range(0, 1200, 3)]
+    assert np.mean(chi_squares) == pytest.approx(48, abs=4 * np.sqrt(96 / 400))
+    table = pk.summary(idata)
+    assert table.loc["surface_error", "value"] <= 0.1
+    assert "sigma = " in table.attrs["conditional_on"]
+
+
+def fitted(case, solver):
+    model, centre = case.model(solver), np.array([-1.1, -0.9, 0.2, 0.1, 0.8, -0.3, 0.5])
+    collapsed = Collapsed(find_fields(model)[0], case.point(centre + 0.4))
+    x = centre + 0.03 * np.random.default_rng(1).normal(size=(60, 7))
+    members = collapsed.members([case.point(row) for row in x])
+    box = Box.around(collapsed.family.coordinates(members.logs))
+    collapsed.surface = Surface(collapsed.family, box, Streams((0,)), rough=False)
+    collapsed.surface.fit(members, 0.02)
+    return collapsed, members, x
+
+
+@pytest.mark.parametrize(("solver", "m"), [("direct", 20), ("direct", 300), ("krylov", 50), ("krylov", 300)])
+def test_surface_equals_the_dense_likelihood_within_its_errors(solver, m):
+    case = TwoKinds(m)
+    collapsed, members, x = fitted(case, solver)
+    surface = collapsed.surface
+    errors = [
+        surface.evaluate(*pair)[0] - case.log_likelihood(row) for *pair, row in zip(members.logs, members.trends, x)
+    ]
+    probed = (solver, m) == ("krylov", 300)
+    assert (surface.probe_shift(members) > 1e-14) == probed
+    assert np.std(errors) < 0.01 + 4 * surface.probe_shift(members)
+    assert np.abs(errors).max() < 0.02
+
+
+def test_evidence_op_has_the_right_gradient_and_is_not_merged():
+    case = TwoKinds(20)
+    (first, _, x), (second, _, _) = fitted(case, "direct"), fitted(case, "direct")
+    second.surface.polynomial.surpluses[0, 0] += 10  # lowers its value by 5
+    op, rng = Evidence(first), np.random.default_rng(0)
+    for shift in (0.3, 0.0):  # the first is outside the box
+        inputs = [first.values(case.point(x[0] + shift))[index] for index in first._random]
+        verify_grad(lambda *args: op(*args)[0], inputs, rng=rng, mode="FAST_COMPILE")
+    symbols = [pt.as_tensor_variable(value).type() for value in inputs]
+    total = pytensor.function(symbols, op(*symbols)[0] + Evidence(second)(*symbols)[0])(*inputs)
+    assert total == pytest.approx(2 * case.log_likelihood(x[0]) - 5, abs=0.04)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_find_map_with_a_gp_kernel_and_a_sum(solver):
+    case = make_case((6, 8), m=60)
+    given, sites = case.kwargs, points(*case.grid.coords.values())
+
+    def dense(x):
+        prior = np.exp(2 * x[0]) * matern(sites, 1.5, np.exp(x[1:3])) + 0.3 * matern(sites, 0.5, 0.2)
+        return Dense(
+            given["forward"],
+            prior / 0.36,
+            given["observed"] - given["offset"],
+            np.diag(given["noise_sd"] ** 2),
+            given["mu"],
+        )
+
+    with pm.Model():
+        eta, ls = pm.LogNormal("eta", 0, 0.5), pm.LogNormal("ls", 0, 0.5, shape=2)
+        cov = pk.Covariance(case.grid, eta**2 * pm.gp.cov.Matern32(2, ls=ls)) + 0.3 * pk.Matern(case.grid, 0.5, 0.2)
+        pk.KrylovLinearGaussian("s", **(given | {"cov": cov}), solver=solver)
+        best = pk.find_MAP()
+        with pytest.raises(ValueError, match="'eta', 'ls'; give their values"):
+            pk.linear_problem("s")
+    expected = optimize.minimize(lambda x: 2 * x @ x + x.sum() - dense(x).log_evidence, np.zeros(3)).x
+    np.testing.assert_allclose(np.log([best["eta"], *best["ls"]]), expected, atol=0.02)
+    assert dense(expected).distance(best["s"].ravel() - dense(expected).mean) < 0.2
+
+
+def test_noise_that_the_data_cannot_see_has_a_wide_posterior():
+    axis = np.linspace(0, 1, 25)
+    grid, Q = pk.Grid({"x": axis}), matern(axis[:, None], 0.5, 0.02)
+    d = np.random.default_rng(0).normal(size=25)
+    with pm.Model():
+        sigma, lam, eta = pm.HalfNormal("sigma"), pm.LogNormal("lam", 0, 0.3), pm.HalfNormal("eta")
+        with pytest.warns(pk.KrylovWarning, match="only their ratio"):
+            pk.KrylovLinearGaussian(
+                "s",
+                np.eye(25),
+                eta**2 * pk.Matern(grid, 0.5, 0.02),
+                observed=d,
+                noise_sd=sigma,
+                lam=lam,
+                solver="krylov",
+            )
+        draws = pm.sample(800, tune=300, chains=1, random_seed=0, target_accept=0.9, **QUIET).posterior
+    rng = np.random.default_rng(1)
+    sigmas, ratios = np.abs(rng.normal(size=10**5)), np.abs(rng.normal(size=10**5)) / rng.lognormal(0, 0.3, 10**5)
+    values, vectors = np.linalg.eigh(Q)
+    variances = sigmas[:, None] ** 2 + ratios[:, None] ** 2 * values
+    weights = np.exp(-(np.log(variances) + (d @ vectors) ** 2 / variances).sum(axis=1) / 2)
+    mean = np.average(sigmas, weights=weights)
+    assert float(draws["sigma"].mean()) == pytest.approx(mean, abs=0.1)
+    assert float(draws["sigma"].std()) == pytest.approx(
+        np.sqrt(np.average((sigmas - mean) ** 2, weights=weights)), rel=0.2
+    )
+
+
+@pytest.mark.parametrize(
+    ("place", "message"),
+    [
+        (lambda a: {"forward": a * np.ones((22, 35))}, "forward depends on the random variables 'a'"),
+        (lambda a: {"noise_sd": 1.0, "noise_cov": a * np.eye(22)}, "noise_cov depends on the random variables 'a'"),
+        (lambda a: {"noise_sd": a + np.linspace(0, 1, 22)}, "depends on 'a' other than as one scale"),
+        (lambda a: {"mu": pt.sin(9 * a * np.arange(35))}, "not linear in 'a'"),
+        (lambda a: {"noise_sd": a, "lam": 1 + pm.Bernoulli("k", 0.5)}, "discrete variables 'k'"),
+        (lambda a: {"mu": pm.Bernoulli("k", 0.5)}, "discrete variables 'k'"),
+        (lambda a: {"mu": pm.Normal.dist()}, "not part of this model"),
+        (lambda a: {"cov": pk.Matern(make_case().grid, a, 1.0)}, "nu must be a number, but is the variable a"),
+    ],
+)
+def test_random_variables_in_the_wrong_place_are_named(place, message):
+    with pm.Model(), pytest.raises((ValueError, TypeError), match=message):
+        pk.KrylovLinearGaussian("s", **(make_case().kwargs | place(pm.HalfNormal("a"))))
+        pm.sample(2, **QUIET)
