@@ -1,0 +1,122 @@
+"""Other packages' samplers. This file runs in their own environment, so it imports nothing of ours.
+
+python peers.py NAME PROBLEM.npz RESULT.npz SECONDS
+"""
+
+import sys
+import time
+
+import numpy as np
+from baselines import dense_prior
+from scipy import linalg, sparse
+
+
+def nuts(problem, seconds, approximate):
+    """Nutpie on the non-centred dense model or on a Hilbert-space one, stopped at the time limit."""
+    import nutpie
+    import pymc as pm
+
+    size, lam, axis = int(problem["size"]), float(problem["lam"]), np.linspace(0, 1, int(problem["size"]))
+    if approximate:  # HSGP has no Matérn 1/2, so its prior is smoother than the others'
+        with pm.Model():
+            process = pm.gp.HSGP(m=[16, 16], c=1.5, cov_func=pm.gp.cov.Matern32(2, 0.25) * lam**-2)
+            basis, scales = process.prior_linearized(
+                np.stack(np.meshgrid(axis, axis, indexing="ij"), -1).reshape(-1, 2)
+            )
+        root = (basis * scales).eval()
+    else:
+        root = linalg.cholesky(dense_prior(size), lower=True) / lam
+    with pm.Model() as model:
+        pm.Normal(
+            "d",
+            (problem["forward"] @ root) @ pm.Normal("z", shape=root.shape[1]),
+            problem["noise_sd"],
+            observed=problem["observed"],
+        )
+    run = nutpie.sample(
+        nutpie.compile_pymc_model(model), chains=2, tune=300, seed=0, blocking=False, progress_bar=False
+    )
+    try:
+        trace = run.wait(timeout=seconds)
+    except TimeoutError:
+        trace = run.abort()
+    steps = sum(
+        int((trace[group]["n_steps"] > 0).sum())
+        for group in ("warmup_sample_stats", "sample_stats")
+        if "n_steps" in trace[group]
+    )
+    white = (
+        trace["posterior"]["z"].values.reshape(-1, root.shape[1])
+        if "z" in trace["posterior"]
+        else np.zeros((0, root.shape[1]))
+    )
+    # No chain has more effective draws than iterations, warm-up included.
+    return white[np.isfinite(white).all(axis=1)] @ root.T, steps
+
+
+def cuqi(problem, seconds):
+    """LinearRTO, run to convergence, with the dense root of the prior's precision that it needs."""
+    import cuqi as cq
+
+    n, forward = int(problem["size"]) ** 2, problem["forward"]
+    lower = linalg.cholesky(dense_prior(int(problem["size"])), lower=True) / problem["lam"]
+    x = cq.distribution.Gaussian(np.zeros(n), sqrtprec=linalg.lapack.dtrtri(lower, lower=True)[0], name="x")
+    y = cq.distribution.Gaussian(
+        cq.model.LinearModel(sparse.csr_matrix(forward)) @ x, float(problem["noise_sd"]) ** 2, name="y"
+    )
+    sampler = cq.sampler.LinearRTO(cq.distribution.JointDistribution(x, y)(y=problem["observed"]), maxit=2000, tol=1e-8)
+    start = time.perf_counter()
+    while time.perf_counter() - start < seconds:
+        sampler.sample(2)
+    draws = sampler.get_samples().samples.T
+    return draws, len(draws)
+
+
+def gpytorch_kriging(problem, seconds):
+    """The predictive mean alone, by conjugate gradients, on lazily evaluated blocks of the kernel."""
+    import gpytorch
+    import torch
+
+    sites, data = torch.tensor(problem["sites"]), torch.tensor(problem["observed"])
+
+    class Model(gpytorch.models.ExactGP):
+        def forward(self, x):
+            return gpytorch.distributions.MultivariateNormal(torch.zeros(len(x), dtype=x.dtype), self.kernel(x))
+
+    likelihood = gpytorch.likelihoods.GaussianLikelihood().double()
+    model = Model(sites, data, likelihood)
+    model.kernel = gpytorch.kernels.MaternKernel(1.5).double()
+    model.kernel.lengthscale, likelihood.noise = 0.1, float(problem["noise_sd"]) ** 2
+    with torch.no_grad(), gpytorch.settings.skip_posterior_variances(), gpytorch.settings.max_preconditioner_size(100):
+        return model.eval()(sites[:200] + 0.0).mean.numpy()[None], 0
+
+
+def hsgp_kriging(problem, seconds):
+    """The exact posterior of the Hilbert-space model, which is faster than any sampler on it."""
+    import pymc as pm
+
+    with pm.Model():
+        basis, scales = pm.gp.HSGP(m=[40, 40], c=1.4, cov_func=pm.gp.cov.Matern32(2, 0.1)).prior_linearized(
+            problem["sites"]
+        )
+    design = (basis * scales).eval()
+    gram = design.T @ design + problem["noise_sd"] ** 2 * np.eye(design.shape[1])
+    return (design[:200] @ linalg.solve(gram, design.T @ problem["observed"], assume_a="pos"))[None], 0
+
+
+if __name__ == "__main__":
+    name, source, target, limit = sys.argv[1:]
+    given = dict(np.load(source))
+    if "indptr" in given:
+        given["forward"] = sparse.csr_array((given["data"], given["indices"], given["indptr"]), shape=given["shape"])
+    peers = {
+        "NUTS, dense": lambda *a: nuts(*a, False),
+        "NUTS, HSGP": lambda *a: nuts(*a, True),
+        "CUQIpy LinearRTO": cuqi,
+        "GPyTorch": gpytorch_kriging,
+        "HSGP": hsgp_kriging,
+    }
+    __import__({"CUQIpy LinearRTO": "cuqi", "GPyTorch": "gpytorch"}.get(name, "pymc"))  # imports are not timed
+    began = time.perf_counter()
+    values, effective = peers[name](given, float(limit))
+    np.savez(target, values=values, effective=effective, seconds=time.perf_counter() - began)
