@@ -15,11 +15,13 @@ from ..solvers.cg import BlockMap
 from .system import DataSpace, System
 
 _PANEL = 64
+#: Triangular matrices are multiplied in tiles of this order, to skip their zeros.
+_TILE = 256
 
 
 def _costs(system: System) -> tuple[float, float]:
     m, n = system.forward.shape
-    return m * system.cost + 0.9 * m**3, 2 * n * system.forward.cost + 3.3 * n**3 + 300 * n**2
+    return m * system.cost + 0.9 * m**3, 2 * n * system.forward.cost + 1.8 * n**3 + 300 * n**2
 
 
 def direct_size(system: System) -> int:
@@ -29,37 +31,61 @@ def direct_size(system: System) -> int:
 
 
 def direct_cost(system: System, solves: int) -> float:
-    size = direct_size(system)
-    return min(_costs(system)) + solves * (1.5 * system.cost + (2.5 if size == system.size else 5) * size**2)
+    return min(_costs(system)) + solves * (1.5 * system.cost + 2.5 * direct_size(system) ** 2)
+
+
+def _upper_root(matrix: Array) -> Array:
+    """An upper triangular E with EEᵀ = `matrix`."""
+    root = dense_root(np.ascontiguousarray(matrix[::-1, ::-1]))[::-1, ::-1]
+    return np.array(root if linalg.bandwidth(root)[0] == 0 else linalg.rq(root, mode="r"), order="F")
 
 
 def small_matrix(system: System) -> tuple[Array, Array | None]:
-    """The lower triangle of K and None, or that of EᵀÃᵀÃE and E, where EEᵀ = Q. Their nonzero spectra agree."""
+    """The lower triangle of K and None, or that of EᵀÃᵀÃE and the upper triangular E, where EEᵀ = Q.
+
+    Their nonzero spectra agree.
+    """
     size = direct_size(system)
     assert isinstance(system.cov, BaseCovariance)
-    root = None if size == system.size else dense_root(system.cov.dense())
+    root = None if size == system.size else _upper_root(system.cov.dense())
     matrix = np.zeros((size, size), order="F")
 
     def fill(part: slice) -> None:
         if root is None:
             matrix[:, part] = system.signal(np.eye(size, part.stop - part.start, -part.start))
-        else:
-            image = system.hessian(np.ascontiguousarray(root[:, part]))
-            matrix[part.start :, part] = root[:, part.start :].T @ image
+            return
+        image = system.hessian(root[:, part])
+        for tile in slices(part.stop, _TILE):
+            matrix[part, tile] = image[: tile.stop].T @ root[: tile.stop, tile]
 
     parallel_map(fill, slices(size, _PANEL))
     return matrix, root
 
 
-class Factorisation:
-    """C⁻¹, from C itself, or by Woodbury's identity from I + EᵀÃᵀÃE.
+def _divide(lower: Array, other: Array) -> Array:
+    """lower⁻¹·other, in place, for two lower triangular matrices: a third of the work of a general solve."""
+    tiles = slices(len(lower), _TILE)
+    inverses = [linalg.lapack.dtrtri(lower[tile, tile], lower=True)[0] for tile in tiles]
 
-    The triangular inverse is stored, since products with it run faster than solves and free the GIL.
+    def run(number: int) -> None:
+        own = tiles[number]
+        for tile, inverse in zip(tiles[number:], inverses[number:]):
+            done = slice(own.start, tile.start)
+            other[tile, own] = inverse @ (other[tile, own] - lower[tile, done] @ other[done, own])
+
+    parallel_map(run, range(len(tiles)))
+    return other
+
+
+class Factorisation:
+    """C⁻¹ = FᵀF; or, with the posterior covariance FᵀF from I + EᵀÃᵀÃE, Woodbury's C⁻¹ = I − ÃFᵀFÃᵀ.
+
+    The triangular F is stored, since products with it run faster than solves and free the GIL.
     """
 
     def __init__(self, system: System) -> None:
-        matrix, self._root = small_matrix(system)
-        self._forward, size = system.forward, len(matrix)
+        matrix, root = small_matrix(system)
+        self._forward, self._in_data, size = system.forward, root is None, len(matrix)
         self.name = f"Cholesky factor of order {size}"
         self.cost = 2.5 * size**2
         matrix[np.diag_indices(size)] += 1
@@ -72,21 +98,29 @@ class Factorisation:
             ) from error
         #: log det C
         self.logdet = 2 * float(np.log(np.diag(lower)).sum())
-        self._inverse = linalg.lapack.dtrtri(lower, lower=True, overwrite_c=True)[0] if size else lower
+        if root is not None:
+            self._factor = _divide(lower, root.T)
+        else:
+            self._factor = linalg.lapack.dtrtri(lower, lower=True, overwrite_c=True)[0] if size else lower
 
     @cached_property
     def dof(self) -> float:
         """tr KC⁻¹"""
-        return len(self._inverse) - float(np.einsum("ij,ij", self._inverse, self._inverse))
+        if self._in_data:
+            return len(self._factor) - float(np.einsum("ij,ij", self._factor, self._factor))
+        return float(self._leverages.sum())
+
+    @cached_property
+    def _leverages(self) -> Array:
+        return self._squares(self._forward.apply, self._forward.shape[0])
 
     def _squares(self, image: BlockMap, size: int) -> Array:
-        """The row sums of squares of image(L⁻ᵀ), for the Cholesky factor L."""
+        """The row sums of squares of image(Fᵀ)."""
 
         def run(part: slice) -> Array:
-            block = np.ascontiguousarray(self._inverse[part].T)
-            return np.square(image(block if self._root is None else self._root @ block)).sum(axis=1)
+            return np.square(image(np.ascontiguousarray(self._factor[part].T))).sum(axis=1)
 
-        total, parts = np.zeros(size), slices(len(self._inverse), 16)
+        total, parts = np.zeros(size), slices(len(self._factor), 16)
         for chunk in slices(len(parts), 32):
             total += np.sum(parallel_map(run, parts[chunk]), axis=0)
         return total
@@ -95,34 +129,33 @@ class Factorisation:
         """The posterior variances of `operator`·s, or of s, given their `prior` ones; and their rounding errors."""
 
         def image(block: Array) -> Array:
-            block = system.cov.apply(system.forward.adjoint(block)) if self._root is None else block
+            block = system.cov.apply(system.forward.adjoint(block)) if self._in_data else block
             return block if operator is None else operator.apply(block)
 
         total = self._squares(image, len(prior))
-        return (prior - total, 1e-12 * prior) if self._root is None else (total, 1e-9 * total)
+        return (prior - total, 1e-12 * prior) if self._in_data else (total, 1e-9 * total)
 
     def precisions(self, whitener: Operator, independent: Array | None) -> Array | None:
         """The diagonal of WᵀC⁻¹W, where that is cheap. `independent` is the diagonal of WᵀW, if W is diagonal."""
-        if self._root is None:
+        if self._in_data:
             return self._squares(whitener.adjoint, whitener.shape[0])
         if independent is None:
             return None
-        return independent * np.maximum(1 - self._squares(self._forward.apply, len(independent)), 1e-15)
+        return independent * np.maximum(1 - self._leverages, 1e-15)
 
     def _small_solve(self, block: Array) -> Array:
-        panels = slices(len(block), max(256, len(block) // 8))  # to skip most of the zero triangle
+        panels = slices(len(block), _TILE)
         half, out = np.empty_like(block), np.empty_like(block)
         for part in panels:
-            half[part] = self._inverse[part, : part.stop] @ block[: part.stop]
+            half[part] = self._factor[part, : part.stop] @ block[: part.stop]
         for part in panels:
-            out[part] = self._inverse[part.start :, part].T @ half[part.start :]
+            out[part] = self._factor[part.start :, part].T @ half[part.start :]
         return out
 
     def precondition(self, block: Array) -> Array:
-        if self._root is None:
+        if self._in_data:
             return self._small_solve(block)
-        inner = self._small_solve(self._root.T @ self._forward.adjoint(block))
-        return block - self._forward.apply(self._root @ inner)
+        return block - self._forward.apply(self._small_solve(self._forward.adjoint(block)))
 
 
 class Direct(DataSpace):

@@ -4,7 +4,7 @@ Costs are counted, never timed, so that a seed gives the same numbers on a busy 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,6 +34,7 @@ class Budget:
     column: float
     given: bool
     wide: bool
+    widest: int = _WIDTH
 
     @classmethod
     def for_system(cls, system: System, memory: float | None) -> "Budget":
@@ -43,13 +44,18 @@ class Budget:
         require_memory(2 * column, "Solving for one draw", "Raise memory, or use fewer cells.", budget=total)
         return cls(total, column, memory is not None, system.prefers_wide_blocks)
 
+    def for_route(self, route: Route) -> "Budget":
+        """A factor that is too large for the cache is read once for each block, so wider ones pay."""
+        large = isinstance(route, Direct) and direct_size(route.system) > 2000
+        return replace(self, widest=4 * _WIDTH) if large else self
+
     def width(self, count: int) -> int:
         """The columns in each block, when `count` of them are shared among the threads."""
         threads = thread_count()
         fits = max(1, int(self.total / 2 / self.column / threads))
         if self.wide:  # one block at a time, whose products share the threads
             return max(1, min(count, fits * threads, 128))
-        widest = min(_WIDTH, 1 << (fits.bit_length() - 1))
+        widest = min(self.widest, 1 << (fits.bit_length() - 1))
         rounds = math.ceil(count / (widest * threads))
         return widest if rounds > 2 else max(1, math.ceil(count / (max(rounds, 1) * threads)))
 

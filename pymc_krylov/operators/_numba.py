@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
@@ -14,7 +15,7 @@ from .._checks import Array
 def _row_times_panel(
     typing_context: Any, values: Any, columns: Any, block: Any, target: Any, first: Any, width: Any
 ) -> Any:
-    """target[first:first+width] = values @ block[columns, first:first+width], for a constant width.
+    """target[first:first+width] += values @ block[columns, first:first+width], for a constant width.
 
     Written with explicit vectors, so that the sums stay in registers: the loop vectoriser keeps them
     in memory, which is several times slower on blocks this narrow.
@@ -46,19 +47,45 @@ def _row_times_panel(
             row = builder.load(panel(source, builder.mul(column, stride)), align=4)
             term = builder.fmul(weight, row, flags=["fast"])
             builder.store(builder.fadd(builder.load(total), term, flags=["fast"]), total)
-        builder.store(builder.load(total), panel(result, ir.Constant(stride.type, 0)), align=4)
+        place = panel(result, ir.Constant(stride.type, 0))
+        builder.store(builder.fadd(builder.load(place, align=4), builder.load(total)), place, align=4)
 
     return types.void(values, columns, block, target, types.intp, width), generate
 
 
 @njit(nogil=True, cache=True)
-def csr_product(pointers: Array, columns: Array, values: Array, block: Array, out: Array) -> None:
-    """out = matrix @ block, for the CSR rows that `pointers` delimits. All arrays are contiguous."""
-    width = block.shape[1]
+def cut_rows(pointers: Array, columns: Array, strip: int) -> tuple[Array, Array]:
+    """Cut CSR rows wherever they enter another `strip` of columns: the pieces' pointers, and their rows."""
+    starts, rows = [], []
     for row in range(len(pointers) - 1):
-        data, index = values[pointers[row] : pointers[row + 1]], columns[pointers[row] : pointers[row + 1]]
-        target, first = out[row], 0
-        while first + 16 <= width:
+        last = -1
+        for entry in range(pointers[row], pointers[row + 1]):
+            if columns[entry] // strip != last:
+                last = columns[entry] // strip
+                starts.append(entry)
+                rows.append(row)
+    starts.append(len(columns))
+    return np.array(starts), np.array(rows)
+
+
+@njit(nogil=True, cache=True)
+def add_products(
+    pointers: Array, columns: Array, values: Array, rows: Array, block: Array, out: Array, top: int
+) -> None:
+    """Add each CSR row times `block` to its row of the result, of which `out` is the part from row `top` on.
+
+    All arrays are contiguous.
+    """
+    width = block.shape[1]
+    for piece in range(len(rows)):
+        if not top <= rows[piece] < top + len(out):
+            continue
+        data, index = values[pointers[piece] : pointers[piece + 1]], columns[pointers[piece] : pointers[piece + 1]]
+        target, first = out[rows[piece] - top], 0
+        while first + 32 <= width:  # two registers, or each addition waits for the last
+            _row_times_panel(data, index, block, target, first, 32)  # type: ignore[call-arg]
+            first += 32
+        if first + 16 <= width:
             _row_times_panel(data, index, block, target, first, 16)  # type: ignore[call-arg]
             first += 16
         if first + 8 <= width:

@@ -9,10 +9,12 @@ from scipy import sparse
 
 from .._checks import Array
 from .._threads import parallel_map, slices, thread_count
-from ._numba import csr_product, csr_triangular_solve
+from ._numba import add_products, csr_triangular_solve, cut_rows
 from .base import Operator, Stack
 
 _CACHE_LINE = 64
+_STRIP = 4096  # rows of a block that fit in the second-level cache
+_SHORTEST_PIECE = 6  # mean entries below which cutting rows costs more than it saves
 _THREADED_WORK = 2e6  # multiplications below which starting threads costs more than it saves
 
 
@@ -25,31 +27,43 @@ def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 class _Rows:
-    """One orientation of a sparse matrix."""
+    """One orientation of a sparse matrix.
+
+    Long rows are cut, and stored one strip of columns after another, so that the part of the block that is being read
+    stays in the cache. `rows` says which row each piece belongs to.
+    """
 
     def __init__(self, matrix: sparse.csr_array) -> None:
-        self.matrix = matrix
+        self.shape, self.rows = matrix.shape, np.arange(matrix.shape[0])
+        if self.shape[1] > 2 * _STRIP and matrix.nnz > 2 * _SHORTEST_PIECE * self.shape[0]:
+            columns = matrix.indices.astype(np.int32, copy=False)
+            starts, rows = cut_rows(matrix.indptr.astype(np.int64), columns, _STRIP)
+            if matrix.nnz > _SHORTEST_PIECE * len(rows):
+                order = np.argsort(columns[starts[:-1]] // _STRIP, kind="stable")
+                pieces = (matrix.data, matrix.indices, starts.astype(matrix.indptr.dtype))
+                matrix, self.rows = sparse.csr_array(pieces, shape=(len(rows), self.shape[1]))[order], rows[order]
         self.pointers = matrix.indptr.astype(np.int64)
-        self.columns = matrix.indices.astype(np.int32, copy=False)
+        self.columns, self.values = matrix.indices.astype(np.int32, copy=False), matrix.data
 
     @cached_property
     def _single(self) -> Array:
-        return self.matrix.data.astype(np.float32)
+        return self.values.astype(np.float32)
 
     def multiply(self, block: Array) -> Array:
-        if len(block) != self.matrix.shape[1]:
-            raise ValueError(f"A matrix of shape {self.matrix.shape} cannot multiply {len(block)} values.")
+        if len(block) != self.shape[1]:
+            raise ValueError(f"A matrix of shape {self.shape} cannot multiply {len(block)} values.")
         if not block.flags.c_contiguous or not block.flags.writeable or block.ctypes.data % _CACHE_LINE:
             block, original = _aligned_empty(block.shape, block.dtype), block
             block[...] = original
-        values = {"float32": lambda: self._single, "float64": lambda: self.matrix.data}[block.dtype.name]()
-        out = _aligned_empty((self.matrix.shape[0], block.shape[1]), block.dtype)
+        values = {"float32": lambda: self._single, "float64": lambda: self.values}[block.dtype.name]()
+        out = _aligned_empty((self.shape[0], block.shape[1]), block.dtype)
 
-        def run(rows: slice) -> None:
-            csr_product(self.pointers[rows.start : rows.stop + 1], self.columns, values, block, out[rows])
+        def run(part: slice) -> None:
+            out[part] = 0
+            add_products(self.pointers, self.columns, values, self.rows, block, out[part], part.start)
 
         threads = thread_count() if len(values) * block.shape[1] > _THREADED_WORK else 1
-        parallel_map(run, slices(len(out), len(out) if threads == 1 else len(out) // (4 * threads) + 1))
+        parallel_map(run, slices(len(out), len(out) if threads == 1 else len(out) // (2 * threads) + 1))
         return out
 
 
@@ -60,7 +74,10 @@ class Sparse(Operator):
         self.matrix = matrix
         self.shape = matrix.shape
         self.cost = 6.0 * matrix.nnz + 20.0 * sum(matrix.shape)
-        self._forward = _Rows(matrix)
+
+    @cached_property
+    def _forward(self) -> _Rows:
+        return _Rows(self.matrix)
 
     @cached_property
     def _backward(self) -> _Rows:

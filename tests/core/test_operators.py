@@ -38,9 +38,11 @@ def test_compiled_sparse_product_equals_numpy(m, n, width, dtype):
     np.testing.assert_allclose(operator.adjoint(y.astype(dtype)), A.T @ y, atol=tolerance)
 
 
-def test_threaded_sparse_product_equals_scipy():
-    A, x = sparse.random_array((3001, 900), density=0.05, rng=0), np.random.default_rng(0).normal(size=(900, 21))
+@pytest.mark.parametrize("shape", [(3001, 900), (301, 9000)], ids=["whole rows", "rows cut into strips"])
+def test_threaded_sparse_product_equals_scipy(shape):
+    A, x = sparse.random_array(shape, density=0.05, rng=0), np.random.default_rng(0).normal(size=(shape[1], 61))
     np.testing.assert_allclose(as_operator(A, "A").apply(x), A @ x, atol=1e-12)
+    np.testing.assert_allclose(as_operator(A.T, "A").adjoint(np.float32(x)), A @ x, atol=1e-3)
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -98,3 +98,13 @@ def test_nearly_noiseless_point_data_converge():
     route = problem.posterior(solver="krylov").route(1)
     route.single = True  # float32 stagnates here, and must hand over
     assert route.solve(problem.system, problem.white_data[:, None], 0.01, None).errors[0] <= 0.01
+
+
+@pytest.mark.parametrize("nu", [0.5, np.inf])
+def test_a_factor_of_several_tiles_in_the_fields_space_matches_dense_algebra(nu):
+    case = make_case((19, 16), m=1500, nu=nu)
+    post, dense = case.problem().posterior(solver="direct"), case.dense()
+    assert post.report.route == "Cholesky factor of order 304"
+    np.testing.assert_allclose(post.mean.ravel(), dense.mean, atol=1e-6)
+    np.testing.assert_allclose(post.sd().value.ravel(), dense.sd, rtol=1e-6)
+    assert post.information().dof.value == pytest.approx(dense.dof)
