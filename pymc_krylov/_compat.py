@@ -3,12 +3,14 @@
 import inspect
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
@@ -21,6 +23,7 @@ from pytensor.link.numba.dispatch.basic import numba_funcify
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
+VERSIONS = f"PyMC {pm.__version__} and PyTensor {pytensor.__version__}"
 register_logp = _logprob.register
 register_support_point = _support_point.register
 _OBJECT_MODE = "Numba will use object mode"
@@ -60,7 +63,7 @@ def kernel_parts(kernel: Any) -> list[Any]:
     return kernel._factor_list
 
 
-def pymc_call(function: str) -> Mapping[str, Any] | None:
+def _pymc_call(function: str) -> Mapping[str, Any] | None:
     """The local variables of the innermost running call of one of PyMC's sampling functions.
 
     A step method is told neither the model (when its competence is asked) nor the number of draws and
@@ -72,6 +75,30 @@ def pymc_call(function: str) -> Mapping[str, Any] | None:
             return dict(frame.f_locals)
         frame = frame.f_back
     return None
+
+
+@dataclass(frozen=True)
+class SampleCall:
+    """What the running `pm.sample` was asked for, and its first chain's generator."""
+
+    draws: int | None
+    chains: int
+    cores: int
+    rng: np.random.Generator
+
+
+def sample_call() -> SampleCall:
+    call = _pymc_call("sample") or {}
+    rng = (call.get("rngs") or [np.random.default_rng(0)])[0]
+    return SampleCall(call.get("draws"), call.get("chains") or 2, call.get("cores") or 1, rng)
+
+
+def model_being_sampled() -> Any:
+    return (_pymc_call("assign_step_methods") or {}).get("model") or pm.Model.get_context(error_if_none=False)
+
+
+def drawing_posterior_predictive() -> bool:
+    return _pymc_call("sample_posterior_predictive") is not None
 
 
 def chain_generators(random_seed: Any, chains: int) -> list[np.random.Generator]:

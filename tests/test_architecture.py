@@ -22,9 +22,10 @@ LAYERS = [
 
 def test_imports_run_one_way():
     for number, layer in enumerate(LAYERS):
-        for path in (PACKAGE / layer).glob("*.py"):
+        for path in (PACKAGE / layer).rglob("*.py"):
+            depth = len(path.relative_to(PACKAGE).parts)
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.level == 2:
+                if isinstance(node, ast.ImportFrom) and node.level == depth:
                     assert node.module.split(".")[0] not in LAYERS[number + 1 :], f"{path} imports {node.module}"
 
 

@@ -1,5 +1,9 @@
 """Inputs as people have them: each gives the clean form's result, or an error that names the cause."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -291,3 +295,45 @@ def test_requests_past_the_limits_are_refused_with_their_size():
     huge = pk.LinearProblem(sparse.eye_array(10**6), pk.Matern(pk.Grid({"x": axis}), 0.5, 9.0), axis, noise_sd=1.0)
     with pytest.raises(ValueError, match='solver="direct" would need .* TB'):
         huge.posterior(solver="direct")
+
+
+@pytest.mark.parametrize("name", ["noise_sd", "offset"])
+def test_values_for_a_sinogram_are_aligned_by_name_and_refused_if_transposed(build, name):
+    observed, table = (xr.DataArray(each.reshape(4, 6), dims=["angle", "ray"]) for each in (D, GIVEN[name]))
+    np.testing.assert_allclose(draws(build(observed=observed, **{name: table.T})), draws(by_problem()))
+    with pytest.raises(ValueError, match=f"{name} has shape .6, 4.*transposed"):
+        build(observed=observed.values, **{name: table.values.T})
+
+
+@pytest.mark.parametrize("dim", ["y", "north"])
+def test_dims_whose_labels_would_mirror_the_field_are_refused(dim):
+    with pm.Model(coords={dim: CASE.grid.coords["y"][::-1]}), pytest.raises(ValueError, match="other coordinates"):
+        pk.KrylovLinearGaussian("s", **GIVEN, dims=[dim, "x"])
+
+
+def test_dates_that_the_model_already_has_are_accepted():
+    days = pd.date_range("2020-01-01", periods=35)
+    with pm.Model(coords={"day": days}) as model:
+        pk.KrylovLinearGaussian(
+            "s", **GIVEN | {"cov": pk.Matern(pk.Grid({"day": days}), 0.5, days[3] - days[0]), "mu": 0}
+        )
+    assert model.named_vars_to_dims["s"] == ("day",)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
+def test_requests_past_the_limits_are_refused_under_a_memory_cap():
+    script = """
+import resource, psutil, pytest, pymc as pm, pymc_krylov as pk
+from tests.test_inputs import GIVEN, test_requests_past_the_limits_are_refused_with_their_size as refused
+resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 2 * 10**9, -1))
+refused()
+with pm.Model():
+    pk.KrylovLinearGaussian("s", **GIVEN)
+    for draws, size in ((10**12, "PB"), (3 * 10**6, "GB")):
+        with pytest.raises(ValueError, match=f"would need .* {size}, but .* available"):
+            pk.sample(draws)
+"""
+    result = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, cwd=Path(__file__).parents[1]
+    )
+    assert result.returncode == 0, result.stderr

@@ -158,7 +158,7 @@ class BaseCovariance(Operator):
     matvec = rmatvec = matmat = rmatmat = __matmul__
 
     def sample(self, draws: int, *, rng: Seed = None, tol: float = 0.01) -> Array:
-        """Independent draws from N(0, Q), of shape (draws, *domain.shape).
+        """Independent draws from N(0, Q), of shape ``(draws, *domain.shape)``.
 
         They are exact or, where the root is iterative, within an estimated `tol` sd; a larger error warns.
         """

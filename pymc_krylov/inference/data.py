@@ -107,6 +107,20 @@ def _observed(value: Any, forward: Operator, key: Hashable | None) -> tuple[Any,
     return array.ravel()[kept], kept
 
 
+def _like_observed(value: Any, observed: Any, name: str) -> Any:
+    """`value` laid out as `observed` is, where both are tables such as a sinogram."""
+    if is_symbolic(value) or is_symbolic(observed) or observed is None:
+        return value
+    own, wanted = getattr(value, "dims", None), getattr(observed, "dims", None)
+    if own and wanted and set(own) == set(wanted):
+        value = value.transpose(*wanted)
+    shapes = [tuple(size for size in np.shape(each) if size != 1) for each in (value, observed)]
+    if min(map(len, shapes)) > 1 and shapes[0] != shapes[1]:
+        hint = " It looks transposed." if sorted(shapes[0]) == sorted(shapes[1]) else ""
+        raise ValueError(f"{name} has shape {np.shape(value)}, but observed has {np.shape(observed)}.{hint}")
+    return value
+
+
 def _one_kind(key: Hashable | None, domain: Domain, given: dict[str, Any]) -> Readings:
     forward = field_operator(given["forward"], domain, label("forward", key))
     size = forward.shape[0]
@@ -120,6 +134,8 @@ def _one_kind(key: Hashable | None, domain: Domain, given: dict[str, Any]) -> Re
             raise ValueError(f"Beside noise_cov, {label('noise_sd', key)} must be one number, which scales it.")
         correlation = factor_noise(noise_cov, label("noise_cov", key), size, kept)
     offset = 0.0 if given["offset"] is None else given["offset"]
+    offset = _like_observed(offset, given["observed"], label("offset", key))
+    noise_sd = _like_observed(noise_sd, given["observed"], label("noise_sd", key))
     return Readings(
         key,
         forward if kept.all() else forward.rows(np.flatnonzero(kept)),

@@ -128,7 +128,7 @@ class LowRankPosterior:
             current = current.grow(min(limit, math.ceil(1.3 * current.rank) + 8))
 
     def sample(self, draws: int, *, rng: Seed = None, method: str = "low_rank") -> Array:
-        """Independent draws from this approximation, of shape (draws, *field shape).
+        """Independent draws from this approximation, of shape ``(draws, *field shape)``.
 
         "low_rank" is Method 1, which costs little more than a prior draw. "lanczos" is the variant of Method 2
         with the low-rank matrix, which has the same distribution.

@@ -49,10 +49,10 @@ class ExactSampler(Sampler):
 
     def __init__(self, posterior: "Posterior", draws: int, *, in_data_space: bool = False) -> None:
         self.problem, self.options = posterior.problem, posterior.options
-        self.cells, self.budget, self.tol = self.problem.domain.size, posterior.budget, self.options.tol
+        self.cells, self.tol = self.problem.domain.size, self.options.tol
         self.data = self.problem.white_data[:, None]
         self.route = posterior.data_route(draws) if in_data_space else posterior.route(draws)
-        self.root = self.problem.prior.root
+        self.budget, self.root = posterior.budget.for_route(self.route), self.problem.prior.root
         self.description = {
             "algorithm": "perturb and solve",
             "solver": self.route.solver,
@@ -168,7 +168,7 @@ class Posterior(Result):
         return self.route(1).report(self._mean_solution.errors, self._mean_solution.iterations, self.options.tol)
 
     def sample(self, draws: int, *, rng: Seed = None, method: str = "exact", preconditioner: str = "vecchia") -> Array:
-        """Independent posterior draws, of shape (draws, *field shape).
+        """Independent posterior draws, of shape ``(draws, *field shape)``.
 
         Each is within `tol` posterior sds of the exact draw for its white noise, and depends only on `rng`
         and its index: a longer run starts with the draws of a shorter one.

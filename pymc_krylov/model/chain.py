@@ -31,11 +31,18 @@ _KINDS = {
 }
 
 
+def warn_of_missing_roots(name: str, share: float) -> None:
+    warn(
+        f"{share:.1%} of the proposed lengths of {name!r} were too long for an exact root and were refused, so their "
+        "posterior is cut off there. Give them a prior with a lighter upper tail."
+    )
+
+
 class LaplaceChain(FieldStep):
     """Moves the fields with their coefficients, then the parameters of their covariances."""
 
     default_tune_steps = None
-    counters = ("sweeps", "aimed_at", "built_at", "built_from", "padded_at")
+    counters = ("sweeps", "aimed_at", "built_at", "built_from", "padded_at", "no_root")
 
     def __init__(self, vars: list[Any], joint: Joint, held: list[Any], **settings: Any) -> None:
         self.joint, self.held = joint, held
@@ -129,7 +136,7 @@ class LaplaceChain(FieldStep):
         if tune:
             self.proposal.adapt(new if move.accepted else old, move.probability, walked)
         self.no_root += no_root and walked and not tune
-        if self.no_root > 20 + 0.05 * len(self.monitor):
+        if self.no_root > 20 + 0.05 * self.sweeps:
             raise ConvergenceError(
                 f"The length of {self.field!r} keeps reaching values for which its padded grid has no exact root. Give it "
                 "a prior with a lighter upper tail, or tune for longer."
@@ -193,7 +200,9 @@ class LaplaceChain(FieldStep):
             self.reference = self.joint.laplace(self.built_at, self.built_from)[0]
             self.priors = self.joint.random_priors(self.padded_at) if self.joint.parameters else {}
         self._aim(point)
-        self.aimed_at, self.state = state["aimed_at"], State(state["deviation"], state["potential"])
+        # With less memory the approximation may have come out at a lower rank, so the potential is computed again.
+        self.aimed_at = state["aimed_at"]
+        self.state = State(state["deviation"], self.target.potential(state["deviation"]))
         self.proposals = Proposals(self.target.gaussian, self.streams.child(self.aimed_at), state["used"])
         self.kernel.tuners = {name: Tuner(**tuner) for name, tuner in state["tuners"].items()}
         self.proposal.tuner, self.proposal.fitted, self.proposal.factor = (
@@ -205,6 +214,8 @@ class LaplaceChain(FieldStep):
 
     def _judge(self) -> None:
         name, fixed = self.kernel.choice, not (self.joint.parameters or self.joint.rest)
+        if self.no_root > 2:
+            warn_of_missing_roots(self.field, self.no_root / len(self.monitor))
         leaping = name != "hmc" and self.kernel.tuners[name].step > 0.7
         if leaping and fixed and len(self.weights) >= 200 and (shape := pareto_k(np.array(self.weights))) > 0.7:
             warn(

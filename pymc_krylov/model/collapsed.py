@@ -12,7 +12,7 @@ from ..inference.marginal.surface import Members, Surface
 from ..inference.problem import LinearProblem
 from ..ops.base import interpret
 from ..ops.evidence import Evidence
-from .fields import Field, names, random_inputs
+from .fields import Field, free_inputs, names, random_inputs
 from .linear import make_problem
 
 Point = dict[str, Array]
@@ -40,7 +40,7 @@ class Collapsed:
     def __init__(self, field: Field, start: Point) -> None:
         model = field.model
         self.field, self.variables = field, [model.rvs_to_values[rv] for rv in field.hyperparameters]
-        in_scales = [rv for rv in random_inputs(model, [field.inputs[1], *field.inputs[4::3]]) if rv in model.free_RVs]
+        in_scales = free_inputs(model, [field.inputs[1], *field.inputs[4::3]])
         continuous = [rv for rv in field.hyperparameters if rv.dtype.startswith("float")]
         if discrete := [rv for rv in (in_scales if continuous else field.hyperparameters) if rv not in continuous]:
             raise ValueError(
@@ -90,10 +90,13 @@ class Collapsed:
     def _one_at_a_time(self, start: Point, variables: Sequence[Any]) -> Iterator[Array]:
         origin = _means(self._origin)
         for variable in variables:
-            for unit in np.eye(start[variable.name].size) if start[variable.name].dtype.kind == "f" else ():
+            value = start[variable.name]
+            continuous = value.dtype.kind == "f"
+            for index in np.ndindex(value.shape):
                 # The step grows until the change stands clear of the rounding in the other terms.
-                for step in (1.0, 1e4, 1e8, 1e12) if self._is_plain(variable) else (1.0,):
-                    moved = start[variable.name] + step * unit.reshape(start[variable.name].shape)
+                for step in (1.0, 1e4, 1e8, 1e12) if continuous and self._is_plain(variable) else (1.0,):
+                    moved = np.array(value)
+                    moved[index] = value[index] + step if continuous else abs(value[index] - 1)
                     means = _means(self.values(start | {variable.name: moved}))
                     if not 0 < np.linalg.norm(means - origin) < 1e-3 * np.linalg.norm(origin):
                         break
@@ -101,7 +104,7 @@ class Collapsed:
 
     def _find_trend(self, start: Point, examples: Sequence[list[Array]]) -> None:
         field, model = self.field, self.field.model
-        involved = [rv for rv in random_inputs(model, [field.inputs[0], *field.inputs[3::3]]) if rv in model.free_RVs]
+        involved = free_inputs(model, [field.inputs[0], *field.inputs[3::3]])
         origin, span = _means(self._origin), np.zeros((len(_means(self._origin)), 0))
         singles = self._one_at_a_time(start, [model.rvs_to_values[rv] for rv in involved])
         for joint, candidates in ((False, singles), (True, map(_means, examples))):
@@ -152,13 +155,18 @@ class Collapsed:
         kept = [pair for pair in pairs if np.isfinite(pair[0]).all() and np.isfinite(pair[1]).all()]
         return Members(np.array([logs for logs, _ in kept]), np.array([trend for _, trend in kept]))
 
-    def problem(self, point: Point) -> tuple[LinearProblem, bool]:
-        """The problem at `point`, and whether that lies outside the surface's range."""
+    def checked_values(self, point: Point) -> list[Array]:
+        """As `values`, but raises unless they vary in the ways that were found at the start."""
         values = self.values(point)
         self._require_noise_scale(values)
         misfit = _means(values) - _means(self._origin) - self._span @ self._trend(values)
         if np.linalg.norm(misfit) > 1e3 * self._rounding(_means(values)) or not self.family.contains(_logs(values)):
             raise self._not_linear(self.field.hyperparameters)
+        return values
+
+    def problem(self, point: Point) -> tuple[LinearProblem, bool]:
+        """The problem at `point`, and whether that lies outside the surface's range."""
+        values = self.checked_values(point)
         outside = np.abs(self.surface.position(_logs(values))).max(initial=0.0) > 1
         return make_problem(self.field, values), bool(outside)
 

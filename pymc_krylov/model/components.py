@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -20,7 +21,7 @@ from ..ops.draws import FieldRV, Prior, ReadingsRV
 from ..ops.products import MatVec, flatten
 from . import dispatch  # noqa: F401  registers the step method
 from .fields import find_field, names, random_inputs, refuse_unregistered
-from .linear import METHODS, LinearSource, prepare
+from .linear import METHODS, LinearSource
 
 
 def _field_dims(model: Any, name: str, domain: Domain, dims: str | Sequence[str] | None) -> tuple[str, ...]:
@@ -32,10 +33,13 @@ def _field_dims(model: Any, name: str, domain: Domain, dims: str | Sequence[str]
             raise ValueError(
                 f"{dim!r} cannot name a dimension: it is taken, or holds a '/'. Pass other names as dims=."
             )
-        known = model.coords.get(dim)
-        # Names that the user chose may carry labels of their own.
         clash = dim in model.coords and int(model.dim_lengths[dim].eval()) != size
-        if clash or (dims is None and known is not None and not domain.has_coordinates(own, np.array(known))):
+        if not clash and (known := model.coords.get(dim)) is not None:
+            # Another name may carry labels of its own, but these must not mirror the field.
+            labels = np.asarray(pd.Index(known))
+            mirrored = domain.has_coordinates(own, labels[::-1])
+            clash = (dim == own or mirrored) and not domain.has_coordinates(own, labels)
+        if clash:
             raise ValueError(
                 f"The model already has a dimension {dim!r} with other coordinates. Pass other names as dims=."
             )
@@ -188,7 +192,8 @@ def KrylovLinearGaussian(
         rv = ReadingsRV.build(kind, MatVec(kind.forward)(flatten(field)))
         _register(model, rv, data_name, "Normal", observed=values)
     if rule is not None:  # so that prior draws have the fitted λ too
-        prepare(find_field(model.root, field.name))
+        source.field = find_field(model.root, field.name)
+        source.refresh()
     return field
 
 

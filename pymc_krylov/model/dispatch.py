@@ -2,12 +2,10 @@
 
 from typing import Any
 
-import numpy as np
-import pymc as pm
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence
 
-from .._compat import default_steps, pymc_call
+from .._compat import default_steps, model_being_sampled, sample_call
 from .._random import Streams
 from .._threads import thread_count
 from ..inference.marginal.varied import VariedSampler
@@ -107,16 +105,15 @@ class KrylovSampler(BlockedStep):
     name = "nuts"  # so that target_accept and nuts={...} reach the NUTS inside
 
     def __new__(cls, vars: list[Any], model: Any, initial_point: Any, compile_kwargs: Any = None, **nuts: Any) -> Any:
-        call = pymc_call("sample") or {}
-        draws, chains = call.get("draws"), call.get("chains") or 2
-        streams = chain_streams((call.get("rngs") or [np.random.default_rng(0)])[0])
-        steps = build_steps(model, vars, initial_point, compile_kwargs, nuts, (draws or 1000) * chains, streams)
-        steps.draws, steps.threads = draws, max(1, thread_count() // min(chains, call.get("cores") or 1))
+        call = sample_call()
+        total = (call.draws or 1000) * call.chains
+        steps = build_steps(model, vars, initial_point, compile_kwargs, nuts, total, chain_streams(call.rng))
+        steps.draws, steps.threads = call.draws, max(1, thread_count() // min(call.chains, call.cores))
         return steps
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Any:
-        model = (pymc_call("assign_step_methods") or {}).get("model") or pm.Model.get_context(error_if_none=False)
+        model = model_being_sampled()
         ours = is_field(var) or (model is not None and any(map(is_field, model.free_RVs)))
         return Competence.IDEAL if ours else Competence.INCOMPATIBLE
 

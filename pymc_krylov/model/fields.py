@@ -17,6 +17,17 @@ def random_inputs(model: Any, graphs: Iterable[Any]) -> list[Any]:
     return [rv for rv in model.basic_RVs if rv in found]
 
 
+def free_inputs(model: Any, graphs: Iterable[Any]) -> list[Any]:
+    """The free variables that `graphs` move with: those that they read, and those in the bounds of these."""
+    found, pending = set(), random_inputs(model, graphs)
+    while pending:
+        if (rv := pending.pop()) in model.free_RVs and rv not in found:
+            found.add(rv)
+            if (transform := model.rvs_to_transforms[rv]) is not None:
+                pending += random_inputs(model, [transform.backward(model.rvs_to_values[rv], *rv.owner.inputs)])
+    return [rv for rv in model.free_RVs if rv in found]
+
+
 def refuse_unregistered(model: Any, graphs: Iterable[Any], where: str) -> None:
     for variable in ancestors(list(graphs), blockers=model.basic_RVs):
         if variable.owner and isinstance(variable.owner.op, RandomVariable) and variable not in model.basic_RVs:
@@ -77,7 +88,7 @@ class Field:
     @property
     def hyperparameters(self) -> list[Any]:
         """The free variables that the linear problem depends on."""
-        return [rv for rv in random_inputs(self.model, self.inputs) if rv in self.model.free_RVs]
+        return free_inputs(self.model, self.inputs)
 
     def needs_mcmc(self, fields: Iterable["Field"]) -> bool:
         """Whether it is not linear and Gaussian, or has hyperparameters in a model where some field is not."""

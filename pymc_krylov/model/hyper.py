@@ -87,7 +87,13 @@ class Hyperparameters:
         best = maximise(objective, flat[chosen])
         flat[chosen] = best.point
         self.point = self._unflat(flat)
+        self._require_linear([self.point])
         return chosen, best
+
+    def _require_linear(self, points: Sequence[Point]) -> None:
+        for each in self.collapsed:
+            for point in points:
+                each.checked_values(point)
 
     def _fit(
         self, each: Collapsed, box: Box, members: Members, tol: float, *, rough: bool, degree: int | None = None
@@ -176,6 +182,7 @@ class Hyperparameters:
             point = step.step(point)[0]
             draws.append(point)
         self.draws = draws[_PILOT_TUNE:]
+        self._require_linear(self.draws[::40])
         flats = np.array([self._flat(draw) for draw in self.draws])
         self.covariance = np.atleast_2d(np.cov(flats.T)) + 1e-6 * np.diag(np.diag(self.covariance))
         scores = np.square((flats - flats.mean(axis=0)) / np.sqrt(np.diag(self.covariance))).sum(axis=1)

@@ -19,12 +19,11 @@ from ..inference.nonlinear.whitened import Colouring, RandomPrior, WhiteTarget, 
 from ..inference.posterior import PosteriorGaussian
 from ..ops.base import interpret
 from ..ops.draws import ReadingsRV
-from .fields import Field, find_fields, random_inputs
+from .fields import Field, find_fields, free_inputs, random_inputs
 from .linear import prepare
 from .view import View, density_without
 
 Point = dict[str, Array]
-_TOL = 0.01
 
 
 def _acts_like_the_field(model: Any, rv: Any, fields: Sequence[Field]) -> bool:
@@ -76,8 +75,8 @@ class Joint:
         ]
         self.free = [rv for rv in model.free_RVs if rv not in dropped]
         self.values = [model.rvs_to_values[rv] for rv in self.free]
-        in_prior = random_inputs(model, [field.prior_inputs[1] for field in fields])
-        self.parameters = [model.rvs_to_values[rv] for rv in in_prior if rv in model.free_RVs]
+        in_prior = free_inputs(model, [field.prior_inputs[1] for field in fields])
+        self.parameters = [model.rvs_to_values[rv] for rv in in_prior]
         if wrong := [
             value.name for value in self.parameters if value not in self.values or not value.dtype.startswith("float")
         ]:
@@ -207,7 +206,9 @@ class Joint:
 
     def base(self, point: Point) -> BlockDiagonal:
         blocks: list[Gaussian] = [
-            PosteriorGaussian(self.linear[field.name]) if field.name in self.linear else PriorGaussian(prior, _TOL)
+            PosteriorGaussian(self.linear[field.name])
+            if field.name in self.linear
+            else PriorGaussian(prior, field.source.tol)
             for field, prior in zip(self.fields, self._priors(point))
         ]
         return BlockDiagonal([*blocks, Independent(self._spread)])
@@ -238,7 +239,7 @@ class Joint:
         """The form of the state for each field whose covariance is random, with room for longer lengths."""
         longer = list(zip(*(self._priors(point, stretch) for stretch in (4.0, 2.5, 1.5, 1.0))))
         return {
-            field.name: RandomPrior(field.source.cov, covs, _TOL)
+            field.name: RandomPrior(field.source.cov, covs, field.source.tol)
             for field, covs in zip(self.fields, longer)
             if field.name not in self.linear
         }

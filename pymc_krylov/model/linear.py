@@ -40,12 +40,18 @@ class LinearSource(Prior):
     ) -> None:
         super().__init__(name, cov, method, rank)
         self.readings, self.options, self.rule = readings, options, rule
-        self.fitted_lam = 1.0
+        self.tol, self.fitted_lam = options.tol, 1.0
+        #: Set if `rule` fits λ to the data, which `pm.set_data` may change at any time.
+        self.field: Field | None = None
         self.prepared: Prepared | None = None
 
     def at(self, parameters: Array) -> tuple[BaseCovariance, float]:
         cov, lam = super().at(parameters)
         return cov, lam if self.rule is None else self.fitted_lam
+
+    def refresh(self) -> None:
+        if self.field is not None:
+            self.fitted_lam = prepare(self.field).posterior.problem.lam
 
 
 def input_values(field: Field, point: Mapping[str, Any] | None = None) -> list[Array]:
@@ -85,7 +91,7 @@ def make_problem(field: Field, values: Sequence[Array]) -> LinearProblem:
     source, readings = field.source, numerical_readings(field, values)
     cov, lam = source.at(values[1])
     if source.rule is not None:
-        lam = source.fitted_lam = LinearProblem._from_readings(readings, cov, values[0], 1.0).hybrid(source.rule).lam
+        lam = LinearProblem._from_readings(readings, cov, values[0], 1.0).hybrid(source.rule).lam
     return LinearProblem._from_readings(readings, cov, values[0], lam)
 
 

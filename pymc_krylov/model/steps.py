@@ -34,6 +34,14 @@ def warn_of_low_acceptance(name: str, rank: int, finding: str) -> None:
     )
 
 
+def warn_of_draws_outside(name: str, share: float) -> None:
+    if share > 0.005:
+        warn(
+            f"{share:.1%} of the draws lie outside the range on which the likelihood of {name!r} is interpolated, so "
+            "the far tails of its hyperparameters are too light. Narrow their priors."
+        )
+
+
 def chain_streams(rng: np.random.Generator) -> Streams:
     """A chain's streams. They follow from the generator's seed, whatever has been drawn from it."""
     return Streams(tuple(rng.bit_generator.seed_seq.generate_state(4).tolist()))  # type: ignore[attr-defined]
@@ -71,7 +79,7 @@ class FieldStep(BlockedStep):
 
     def restore(self, state: dict[str, Any], point: Point) -> None:
         for name in self.counters:
-            setattr(self, name, state[name])
+            setattr(self, name, state.get(name, 0))
 
     def named(self, stats: dict[str, Any]) -> Stats:
         return [{f"{self.field}_{key}": value for key, value in stats.items()}]
@@ -151,6 +159,7 @@ class VariedDraws(FieldStep):
     """One exact draw for each draw of the hyperparameters."""
 
     default_tune_steps = None
+    counters = ("made", "outside")
 
     def __init__(
         self, vars: list[Any], collapsed: Collapsed, sampler: VariedSampler, idle_tuning: bool, **settings: Any
@@ -176,6 +185,8 @@ class VariedDraws(FieldStep):
         draws = self.sampler.draw(problems, self.streams.generators(range(self.made, self.made + len(points))))
         self.ready.extend(_one_by_one(Draws(draws.values, draws.stats | {"outside": np.array(outside)})))
         self.made += len(points)
+        if self.made == self.planned and self.outside > 2:
+            warn_of_draws_outside(self.field, self.outside / self.made)
 
     def step(self, point: Point) -> tuple[Point, Stats]:
         if self.tune and self.idle_tuning:

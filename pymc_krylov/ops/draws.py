@@ -10,7 +10,7 @@ from pytensor.graph.basic import Apply
 from pytensor.tensor.random.op import RandomVariable
 
 from .._checks import Array, positive_number
-from .._compat import apply_random, draw_in_python, pymc_call, register_logp, register_support_point
+from .._compat import apply_random, draw_in_python, drawing_posterior_predictive, register_logp, register_support_point
 from .._errors import warn
 from ..covariances.base import BaseCovariance, Sum
 from ..inference.posterior import Posterior
@@ -42,6 +42,9 @@ def _core_dims(shape: tuple[int, ...]) -> str:
 class Prior:
     """A field's covariance, with symbolic parameters, and how it is to be sampled."""
 
+    #: The error allowed in an iterative prior draw.
+    tol = 0.01
+
     def __init__(self, name: str, cov: BaseCovariance, method: str, rank: int | None) -> None:
         self.method, self.rank = method, rank
         self.name, self.cov, self.domain = name, Sum(cov.terms), cov.domain
@@ -54,6 +57,9 @@ class Prior:
         if self._latest is None or self._latest[0] != key:
             self._latest = key, self.cov.bind(iter(key))
         return self._latest[1], positive_number(parameters[0], "lam")
+
+    def refresh(self) -> None:
+        """Bring up to date whatever was fitted to the model's data."""
 
 
 class FieldRV(KrylovRV):
@@ -71,7 +77,7 @@ class FieldRV(KrylovRV):
         return self.source.domain.shape
 
     def rng_fn(self, rng: np.random.Generator, mu: Array, parameters: Array, size: Any) -> Array:
-        if pymc_call("sample_posterior_predictive") is not None:
+        if drawing_posterior_predictive():
             warn(
                 f"sample_posterior_predictive is drawing {self.source.name!r} from its prior, so the result ignores "
                 "the data. Keep the field and its hyperparameters in the trace, leave the field out of var_names, "
@@ -87,6 +93,7 @@ class FieldRV(KrylovRV):
                 for row in np.broadcast_to(parameters, (*batch, parameters.shape[-1])).reshape(math.prod(batch), -1)
             ]
         draws = []
+        self.source.refresh()
         for row, count in groups:
             cov, lam = self.source.at(row)
             draws.append(cov.sample(count, rng=rng) / lam)
@@ -186,7 +193,7 @@ class PosteriorRV(KrylovRV):
 
 
 def posterior_draw(posterior: Posterior, *, size: Any = ()) -> Any:
-    """A symbolic exact draw from `posterior`, of shape (*size, *field shape).
+    """A symbolic exact draw from `posterior`, of shape ``(*size, *field shape)``.
 
     Use it to push the posterior through a PyTensor graph with `pymc.draw`. It has no density, so it cannot be
     a free variable of a model.

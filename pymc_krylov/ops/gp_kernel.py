@@ -39,7 +39,10 @@ class _Graph:
         self.parameters: list[Any] = []
         self._inputs: list[Any] = []
         self._lengths: list[Any] = [np.inf] * dim
+        self.has_white_noise = self._users_own = False
         self._kernel = self._copy(kernel)
+        if self._users_own:
+            self._check()
 
     def _placeholder(self, value: Any, name: str) -> Any:
         value = _number_or_symbol(value)
@@ -68,6 +71,8 @@ class _Graph:
             raise TypeError(
                 f"{type(kernel).__name__} is not a stationary kernel. Pass its matrix to Covariance instead."
             )
+        self.has_white_noise |= isinstance(kernel, cov.WhiteNoise)
+        self._users_own |= type(kernel).__module__ != cov.__name__
         twin = copy.copy(kernel)
         for name in _SETTINGS:
             if hasattr(kernel, name):
@@ -78,6 +83,22 @@ class _Graph:
             for axis, length in zip(twin.active_dims, pt.broadcast_to(twin.ls, (len(twin.active_dims),))):
                 self._lengths[axis] = pt.minimum(self._lengths[axis], length)
         return twin
+
+    def _check(self) -> None:
+        """What PyMC's own kernels are known to satisfy, and a subclass need not."""
+        lags = pt.dmatrix()
+        leaves = graph_inputs([self._kernel(lags, np.zeros((1, self.dim)))])
+        if any(not isinstance(leaf, Constant) and leaf not in (lags, *self._inputs) for leaf in leaves):
+            raise TypeError(f"The kernel has a random or mutable parameter other than {', '.join(_SETTINGS)}. Fix it.")
+        ones = np.ones(len(self._inputs))
+        lengths = np.nan_to_num(self.lengths(*ones), posinf=1.0)
+        trials = np.random.default_rng(0).normal(size=(64, self.dim)) * lengths * np.logspace(-3, 3, 64)[:, None]
+        for signs in 1 - 2 * np.eye(self.dim):
+            if not np.allclose(self.values(trials, *ones), self.values(trials * signs, *ones), rtol=1e-6, atol=0):
+                raise TypeError(
+                    "The kernel changes when one axis is reversed, as a rotated one does. Rotate the sites and use "
+                    "Points, or pass its matrix to Covariance."
+                )
 
     @cached_property
     def values(self) -> Any:
@@ -136,4 +157,7 @@ def gp_covariance(domain: Domain, kernel: Any) -> BaseCovariance:
             return reduce(lambda total, term: total + term, terms)
         if scalars:
             return gp_covariance(domain, reduce(lambda left, right: left * right, kernels)) * math.prod(scalars)
-    return Stationary(domain, GraphKernel(_Graph(kernel, len(domain.directions))))
+    graph = _Graph(kernel, len(domain.directions))
+    if graph.has_white_noise and len(np.unique(domain.positions(), axis=0)) < domain.size:
+        raise ValueError("Repeated sites would share their WhiteNoise. Put it into noise_sd, or list each site once.")
+    return Stationary(domain, GraphKernel(graph))

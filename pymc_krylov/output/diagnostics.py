@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
 from .._checks import whole_number
 from .._compat import get_group
@@ -19,7 +20,7 @@ from ..inference.posterior import Posterior
 from ..inference.results import batch_mean
 from ..model.fields import Field, find_fields
 from ..model.linear import prepare
-from ..model.steps import LOW_ACCEPTANCE, warn_of_low_acceptance
+from ..model.steps import LOW_ACCEPTANCE, warn_of_draws_outside, warn_of_low_acceptance
 from ..ops.base import interpret
 from .findings import GROUP, Findings, diagnosed_field
 from .laplace import laplace_findings
@@ -29,12 +30,15 @@ _BOUNDS = ("omega", "theta", "mean", "covariance", "kl", "hellinger", "total_var
 
 
 def _require_same_data(model: Any, idata: Any) -> None:
-    stored = get_group(idata, "observed_data")
-    for rv in model.observed_RVs:
-        current = interpret([], model.rvs_to_values[rv])()
-        if stored is not None and not (rv.name in stored and np.array_equal(stored[rv.name].values, current)):
+    observed, constant = get_group(idata, "observed_data"), get_group(idata, "constant_data")
+    pairs = [(observed, rv.name, model.rvs_to_values[rv]) for rv in model.observed_RVs if observed is not None]
+    in_density = set(ancestors([*model.basic_RVs, *model.potentials]))
+    pairs += [(constant, name, model[name]) for name in constant or () if model.named_vars.get(name) in in_density]
+    for stored, name, graph in pairs:
+        current = np.ravel(interpret([], graph)())
+        if name not in stored or not np.array_equal(np.ravel(stored[name].values), current, equal_nan=True):
             raise ValueError(
-                f"idata was not sampled from this model's current {rv.name!r}. Sample again, or restore the data."
+                f"idata was not sampled from this model's current {name!r}. Sample again, or restore the data."
             )
 
 
@@ -63,11 +67,7 @@ def _add_hyperparameters(findings: Findings, item: Field, point: dict[str, Any],
         findings.notes |= run.notes
     if stats is not None and (outside := stats.get(f"{item.name}_outside")) is not None:
         findings.add_exact(surface_outside=float(outside.mean()))
-        if outside.mean() > 0.005:
-            warn(
-                f"{float(outside.mean()):.1%} of the draws lie outside the range on which the likelihood of "
-                f"{item.name!r} is interpolated, so the far tails of its hyperparameters are too light. Narrow their priors."
-            )
+        warn_of_draws_outside(item.name, float(outside.mean()))
 
 
 def _add_checks(findings: Findings, item: Field, posterior: Posterior) -> None:

@@ -15,6 +15,7 @@ from ..inference.nonlinear.monitors import pareto_k
 from ..inference.nonlinear.moves import Proposals
 from ..inference.nonlinear.tuning import KERNELS
 from ..inference.results import Estimate, batch_mean
+from ..model.chain import warn_of_missing_roots
 from ..model.fields import Field
 from ..model.joint import Joint
 from ..ops.base import interpret
@@ -74,7 +75,7 @@ def laplace_findings(fields: Sequence[Field], idata: Any, streams: Streams) -> d
             "unreliable. The draws are not affected."
         )
     if stats is not None:
-        _add_chain(shared, stats, fields[0].name)
+        _add_chain(shared, stats, fields[0].name, max(field.source.tol for field in fields))
     found = {}
     for field in fields:
         found[field.name] = findings = Findings(dict(shared.rows), dict(shared.arrays), shared.notes)
@@ -85,14 +86,11 @@ def laplace_findings(fields: Sequence[Field], idata: Any, streams: Streams) -> d
     return found
 
 
-def _add_chain(findings: Findings, stats: xr.Dataset, name: str) -> None:
+def _add_chain(findings: Findings, stats: xr.Dataset, name: str, tol: float) -> None:
     findings.rows["acceptance"] = batch_mean(stats[f"{name}_accepted"].values)
     findings.rows["evaluations"] = batch_mean(stats[f"{name}_evaluations"].values)
     findings.notes["method"] = ", ".join(KERNELS[int(code)] for code in np.unique(stats[f"{name}_kernel"].values))
-    warn_of_prior_error(stats[f"{name}_prior_error"].values, 0.01)
+    warn_of_prior_error(stats[f"{name}_prior_error"].values, tol)
     if (no_root := stats.get(f"{name}_no_root")) is not None and no_root.any():
         findings.add_exact(no_root=float(no_root.mean()))
-        warn(
-            f"{float(no_root.mean()):.1%} of the proposed lengths of {name!r} were too long for an exact root and were "
-            "refused, so their posterior is cut off there. Give them a prior with a lighter upper tail."
-        )
+        warn_of_missing_roots(name, float(no_root.mean()))

@@ -71,9 +71,9 @@ class _Run:
         return 1000 if self.options.get("tune") is None else whole_number(self.options["tune"], "tune", minimum=0)
 
     def start(self) -> dict[str, Any]:
-        return make_initial_point_fn(
-            model=self.model, overrides=self.options.get("initvals"), jitter_rvs=set(), return_transformed=True
-        )(0)
+        given = self.options.get("initvals")
+        first = given[0] if isinstance(given, Sequence) else given
+        return make_initial_point_fn(model=self.model, overrides=first, jitter_rvs=set(), return_transformed=True)(0)
 
     def layout(self, recorded: dict[str, Any], stats: dict[str, Any]) -> Layout:
         kept = {
@@ -131,7 +131,7 @@ def _add_moments(idata: Any, run: _Run, sink: Sink) -> None:
 
 
 def _add_diagnostics(idata: Any, run: _Run, diagnostics: bool | None) -> None:
-    if not run.independent and run.options.get("compute_convergence_checks") is None:
+    if not run.independent and run.options.get("compute_convergence_checks") is not False:
         warn_unless_mixed(idata, [rv.name for rv in run.model.free_RVs if rv not in [field.rv for field in run.fields]])
     samplers = [field.source.prepared.latest_sampler for field in run.fields if getattr(field.source, "prepared", None)]
     if diagnostics is None and any(
@@ -163,7 +163,9 @@ def _sample_in_blocks(
                 "random_seed": [list(chain.key) for chain in run.chains],
                 "tune": None if run.independent else run.tune,
             }
-            identity = describe_run(run.model, run.fields, start, sketch, settings) | {"chosen_seed": seed}
+            identity = describe_run(run.model, run.fields, run.variables, start, sketch, settings) | {
+                "chosen_seed": seed
+            }
             store.require_same_run(path, identity)
             stack.enter_context(store.locked(path))
             store.require_space(path, sketch)
@@ -292,6 +294,8 @@ def sample(
     streams = [chain_streams(rng) for rng in chain_generators(random_seed, chains)]
     run = _Run(model, fields, chosen_variables(model, var_names), draws, streams, np.dtype(dtype), kwargs)
     needs_blocks, foreign = path is not None or client is not None or run.dtype != np.float64, set(kwargs) - _OWN
+    if isinstance(kwargs.get("initvals"), Sequence) and not run.independent:  # only `pm.sample` starts chains apart
+        foreign.add("initvals for each chain")
     if needs_blocks and foreign:
         raise ValueError(f"{sorted(foreign)} cannot be combined with store, client or dtype.")
     if foreign and run.summarised:

@@ -1,13 +1,18 @@
 """What makes two runs the same run, in a form that holds across processes, machines and PyMC versions."""
 
+import hashlib
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.sharedvar import TensorSharedVariable
+from pytensor.tensor.variable import TensorConstant
 
 from .._checks import Array
+from .._compat import VERSIONS
 from ..model.fields import Field
-from ..model.linear import fingerprint
+from ..model.linear import fingerprint, prepare
 from ..model.view import density_without
 from ..ops.base import interpret
 from .recording import general_point
@@ -23,10 +28,37 @@ def _sketch(values: Array) -> list[float]:
     ]
 
 
+def _graph(model: Any, fields: Sequence[Field], recorded: Sequence[Any]) -> dict[str, Any]:
+    """The operations and constants that the user wrote. Values at one point would not show a changed threshold."""
+    own = [rv for field in fields for rv in (field.rv, *field.readings)]
+    operations, constants = [], []
+    for variable in ancestors([*recorded, *model.basic_RVs, *model.potentials], blockers=own):
+        if variable.owner is not None:
+            op = getattr(variable.owner.op, "core_op", variable.owner.op)
+            operations.append(type(getattr(op, "scalar_op", op)).__name__)
+        elif isinstance(variable, TensorConstant | TensorSharedVariable):
+            constants.append(_sketch(variable.data if isinstance(variable, TensorConstant) else variable.get_value()))
+    what, digest = "a Deterministic, a Potential or a prior", hashlib.sha256(" ".join(operations).encode()).hexdigest()
+    return {"exact": {what: digest}, "sketches": {f"the numbers in {what}": constants}}
+
+
+def _ranks(fields: Sequence[Field]) -> dict[str, Any]:
+    """A rank that was left to us depends on the memory, and draws of two ranks must not be mixed."""
+    approximate = [field for field in fields if field.readings and field.source.method in ("low_rank", "independence")]
+    ranks = [prepare(field).approximation.rank for field in approximate]
+    return {"exact": {"the rank that memory allows": ranks}, "sketches": {}}
+
+
 def describe_run(
-    model: Any, fields: Sequence[Field], start: dict[str, Array], layout: Layout, settings: dict[str, Any]
+    model: Any,
+    fields: Sequence[Field],
+    recorded: Sequence[Any],
+    start: dict[str, Array],
+    layout: Layout,
+    settings: dict[str, Any],
 ) -> dict[str, Any]:
-    """`exact` entries must be equal, and `sketches` equal to rounding."""
+    """`exact` entries must be equal, and `sketches` equal to rounding. So must those of each of the `parts` that both
+    runs have."""
     point, sketches = general_point(start), {}
 
     def evaluate(graphs: list[Any]) -> list[Array]:
@@ -63,7 +95,8 @@ def describe_run(
             [name, list(each.shape), each.dtype.name] for name, each in layout.examples["posterior"].items()
         ],
     }
-    return {"exact": exact, "sketches": sketches}
+    parts = {f"graph, by {VERSIONS}": _graph(model, fields, recorded), "ranks": _ranks(fields)}
+    return {"exact": exact, "sketches": sketches, "parts": parts}
 
 
 def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
@@ -72,4 +105,6 @@ def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
         old, new = (np.reshape(run["sketches"].get(key, []), (-1, 3)) for run in (stored, wanted))
         if old.shape != new.shape or (np.abs(old - new) > (1e-6 if "recorded" in key else 1e-10) * old[:, :1]).any():
             found.append(key)
+    for name in sorted(set(stored.get("parts", {})) & set(wanted.get("parts", {}))):
+        found += differences(stored["parts"][name], wanted["parts"][name])
     return found

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from filelock import FileLock, Timeout
 
 from .._checks import Array
 from .._memory import format_bytes
@@ -23,6 +22,7 @@ from .sinks import Layout, Sink
 try:
     import dask.array
     import zarr
+    from filelock import FileLock, Timeout
 except ImportError as error:
     raise ImportError('store= needs Zarr and Dask: pip install "pymc_krylov[zarr]"') from error
 

@@ -219,3 +219,26 @@ def test_random_variables_in_the_wrong_place_are_named(place, message):
     with pm.Model(), pytest.raises((ValueError, TypeError), match=message):
         pk.KrylovLinearGaussian("s", **(make_case().kwargs | place(pm.HalfNormal("a"))))
         pm.sample(2, **QUIET)
+
+
+def test_a_trend_that_is_linear_only_near_the_start_is_refused_before_sampling():
+    x = 100.0 * np.arange(20)
+    with pm.Model():
+        mu = pm.Normal("slope", 0.01, 0.01) * pt.maximum(x - pm.Normal("corner", 550, 1000), 0)
+        cov, data = 0.05**2 * pk.Matern(pk.Grid({"x": x}), 0.5, 100.0), 0.01 * np.maximum(x - 1450, 0)
+        pk.KrylovLinearGaussian("s", np.eye(20), cov, observed=data, noise_sd=0.05, mu=mu)
+        with pytest.raises(ValueError, match="not linear in 'slope', 'corner'"):
+            pk.find_MAP()
+
+
+def test_discrete_offsets_and_a_scale_with_a_random_bound_have_the_dense_likelihood():
+    case, flags = make_case(), np.arange(22) % 3 == 0
+    with pm.Model() as model:
+        lam, outliers = pm.Uniform("lam", 0, pm.LogNormal("bound")), pm.Bernoulli("outliers", 0.1, shape=22)
+        pk.KrylovLinearGaussian("s", **case.kwargs | {"lam": lam, "offset": 5 * outliers})
+    point = model.initial_point() | {"bound_log__": np.array(1.0), "outliers": flags.astype(int)}
+    collapsed = Collapsed(find_fields(model)[0], model.initial_point())
+    members = collapsed.members([point])
+    box = Box(collapsed.family.coordinates(members.logs[0]), np.eye(1))
+    value = Surface(collapsed.family, box, Streams((0,)), rough=False).evaluate(members.logs[0], members.trends[0])[0]
+    assert value == pytest.approx(case.dense(lam=np.e / 2, offset=5.0 * flags).log_evidence)

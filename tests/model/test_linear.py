@@ -6,7 +6,10 @@ import xarray as xr
 from scipy import stats
 
 import pymc_krylov as pk
+from pymc_krylov._compat import chain_generators, sample_call
 from pymc_krylov.inference.posterior import ExactSampler
+from pymc_krylov.model import dispatch
+from pymc_krylov.model.steps import chain_streams
 
 from ..helpers import SOLVERS, correlated, make_case
 
@@ -165,3 +168,32 @@ def test_a_nested_model_sees_its_parents_variables():
             pk.KrylovLinearGaussian("s", **(CASE.kwargs | {"lam": lam}))
     problem = pk.linear_problem("sub::s", point={"lam": 0.6}, model=model)
     np.testing.assert_allclose(problem.posterior().mean.ravel(), CASE.dense().mean)
+
+
+def test_diagnostics_refuse_draws_from_before_set_data():
+    with pm.Model():
+        s = pk.KrylovLinearGaussian("s", **CASE.kwargs | {"noise_sd": CASE.kwargs["noise_sd"] * pm.Data("scale", 1.0)})
+        pm.Deterministic("above", s > pm.Data("level", 0.0))
+        idata = pk.sample(2, diagnostics=False, progressbar=False)
+        pm.set_data({"level": 1.0})
+        assert pk.summary(pk.diagnose(idata)).loc["kl", "value"] == pytest.approx(CASE.dense().kl)
+        pm.set_data({"scale": 10.0})
+        with pytest.raises(ValueError, match="current 'scale'"):
+            pk.diagnose(idata)
+
+
+def test_each_chain_may_have_initial_values_of_its_own():
+    options = {"chains": 2, "initvals": [{"z": -50.0}, {"z": 50.0}], "tune": 0, "cores": 1, "diagnostics": False}
+    with model_of():
+        step = pm.Metropolis([pm.Normal("z")])
+        assert np.sign(pk.sample(1, step=step, **options, **QUIET).posterior["z"]).values.tolist() == [[-1], [1]]
+        with pytest.raises(ValueError, match="initvals for each chain"):
+            pk.sample(1, dtype="float32", **options)
+
+
+def test_steps_learn_what_pm_sample_was_asked_for(monkeypatch):
+    calls = []
+    monkeypatch.setattr(dispatch, "sample_call", lambda: calls.append(sample_call()) or calls[-1])
+    pm.sample(3, tune=0, chains=3, cores=2, random_seed=5, model=model_of(), **QUIET)
+    assert (calls[0].draws, calls[0].chains, calls[0].cores) == (3, 3, 2)
+    assert chain_streams(calls[0].rng) == chain_streams(chain_generators(5, 3)[0])

@@ -1,3 +1,4 @@
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
@@ -63,3 +64,13 @@ def test_named_methods_refuse_what_they_cannot_do(changes):
         pk.KrylovLinearGaussian("s", **(CASE.kwargs | changes | {"noise_sd": pm.HalfNormal("sigma")}))
     with pytest.raises(ValueError, match="rank belongs|Krylov algorithm"):
         model_of(**changes, solver="direct", rank=3)
+
+
+def test_prior_draws_have_the_lam_of_the_current_data():
+    with pm.Model() as model:
+        given = CASE.kwargs | {"observed": pm.Data("d", CASE.kwargs["observed"]), "lam": "discrepancy"}
+        s = pk.KrylovLinearGaussian("s", **given)
+        pm.set_data({"d": 5 * CASE.kwargs["observed"]})
+    lam = CASE.problem(observed=5 * CASE.kwargs["observed"]).hybrid("discrepancy").lam
+    for field in (s, cloudpickle.loads(cloudpickle.dumps(model))["s"]):
+        assert np.std(pm.draw(field, 200, random_seed=0) - given["mu"]) == pytest.approx(1.7**0.5 / lam, rel=0.1)

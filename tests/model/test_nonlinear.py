@@ -129,3 +129,16 @@ def test_heavy_tailed_weights_warn_and_are_avoided():
     with pytest.warns(pk.KrylovWarning, match="not mixed"):
         run("independence")
     assert (run("auto").sample_stats["s_kernel"] == 2).all()
+
+
+def test_a_random_bound_on_the_scale_sees_the_data():
+    y = np.array([[3.0, 1.9, -2.0], [2.5, 0.0, -3.0]])
+    with pm.Model():
+        eta = pm.Uniform("eta", 0, pm.LogNormal("bound", 0, 1))
+        pm.Normal("data", pk.KrylovGaussian("s", eta**2 * pk.Matern(GRID, 0.5, 1.5), method="hmc"), 1.0, observed=y)
+        idata = pm.sample(1500, tune=200, chains=1, random_seed=0, **QUIET)
+    rng = np.random.default_rng(0)
+    bounds = rng.lognormal(size=N)
+    etas, (values, vectors) = bounds * rng.random(N), np.linalg.eigh(matern(SITES, 0.5, 1.5))
+    logs = stats.norm(0, np.sqrt(1 + etas[:, None] ** 2 * values)).logpdf(y.ravel() @ vectors).sum(axis=1)
+    assert_matches(np.log(columns(idata, "bound", "eta")), np.log(np.column_stack([bounds, etas])), logs, atol=0.3)

@@ -57,3 +57,23 @@ def test_gp_kernels_give_their_own_matrix():
     np.testing.assert_allclose(factor.T @ factor, expected, atol=1e-7)
     with pytest.raises(TypeError, match="Linear is not a stationary"):
         pk.Covariance(grid, cov.Linear(2, 0.0) * cov.Matern32(2, 1.0))
+
+
+class Powered(pm.gp.cov.Stationary):
+    def __init__(self, exponent, shear):
+        super().__init__(2, ls=1.0)
+        self.exponent, self.shear = exponent, np.array([[1.0, shear], [0.0, 1.0]])
+
+    def full(self, X, Xs=None):
+        return pt.exp(-(self.euclidean_dist(X @ self.shear, Xs @ self.shear) ** self.exponent))
+
+
+def test_gp_kernels_that_would_come_out_wrong_are_refused():
+    grid = pk.Grid({"y": [0.0, 1.0], "x": [0.0, 2.0]})
+    assert pk.Covariance(grid, Powered(1.5, 0.0)).dense()[0, 1] == pytest.approx(np.exp(-(2**1.5)))
+    with pytest.raises(TypeError, match="as a rotated one does"):
+        pk.Covariance(grid, Powered(1.5, 0.7))
+    with pm.Model(), pytest.raises(TypeError, match="random or mutable parameter"):
+        pk.Covariance(grid, Powered(pm.Uniform("exponent", 1, 2), 0.0))
+    with pytest.raises(ValueError, match="share their WhiteNoise"):
+        pk.Covariance(pk.Points([0.0, 1.0, 1.0]), pm.gp.cov.Matern32(1, 1.0) + pm.gp.cov.WhiteNoise(0.5))

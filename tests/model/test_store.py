@@ -229,3 +229,29 @@ def test_a_committed_store_of_format_one_opens_and_extends(tmp_path):
         longer.posterior["s t"], pk.sample(20, model=version_one_model(), **RUN).posterior["s t"], atol=1e-9
     )
     assert pk.summary(old).loc["kl", "value"] == pytest.approx(pk.summary(longer).loc["kl", "value"])
+
+
+@pytest.mark.parametrize("changed", [lambda s: s > 60, lambda s: s >= 50, lambda s: s > pm.Data("level", 70.0)])
+def test_a_store_with_another_threshold_is_refused(changed, tmp_path):
+    def run(condition):
+        with pm.Model():
+            pm.Deterministic("area", condition(pk.KrylovLinearGaussian("s", **CASE.kwargs)).mean())
+            return pk.sample(3, store=tmp_path / "run", diagnostics=False, **RUN)
+
+    run(lambda s: s > 50)
+    assert run(lambda s: s > 50).posterior["area"].max() == 0
+    with pytest.raises(ValueError, match="differs in.* a Deterministic"):
+        run(changed)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_krylov.KrylovWarning")
+def test_draws_of_two_ranks_are_not_mixed(tmp_path):
+    pk.sample(3, model=model_of(method="low_rank", memory="25 kB"), store=tmp_path / "run", **RUN)
+    with pytest.raises(ValueError, match="the rank that memory allows"):
+        pk.sample(6, model=model_of(method="low_rank"), store=tmp_path / "run", **RUN)
+
+
+def test_short_chains_in_blocks_are_checked_on_request():
+    with pytest.warns(pk.KrylovWarning, match="not mixed in 'z'"), model_of():
+        pm.Normal("z")
+        pk.sample(10, tune=5, dtype="float32", compute_convergence_checks=True, **RUN)

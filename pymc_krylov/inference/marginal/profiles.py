@@ -32,7 +32,7 @@ _DEFLATION_RANK = 400
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """`logdets` has one estimate for each group of probes; `bias` estimates their truncation error."""
+    """`logdets` has one estimate for each group of probes; `bias` estimates what truncated runs leave out."""
 
     logdets: Array
     gram: Array
@@ -41,6 +41,11 @@ class Terms:
 
 class Profile(Protocol):
     def at(self, t: float) -> Terms: ...
+
+
+def _misfit_bias(residuals: Array, gram: Array, size: int) -> float:
+    """What solves that stopped at `residuals` leave out of a misfit of about `size`."""
+    return size * float((residuals**2 / np.maximum(np.diag(gram), 1e-300)).max())
 
 
 class DenseProfile:
@@ -117,7 +122,7 @@ class LanczosProfile:
     ) -> None:
         m, probes = system.size, GROUPS if rough else probes
         maxiter = min(400 if rough else 6000, 10 * m + 50)
-        self.exact = probes >= m
+        self.size, self.exact = m, probes >= m
         signs = np.eye(m) if self.exact else sign_columns(streams.generators(range(probes)), m)
         target = (max(1.0, 0.1 * np.sqrt(m)) if rough else max(0.1, 0.01 * np.sqrt(m))) / (
             np.sqrt(m) if self.exact else 1.0
@@ -144,9 +149,10 @@ class LanczosProfile:
         forms, earlier = (np.concatenate([run.log_forms(t, share) for run in self.probe_runs]) for share in (1.0, 0.9))
         bias = float((np.sum if self.exact else np.mean)(np.abs(earlier - forms)))
         forms -= np.log1p(self.values / t) @ self.excess
-        gram = np.array(
-            [run.solve(j, t) @ run.projections[:, :, j] for run in self.basis_runs for j in range(len(run.norms))]
-        )
+        solves = [(run, j, run.solve(j, t)) for run in self.basis_runs for j in range(len(run.norms))]
+        gram = np.array([solution @ run.projections[:, :, j] for run, j, solution in solves])
+        residuals = np.array([solution[-1] * run.off_diagonals[j, -1] / t for run, j, solution in solves])
+        bias += _misfit_bias(residuals, gram, self.size)
         logdets = np.full(GROUPS, forms.sum()) if self.exact else forms.reshape(GROUPS, -1).mean(axis=1)
         return Terms(logdets, (gram + gram.T) / 2, bias)
 
@@ -176,9 +182,8 @@ class PointProfile:
         probes = max(GROUPS, probe_count(system) // 4)
         logs, _, bias = np.hstack(parallel_map(traces, slices(probes, max(4, probes // 2))))
         target = 0.01 * np.linalg.norm(white, axis=0) / np.sqrt(system.size)
-        solved = conjugate_gradients(
-            system.apply, near.solve, self.basis, target, 1000, preconditioned_norm=True
-        ).solution
+        run = conjugate_gradients(system.apply, near.solve, self.basis, target, 1000, preconditioned_norm=True)
         # In this form the error is second order in the residuals.
-        gram = solved.T @ (2 * self.basis - system.apply(solved))
+        gram = run.solution.T @ (2 * self.basis - system.apply(run.solution))
+        bias += _misfit_bias(run.residuals, gram, system.size)
         return Terms(near.logdet + logs.reshape(GROUPS, -1).mean(axis=1), (gram + gram.T) / 2, float(bias.mean()))

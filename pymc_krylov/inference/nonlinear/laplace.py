@@ -69,7 +69,11 @@ def find_mode(base: Gaussian, misfit: Misfit, dual: Array | None = None) -> Mode
     if not math.isfinite(value):
         if dual.any():
             return find_mode(base, misfit)
-        raise ValueError("The likelihood is zero or NaN at the field's prior mean. Choose a mu at which it is finite.")
+        raise ValueError(
+            "The likelihood is zero or NaN where the search for the mode starts: at the field's prior mean or, if it "
+            "has linear data, at its mean given those. Choose another mu, or write a hard constraint as a steep "
+            "smooth penalty, or as a transform such as exp(s)."
+        )
     value += float(dual @ point) / 2
     for _ in range(100):
         slope = (gradient + dual)[:, None]
