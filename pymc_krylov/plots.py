@@ -16,6 +16,7 @@ from .inference.posterior import Posterior
 
 try:
     import matplotlib.pyplot as plt
+    from matplotlib.ticker import ScalarFormatter
 except ImportError as error:
     raise ImportError('Plots need Matplotlib: pip install "pymc_krylov[plots]"') from error
 
@@ -23,6 +24,7 @@ __all__ = ["convergence", "field", "posterior", "residuals", "sensors", "spectru
 
 _ACROSS = ("x", "lon", "longitude", "east", "easting")
 _PANELS = 4
+Selection = Mapping[str, int | Sequence[int]] | None
 
 
 def _text(name: object) -> str:
@@ -61,9 +63,12 @@ def _show(
     label: str,
     ax: Any,
     along: str | None,
+    select: Selection,
     style: dict[str, Any],
 ) -> Any:
     """`sites` holds the coordinates of scattered cells, which are then the last dimension."""
+    listed = [dim for dim, index in (select or {}).items() if np.ndim(index)]
+    values, coords, fixed = _selected(values, coords, select)
     scattered = sites is not None and len(sites) > 1
     if sites is not None and not scattered:
         coords = dict(list(coords.items())[:-1]) | dict(sites)
@@ -72,24 +77,18 @@ def _show(
         (dim, positions), axes = next(iter(coords.items())), _axes(ax)
         order = np.argsort(positions)
         axes[0].plot(positions[order], values[order])
-        axes[0].set(xlabel=_text(dim), ylabel=_text(label))
+        axes[0].set(xlabel=_text(dim), ylabel=_text(label), title=_text(", ".join(fixed)))
         return axes[0]
     if values.ndim > flat + 1:
         raise ValueError(f"A field on {list(coords)} has too many dimensions to show; fix one with select=.")
     style = {"vmin": np.nanmin(values), "vmax": np.nanmax(values)} | style if "norm" not in style else style
-    panels = [("", values)]
+    panels = [(fixed, values)]
     if values.ndim > flat:
-        along = one_of(along or next(iter(coords)), "along", tuple(coords))
-        count = min(_PANELS, len(coords[along])) if ax is None else np.size(ax)
-        picks = (
-            np.linspace(0, len(coords[along]) - 1, count).round().astype(int)
-            if count > 1
-            else [len(coords[along]) // 2]
-        )
-        shown = [
-            f"{at:.4g}" if isinstance(at, float) else str(at).removesuffix("T00:00:00") for at in coords[along][picks]
-        ]
-        panels = [(f"{along} = {at}", values.take(pick, list(coords).index(along))) for pick, at in zip(picks, shown)]
+        along = one_of(along or next(iter(listed or coords)), "along", tuple(coords))
+        size, axis = len(coords[along]), list(coords).index(along)
+        count = size if along in listed else min(_PANELS, size) if ax is None else np.size(ax)
+        picks = ((np.arange(count) + 0.5) * size / count).astype(int)  # the middles of equal slabs
+        panels = [([*fixed, _place(along, coords[along][pick])], values.take(pick, axis)) for pick in picks]
         coords = {dim: each for dim, each in coords.items() if dim != along}
     axes = _axes(ax, len(panels))
     for own, (title, panel) in zip(axes, panels):
@@ -99,19 +98,42 @@ def _show(
             own.set(xlabel=_text(across), ylabel=_text(up), aspect="equal")
         else:
             mesh = _plane(own, panel, coords, style)
-        own.set_title(_text(title))
-    axes[0].figure.colorbar(mesh, ax=list(axes), label=_text(label))
+        own.set_title(_text(", ".join(title)))
+        _fit_long_labels(own)
+    axes[0].figure.colorbar(mesh, cax=axes[-1].inset_axes((1.04, 0, 0.05, 1)), label=_text(label))
     return axes[0] if len(axes) == 1 else axes
 
 
+def _fit_long_labels(ax: Any) -> None:
+    """Coordinates such as UTM's are written out in full, and few enough not to touch."""
+    for name, axis in (("x", ax.xaxis), ("y", ax.yaxis)):
+        if isinstance(axis.get_major_formatter(), ScalarFormatter) and 1e4 < max(abs(axis.get_view_interval())) < 1e8:
+            ax.ticklabel_format(axis=name, style="plain", useOffset=False)
+            ax.locator_params(axis=name, nbins=3)
+
+
+def _place(dim: str, at: Any) -> str:
+    shown = f"{at:.{7 if abs(at) > 1e3 else 4}g}" if isinstance(at, float) else str(at).removesuffix("T00:00:00")
+    return f"{dim} = {shown}"
+
+
 def _selected(
-    values: Array, coords: Mapping[str, Array], select: Mapping[str, int] | None
-) -> tuple[Array, dict[str, Array]]:
-    select = select or {}
-    if unknown := set(select) - set(coords):
-        raise ValueError(f"select names {sorted(unknown)}, but the dimensions are {list(coords)}.")
-    index: Any = tuple(select.get(dim, slice(None)) for dim in coords)
-    return values[index], {dim: each for dim, each in coords.items() if dim not in select}
+    values: Array, coords: Mapping[str, Array], select: Selection
+) -> tuple[Array, dict[str, Array], list[str]]:
+    """The values and coordinates that are left, and the place along each dimension that was fixed."""
+    left, fixed = dict(coords), []
+    for dim, given in (select or {}).items():
+        if dim not in left:
+            raise ValueError(f"select names {dim!r}, but the dimensions are {list(coords)}.")
+        index = np.asarray(given)
+        if index.dtype.kind not in "iu" or index.ndim > 1 or (np.abs(index + 0.5) > len(left[dim])).any():
+            raise ValueError(
+                f"select[{dim!r}] must be an index below {len(left[dim])}, or a list of them, not {given}."
+            )
+        values, left[dim] = values.take(index, list(left).index(dim)), left[dim][index]
+        if not index.ndim:
+            fixed.append(_place(dim, left.pop(dim)))
+    return values, left, fixed
 
 
 def field(
@@ -121,7 +143,7 @@ def field(
     ax: Any = None,
     label: str = "value",
     along: str | None = None,
-    select: Mapping[str, int] | None = None,
+    select: Selection = None,
     **style: Any,
 ) -> Any:
     """Any field on its coordinates, with the cells outside the mask blank.
@@ -129,20 +151,20 @@ def field(
     Parameters
     ----------
     values
-        A field, flat or in its shape, or an `Estimate` of one.
+        A field, flat or in its shape, or an `Estimate` of one. NaN is left blank.
     along
         For three dimensions, or time × scattered sites: the one to take slices along. With `ax`, each of its axes
         gets a slice.
     select
-        Indices by dimension name, to fix some dimensions first.
+        By dimension name: an index, which fixes that dimension, or a list of them, which are the slices to show.
     **style
         For `pcolormesh` or `scatter`, such as `cmap` and `vmin`.
     """
-    array = domain.flat_field(getattr(values, "value", values), "values").reshape(domain.shape)
+    array = domain.flat_field(getattr(values, "value", values), "values", allow_missing=True).reshape(domain.shape)
     last = getattr(domain, "parts", [domain])[-1]
     sites = dict(zip(last.directions, last.sites.T)) if isinstance(last, Points) else None
     masked = array if domain.mask is None else np.where(domain.mask, array, np.nan)
-    return _show(*_selected(masked, domain.coords, select), sites, label, ax, along, style)
+    return _show(masked, domain.coords, sites, label, ax, along, select, style)
 
 
 def posterior(
@@ -153,7 +175,7 @@ def posterior(
     draw: int = 0,
     ax: Any = None,
     along: str | None = None,
-    select: Mapping[str, int] | None = None,
+    select: Selection = None,
     **style: Any,
 ) -> Any:
     """The "mean", the "sd" or one "draw" of a sampled field; see `field`. On a line, the mean has a band of two sds."""
@@ -176,9 +198,9 @@ def posterior(
     table = group.get(f"{name}_sites")
     sites = None if table is None else dict(zip(map(str, table[table.dims[1]].values), table.values.T))
     all_coords = {str(dim): one[dim].values for dim in one.dims}
-    values, coords = _selected(chosen.values * blank, all_coords, select)
+    values, coords, _ = _selected(whole := chosen.values * blank, all_coords, select)
     style = {"cmap": "magma" if kind == "sd" else "viridis"} | style
-    axes = _show(values, coords, sites, f"{name}: posterior {kind}", ax, along, style)
+    axes = _show(whole, all_coords, sites, f"{name}: posterior {kind}", ax, along, select, style)
     if kind == "mean" and values.ndim == 1 and sites is None:
         sd = _selected(data.std(over).values, all_coords, select)[0]
         axes.fill_between(*coords.values(), values - 2 * sd, values + 2 * sd, alpha=0.25, label="± 2 sd")
@@ -212,7 +234,7 @@ def spectrum(source: Any, var_name: str | None = None, *, ax: Any = None) -> Any
     axes.errorbar(index, values, [0 * errors, errors], fmt=".", label="eigenvalue")
     axes.axhline(1, color="grey", linestyle="--", label="data and prior weigh the same")
     axes.set(yscale="log", xlabel="index", ylabel="signal variance / noise variance")
-    axes.legend()
+    axes.legend(loc="upper right")
     return axes
 
 

@@ -337,3 +337,20 @@ with pm.Model():
         [sys.executable, "-c", script], capture_output=True, text=True, cwd=Path(__file__).parents[1]
     )
     assert result.returncode == 0, result.stderr
+
+
+def test_leave_one_out_names_the_rows_as_they_were_given():
+    with pm.Model():
+        pk.KrylovLinearGaussian("s", **GIVEN | {"observed": np.where(np.arange(24) < 3, np.nan, D)})
+        idata = pk.sample(2, chains=1, progressbar=False)
+    assert idata.krylov["s_loo_residual"]["s_datum"].values.tolist() == list(range(3, 24))
+
+
+def test_new_readings_get_their_own_offset():
+    predicted = by_problem().posterior().predict(A[:2], offset=[10.0, 20.0])
+    np.testing.assert_allclose(predicted.mean, A[:2] @ CASE.dense(**GIVEN).mean + [10, 20])
+
+
+def test_sites_without_a_coordinate_are_counted():
+    with pytest.raises(ValueError, match="2 of 3 sites lack a coordinate, the first in row 1"):
+        CASE.grid.observe(pd.DataFrame({"x": [1, np.nan, 2], "y": [1, 1, np.nan]}))

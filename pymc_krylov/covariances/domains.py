@@ -67,13 +67,20 @@ class Domain(ABC):
             columns = [np.atleast_1d(np.asarray(sites[name])) for name in names]
             if len({column.shape for column in columns}) > 1 or columns[0].ndim > 1:
                 raise ValueError("The columns of sites must be vectors of one length.")
-            return self._weights(columns)
-        table = np.asarray(sites)
-        if table.ndim == 1 and len(names) == 1:
-            table = table[:, None]
-        if table.ndim != 2 or table.shape[1] != len(names):
-            raise ValueError(f"sites has shape {table.shape}, but needs (m, {len(names)}), for {names}.")
-        return self._weights(list(table.T))
+        else:
+            table = np.asarray(sites)
+            if table.ndim == 1 and len(names) == 1:
+                table = table[:, None]
+            if table.ndim != 2 or table.shape[1] != len(names):
+                raise ValueError(f"sites has shape {table.shape}, but needs (m, {len(names)}), for {names}.")
+            columns = list(table.T)
+        gaps = np.any([np.isnan(column) for column in columns if column.dtype.kind in "fmM"], axis=0)
+        if gaps.any():
+            raise ValueError(
+                f"{gaps.sum()} of {len(gaps)} sites lack a coordinate, the first in row {gaps.argmax()}. Drop those "
+                "rows, as table.dropna(subset=...) does."
+            )
+        return self._weights(columns)
 
     def align(self, value: Any, name: str) -> Any:
         """A DataArray's values in this domain's order of dimensions and coordinates; other values as given."""
@@ -101,9 +108,9 @@ class Domain(ABC):
                 f"({self.size},) if flat.{hint}"
             )
 
-    def flat_field(self, value: Any, name: str) -> Array:
+    def flat_field(self, value: Any, name: str, *, allow_missing: bool = False) -> Array:
         """A number, a field, a flat field or a DataArray, as a new flat field."""
-        array = real_array(self.align(value, name), name)
+        array = real_array(self.align(value, name), name, allow_missing=allow_missing)
         self.check_field_shape(array.shape, name)
         return array.ravel() if array.size == self.size else np.broadcast_to(array, self.shape).flatten()
 

@@ -42,12 +42,9 @@ class Root(ABC):
 
 def dense_root(matrix: Array, name: str = "cov") -> Array:
     """The Cholesky factor or, for a matrix that is singular to rounding, the symmetric root."""
-    try:
-        lower = linalg.cholesky(matrix.T, lower=True, check_finite=False)
-        if (np.diag(lower) ** 2 > 1e-10 * np.diag(matrix)).all():
-            return lower
-    except linalg.LinAlgError:
-        pass
+    lower, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
+    if not failed and (np.diag(lower) ** 2 > 1e-10 * np.diag(matrix)).all():
+        return lower
     values, vectors = linalg.eigh(matrix, driver="evd")
     if values[0] < -1e-6 * abs(values[-1]):
         raise ValueError(

@@ -34,10 +34,15 @@ def direct_cost(system: System, solves: int) -> float:
     return min(_costs(system)) + solves * (1.5 * system.cost + 2.5 * direct_size(system) ** 2)
 
 
-def _upper_root(matrix: Array) -> Array:
-    """An upper triangular E with EEᵀ = `matrix`."""
-    root = dense_root(np.ascontiguousarray(matrix[::-1, ::-1]))[::-1, ::-1]
-    return np.array(root if linalg.bandwidth(root)[0] == 0 else linalg.rq(root, mode="r"), order="F")
+def eigen_cost(system: System) -> float:
+    """The cost of `small_matrix` and its eigenvectors."""
+    return min(_costs(system)) + 10.0 * direct_size(system) ** 3
+
+
+def _upper_root(cov: BaseCovariance) -> Array:
+    """An upper triangular E with EEᵀ = Q: the Cholesky factor for the cells in reverse, if there is one."""
+    root = np.array(dense_root(cov.dense()[::-1, ::-1])[::-1, ::-1], order="F")
+    return root if linalg.bandwidth(root)[0] == 0 else np.asfortranarray(linalg.rq(root, mode="r"))
 
 
 def small_matrix(system: System) -> tuple[Array, Array | None]:
@@ -47,7 +52,7 @@ def small_matrix(system: System) -> tuple[Array, Array | None]:
     """
     size = direct_size(system)
     assert isinstance(system.cov, BaseCovariance)
-    root = None if size == system.size else _upper_root(system.cov.dense())
+    root = None if size == system.size else _upper_root(system.cov)
     matrix = np.zeros((size, size), order="F")
 
     def fill(part: slice) -> None:
@@ -89,13 +94,12 @@ class Factorisation:
         self.name = f"Cholesky factor of order {size}"
         self.cost = 2.5 * size**2
         matrix[np.diag_indices(size)] += 1
-        try:
-            lower = linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
-        except linalg.LinAlgError as error:
+        lower, failed = linalg.lapack.dpotrf(matrix, lower=True, overwrite_a=True) if size else (matrix, 0)
+        if failed:
             raise ConvergenceError(
                 "The data's covariance is not positive definite in float64: the noise is too small against the "
                 "signal, or cov is not positive semidefinite. Check the units of noise_sd and cov."
-            ) from error
+            )
         #: log det C
         self.logdet = 2 * float(np.log(np.diag(lower)).sum())
         if root is not None:

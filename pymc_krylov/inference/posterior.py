@@ -243,17 +243,21 @@ class Posterior(Result):
         """The mean (q,) and covariance (q, q) of C·s, by one solve for each of C's rows; a field counts as one row."""
         return functional(self, self._rows(C, "C"))
 
-    def predict(self, forward: Any, noise_sd: Any = None, *, rng: Seed = 0, rtol: float = 0.02) -> Prediction:
+    def predict(
+        self, forward: Any, noise_sd: Any = None, *, offset: Any = 0.0, rng: Seed = 0, rtol: float = 0.02
+    ) -> Prediction:
         """The `.mean` and `.sd` of new readings, with their noise if `noise_sd` is given, and their `.field_sd` without.
 
-        For new sites pass ``domain.observe(sites)``. Up to 256 readings are solved for; more are treated as by `sd`.
+        For new sites pass ``domain.observe(sites)``. The data's own offset does not carry over: give that of the new
+        readings as `offset`. Up to 256 readings are solved for; more are treated as by `sd`.
         """
         operator = self._rows(forward, "forward")
         noise = 0.0 if noise_sd is None else per_datum(noise_sd, operator.shape[0], "noise_sd", positive=True)
+        offset = per_datum(offset, operator.shape[0], "offset")
         own = spread(self, operator, Streams.from_seed(rng), positive_number(rtol, "rtol"))
         total = np.hypot(own.value, noise)
         return Prediction(
-            self.mean_of(operator), total, own.value, own.error * own.value / np.where(total > 0, total, 1.0)
+            self.mean_of(operator) + offset, total, own.value, own.error * own.value / np.where(total > 0, total, 1.0)
         )
 
     def correlation(self, cell: Any, *, rng: Seed = None, rtol: float = 0.02) -> Estimate:
@@ -285,7 +289,7 @@ class Posterior(Result):
     def loo(self, *, rng: Seed = None, probes: int | None = None) -> LeaveOneOut:
         """Leave-one-out predictions and standardised residuals.
 
-        They are exact on a small problem. Otherwise `probes` solves (32 by default) estimate the predictive variances.
+        They are exact up to a few thousand data. Otherwise `probes` solves (32 by default) estimate the predictive variances.
         """
         return leave_one_out(
             self, Streams.from_seed(rng), None if probes is None else whole_number(probes, "probes", minimum=8)

@@ -4,6 +4,7 @@ A trust-region search on rough surfaces finds the mode. Short pilot chains then 
 is fitted to it and checked, and the last pilot gives NUTS its metric and its starting points.
 """
 
+import logging
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -27,6 +28,7 @@ from .view import OnView, View, density_without
 SURFACE_TOL = 0.05
 _PILOT_TUNE, _PILOT_DRAWS = 150, 400
 _DENSE_METRIC = 25
+_log = logging.getLogger("pymc.krylov")  # shown and silenced with PyMC's own messages
 
 
 class Hyperparameters:
@@ -231,6 +233,10 @@ class Hyperparameters:
 
     def fit(self) -> dict[Field, dict[str, float]]:
         """Fit the final surfaces, and return the figures of their accuracy."""
-        draws = self._laplace_draws(*self.search([variable for each in self.collapsed for variable in each.variables]))
-        self._settle(self._settle(draws, rough=True), rough=False)
+        variables = [variable for each in self.collapsed for variable in each.variables]
+        _log.info("Integrating the field out (1/3): finding the hyperparameters' mode")
+        draws = self._settle(self._laplace_draws(*self.search(variables)), rough=True)
+        _log.info("Integrating the field out (2/3): interpolating their likelihood")
+        self._settle(draws, rough=False)
+        _log.info("Integrating the field out (3/3): checking it")
         return {each.field: self._verify(each) for each in self.collapsed}

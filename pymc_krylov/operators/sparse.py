@@ -13,7 +13,7 @@ from ._numba import add_products, csr_triangular_solve, cut_rows
 from .base import Operator, Stack
 
 _CACHE_LINE = 64
-_STRIP = 4096  # rows of a block that fit in the second-level cache
+_STRIP, _WIDEST = 4096, 32  # the rows and columns of a block that fit in the second-level cache
 _SHORTEST_PIECE = 6  # mean entries below which cutting rows costs more than it saves
 _THREADED_WORK = 2e6  # multiplications below which starting threads costs more than it saves
 
@@ -52,6 +52,8 @@ class _Rows:
     def multiply(self, block: Array) -> Array:
         if len(block) != self.shape[1]:
             raise ValueError(f"A matrix of shape {self.shape} cannot multiply {len(block)} values.")
+        if block.shape[1] > _WIDEST and len(self.values) > 32 * max(self.shape):  # long rows repay the copies
+            return np.hstack([self.multiply(block[:, part]) for part in slices(block.shape[1], _WIDEST)])
         if not block.flags.c_contiguous or not block.flags.writeable or block.ctypes.data % _CACHE_LINE:
             block, original = _aligned_empty(block.shape, block.dtype), block
             block[...] = original

@@ -62,7 +62,8 @@ def add_loo(
         "loo_residual": result.residuals,
     }
     findings.arrays |= {
-        key: xr.DataArray(values, dims=dim) for key, values in (arrays | {"loo_pareto_k": shapes}).items()
+        key: xr.DataArray(values, {dim: result.rows}, dim)
+        for key, values in (arrays | {"loo_pareto_k": shapes}).items()
     }
     findings.rows["elpd_loo"], findings.notes["loo"] = elpd, note
 
@@ -72,7 +73,8 @@ def loo(idata: Any, var_name: str | None = None) -> Any:
 
     The field is integrated out analytically. Do not use `arviz.loo` instead: importance sampling fails when each
     datum has a strong hold on the field near it. The effective number of parameters is `dof`. The numerical error
-    is in the row `elpd_loo` of `summary`, and is usually far below the statistical one shown here.
+    is in the row `elpd_loo` of `summary`, and is usually far below the statistical one shown here. The Pareto k
+    are those of the weights over random hyperparameters, and 0 where no weights were needed.
     """
     group, name, rows = diagnosed_field(idata, var_name)
     if "elpd_loo" not in rows:
@@ -82,11 +84,14 @@ def loo(idata: Any, var_name: str | None = None) -> Any:
     if complaint := group.attrs.get(f"{name}_complaint"):
         warn(complaint)
     pointwise, shapes = (
-        xr.DataArray(group[f"{name}_loo_{key}"].values, dims="datum") for key in ("log_density", "pareto_k")
+        group[f"{name}_loo_{key}"].rename({f"{name}_datum": "datum"}) for key in ("log_density", "pareto_k")
     )
     spread = float(np.sqrt(pointwise.size * pointwise.var()))
     if (error := float(group[f"{name}_elpd_loo_error"])) > max(0.2 * spread, 0.5):
-        warn(f"Leave-one-out has a numerical error of {error:.2g}. Call pk.diagnose with more loo_probes.")
+        warn(
+            f"Leave-one-out has a numerical error of {error:.2g}. Call pk.diagnose(idata, model=model, loo_probes=...): "
+            "the default is 32, and four times as many halve the error."
+        )
     draws = get_group(idata, "posterior")
     count = 0 if draws is None else draws.sizes.get("chain", 0) * draws.sizes.get("draw", 0)
     return elpd_data(pointwise, spread, float(group[f"{name}_dof"]), count, shapes)

@@ -62,3 +62,14 @@ def test_plots_show_the_field_the_right_way_up_with_its_mask_and_names():
     assert (ax.get_xlabel(), ax.yaxis_inverted(), shown.mask.sum(), bool(shown.mask[2, 1])) == ("x", True, 1, True)
     np.testing.assert_allclose(shown[0], idata.posterior["a $^$ <b>"].mean(["chain", "draw"])[:, 0])
     plt.close("all")
+
+
+def test_chosen_slices_are_shown_and_named_and_gaps_are_blank():
+    grid = pk.Grid({"depth": [1.0, 2.0, 3.0], "north": 6e6 + np.arange(2.0), "east": np.arange(4.0)})
+    values = np.where(np.arange(24) == 17, np.nan, np.arange(24.0)).reshape(grid.shape)
+    axes = pk.plots.field(values, grid, select={"depth": [2, 0]})
+    assert [ax.get_title() for ax in axes] == ["depth = 3", "depth = 1"]
+    np.testing.assert_array_equal(axes[0].collections[0].get_array().filled(np.nan), values[2])
+    assert pk.plots.field(values, grid, select={"north": 1}).get_title() == "north = 6000001"
+    with pytest.raises(ValueError, match="must be an index below 3"):
+        pk.plots.field(values, grid, select={"depth": 2.0})

@@ -42,7 +42,7 @@ class Prediction(Result):
     Attributes
     ----------
     mean
-        Their posterior mean, without any offset.
+        Their posterior mean, with the offset that was given for them.
     field_sd
         The uncertainty that the field alone gives them.
     sd

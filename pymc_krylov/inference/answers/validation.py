@@ -11,7 +11,8 @@ from ..._checks import Array
 from ..._random import Streams, sign_columns
 from ..._threads import parallel_map, slices
 from ...solvers.nystrom import LowRankPreconditioner
-from ..direct import Direct
+from ..direct import Direct, direct_cost
+from ..planning import direct_memory
 from ..results import Estimate, Result
 
 if TYPE_CHECKING:
@@ -33,6 +34,8 @@ class LeaveOneOut(Result):
         Of each datum's predictive distribution.
     residuals
         (datum − mean)/sd, which is standard normal if the model is right.
+    rows
+        Each datum's position among the data as they were given, with the missing ones.
     """
 
     elpd: Estimate
@@ -40,6 +43,7 @@ class LeaveOneOut(Result):
     sd: Array
     log_density: Array
     residuals: Array
+    rows: Array
 
 
 def _precisions(posterior: "Posterior", streams: Streams, probes: int) -> tuple[Array, Array]:
@@ -82,9 +86,10 @@ def _precisions(posterior: "Posterior", streams: Streams, probes: int) -> tuple[
 
 
 def leave_one_out(posterior: "Posterior", streams: Streams, probes: int | None) -> LeaveOneOut:
-    problem = posterior.problem
-    cheap = problem.system.size * problem.system.cost < 1e10
-    precisions, errors = _precisions(posterior, streams, probes or (max(problem.system.size, 2) if cheap else 32))
+    problem, system = posterior.problem, posterior.problem.system
+    factorable = posterior.options.solver == "auto" and direct_memory(system) < posterior.budget.total
+    cheap = system.size * system.cost < 1e10 or (factorable and direct_cost(system, system.size) < 2e11)
+    precisions, errors = _precisions(posterior, streams, probes or (max(system.size, 2) if cheap else 32))
     pulls = problem.whitener.adjoint(posterior.mean_weights[:, None])[:, 0]
     residuals, relative = pulls / np.sqrt(precisions), errors / precisions
     # The second-order bias of a noisy precision is known, and is taken off.
@@ -95,7 +100,8 @@ def leave_one_out(posterior: "Posterior", streams: Streams, probes: int | None) 
     )
     observed = np.concatenate([kind.observed for kind in problem.readings])
     elpd = Estimate(float(log_density.sum()), error + posterior.report.error * (1 + float(np.linalg.norm(residuals))))
-    return LeaveOneOut(elpd, observed - pulls / precisions, precisions**-0.5, log_density, residuals)
+    rows = np.flatnonzero(np.concatenate([kind.kept for kind in problem.readings]))
+    return LeaveOneOut(elpd, observed - pulls / precisions, precisions**-0.5, log_density, residuals, rows)
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,7 +7,7 @@ from ..._checks import Array, is_symbolic
 from ..._memory import require_memory
 from ..._random import Streams
 from ...covariances.base import BaseCovariance, Sum
-from ..direct import direct_cost
+from ..direct import eigen_cost
 from ..planning import Budget, direct_memory
 from ..point_data import data_neighbours, reads_points
 from ..posterior import SolveOptions
@@ -53,10 +53,10 @@ class Family:
         system = reference.system
         self.probes = probe_count(system)
         affordable = (
-            6 * direct_cost(system, 0) < 200 * self.probes * system.cost
-            and 3 * direct_memory(system) < self.budget.total
+            eigen_cost(system) < 200 * self.probes * system.cost and 3 * direct_memory(system) < self.budget.total
         )
         self.dense = options.solver == "direct" or (options.solver == "auto" and affordable)
+        self._only: Profile | None = None
         # On few points, the runs that serve all t at once are cheaper.
         many_points = not self.dense and system.size > 1000 and reads_points(system)
         self.neighbours = data_neighbours(system) if many_points else None
@@ -124,6 +124,9 @@ class Family:
     def profile(self, coordinates: Array, streams: Streams, *, rough: bool) -> Profile:
         """The expensive terms at `coordinates`, valid also at any larger t."""
         system, basis = self._system(coordinates)
+        if self.dense and self.dim == self.scale_is_free:  # K never changes, so one profile serves everything
+            self._only = self._only or DenseProfile(system, basis)
+            return self._only
         if self.dense:
             return DenseProfile(system, basis)
         if self.neighbours is not None:
