@@ -34,7 +34,7 @@ def _text(name: object) -> str:
 
 def _axes(ax: Any, count: int = 1) -> Array:
     if ax is None:
-        ax = plt.subplots(1, count, figsize=(5.2 if count == 1 else 3.3 * count + 0.8, 3.8), layout="constrained")[1]
+        ax = plt.subplots(1, count, figsize=(5.2 if count == 1 else 3.3 * count + 0.8, 3.8), layout="compressed")[1]
     if (axes := np.atleast_1d(np.asarray(ax, dtype=object)).ravel()).size != count:
         raise ValueError(f"This plot needs {count} axes, but ax holds {axes.size}.")
     return axes
@@ -100,7 +100,7 @@ def _show(
             mesh = _plane(own, panel, coords, style)
         own.set_title(_text(", ".join(title)))
         _fit_long_labels(own)
-    axes[0].figure.colorbar(mesh, cax=axes[-1].inset_axes((1.04, 0, 0.05, 1)), label=_text(label))
+    axes[0].figure.colorbar(mesh, ax=list(axes), label=_text(label))
     return axes[0] if len(axes) == 1 else axes
 
 

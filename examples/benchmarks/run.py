@@ -262,7 +262,7 @@ def kriging():
 
 def limits():
     """Each kernel's time for one float32 column on one core, against what arithmetic and memory allow."""
-    size, width = sized(128, 24), 16
+    size, width = sized(128, 24), 32
     system = pk.problems.spherical_means(size).problem().system
     n, nnz, G = size**2, system.forward.entries.nnz, system.cov.whitener[0]
     x, square, big = np.ones((n, width), np.float32), np.ones((1500, 1500), np.float32), np.ones(sized(2**25, 2**18))

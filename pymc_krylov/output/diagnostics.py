@@ -31,7 +31,9 @@ _BOUNDS = ("omega", "theta", "mean", "covariance", "kl", "hellinger", "total_var
 
 def _require_same_data(model: Any, idata: Any) -> None:
     observed, constant = get_group(idata, "observed_data"), get_group(idata, "constant_data")
-    pairs = [(observed, rv.name, model.rvs_to_values[rv]) for rv in model.observed_RVs if observed is not None]
+    pairs: list[tuple[Any, Any, Any]] = [
+        (observed, rv.name, model.rvs_to_values[rv]) for rv in model.observed_RVs if observed is not None
+    ]
     in_density = set(ancestors([*model.basic_RVs, *model.potentials]))
     pairs += [(constant, name, model[name]) for name in constant or () if model.named_vars.get(name) in in_density]
     for stored, name, graph in pairs:

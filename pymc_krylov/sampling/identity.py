@@ -95,8 +95,8 @@ def describe_run(
             [name, list(each.shape), each.dtype.name] for name, each in layout.examples["posterior"].items()
         ],
     }
-    parts = {f"graph, by {VERSIONS}": _graph(model, fields, recorded), "ranks": _ranks(fields)}
-    return {"exact": exact, "sketches": sketches, "parts": parts}
+    optional = {f"graph, by {VERSIONS}": _graph(model, fields, recorded), "ranks": _ranks(fields)}
+    return {"exact": exact, "sketches": sketches, "parts": optional}
 
 
 def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
