@@ -2,10 +2,12 @@
 
 import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, MutableMapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
+from uuid import UUID, uuid4
+from weakref import WeakValueDictionary
 
 import arviz as az
 import numpy as np
@@ -29,6 +31,33 @@ register_support_point = _support_point.register
 _OBJECT_MODE = "Numba will use object mode"
 
 
+class _ByReference:
+    """Stands for an Op and its node, and pickles as a key to itself.
+
+    Numba keeps whatever object mode uses as a pickle in the compiled code, and copies that at every call. With the Op
+    itself, that would be the user's whole problem.
+    """
+
+    live: ClassVar[MutableMapping[UUID, "_ByReference"]] = WeakValueDictionary()
+
+    def __init__(self, node: Any) -> None:
+        self.node, self.key = node, uuid4()
+        self.live[self.key] = self
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.node, name)
+
+    def perform(self, _: Any, inputs: Any, outputs: Any) -> None:
+        self.node.op.perform(self.node, inputs, outputs)
+
+    @classmethod
+    def find(cls, key: UUID) -> "_ByReference":
+        return cls.live[key]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.find, (self.key,)
+
+
 def run_in_python(op_type: type) -> None:
     """Let the Numba backend call these Ops' `perform` without a warning: their time is spent in compiled code."""
 
@@ -36,7 +65,7 @@ def run_in_python(op_type: type) -> None:
     def _(op: Any, node: Any, **kwargs: Any) -> Any:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", _OBJECT_MODE)
-            return numba_funcify.dispatch(object)(op, node, **kwargs)
+            return numba_funcify.dispatch(object)(light := _ByReference(node), light, **kwargs)
 
 
 def draw_in_python(rv_type: type) -> None:

@@ -1,6 +1,7 @@
 """Data that read the field at points. They are not of low rank, but each is predicted well by its neighbours."""
 
 import numpy as np
+from numba import njit
 
 from .._checks import Array
 from .._threads import slices
@@ -43,6 +44,25 @@ def data_neighbours(system: System) -> Neighbours:
     return find_neighbours(sites, _neighbour_count(int(np.diff(weights.indptr).max())))
 
 
+@njit(nogil=True, cache=True, fastmath=True)
+def _data_covariances(between_cells: Array, weights: Array, out: Array) -> None:
+    """The lower triangles of I + W Q Wᵀ, for sets of readings that have `weights` (set, reading, cell)."""
+    count, size, cells = weights.shape
+    half = np.empty(size * cells)
+    for item in range(count):
+        own = weights[item].ravel()
+        for i in range(size):
+            half[:] = 0.0
+            for source in range(i * cells, (i + 1) * cells):
+                for target in range((i + 1) * cells):
+                    half[target] += own[source] * between_cells[item, source, target] * own[target]
+            for j in range(i + 1):
+                total = 1.0 * (i == j)
+                for cell in range(cells):
+                    total += half[j * cells + cell]
+                out[item, i, j] = total
+
+
 class PointPreconditioner:
     """P = (GᵀG)⁻¹ ≈ C, for the Vecchia factor G of the data's covariance."""
 
@@ -57,14 +77,9 @@ class PointPreconditioner:
         def blocks(index: Array) -> Array:
             count, size = index.shape
             out = np.empty((count, size, size))
-            for part in slices(count, 2**18 // (size * cells.shape[1]) ** 2):
-                own, full = weights[index[part]], cov.blocks(cells[index[part]].reshape(-1, size * cells.shape[1]))
-                if cells.shape[1] == 1:
-                    out[part] = full * own * own.transpose(0, 2, 1)
-                else:
-                    half = (own[:, :, None] @ full.reshape(*own.shape, -1)).reshape(len(own), size, *own.shape[1:])
-                    out[part] = np.einsum("kijc,kjc->kij", half, own)
-            out[:, np.arange(size), np.arange(size)] += 1
+            for part in slices(count, 2**16 // (size * cells.shape[1]) ** 2):
+                between_cells = cov.blocks(cells[index[part]].reshape(-1, size * cells.shape[1]))
+                _data_covariances(between_cells, weights[index[part]], out[part])
             return out
 
         self.vecchia = VecchiaFactor(neighbours, blocks)

@@ -79,27 +79,39 @@ def coarse_to_fine(points: Array, spacing: float) -> Array:
 def conditional_rows(blocks: Array, counts: Array, jitter: float) -> Array:
     """For each matrix, the last row of the inverse Cholesky factor of its trailing `counts` rows and columns.
 
-    `blocks` is overwritten.
+    The matrices are too small to fill the vector units one at a time, so several of them are factorised in step.
     """
-    size = blocks.shape[1]
-    rows = np.zeros((len(blocks), size))
-    for item in range(len(blocks)):
-        matrix, first = blocks[item], size - counts[item]
-        for i in range(first, size):
-            floor = jitter * matrix[i, i] + 1e-300
-            row = matrix[i, first:]
-            for j in range(first, i + 1):
-                other = matrix[j, first:]
-                total = matrix[i, j]
-                for k in range(j - first):
-                    total -= row[k] * other[k]
-                matrix[i, j] = total / matrix[j, j] if j < i else np.sqrt(max(total, 0.0) + floor)
-        row = rows[item]
-        row[size - 1] = 1.0
-        for i in range(size - 1, first - 1, -1):
-            row[i] /= matrix[i, i]
-            for j in range(first, i):
-                row[j] -= row[i] * matrix[i, j]
+    count, size = blocks.shape[:2]
+    lanes = min(count, 32)  # not a constant, or the loops over it are unrolled and not vectorised
+    rows, lower = np.zeros((count, size)), np.empty((size, size, lanes))
+    total, inverse, row = np.empty(lanes), np.empty((size, lanes)), np.empty((size, lanes))
+    for start in range(0, count, lanes):
+        for lane in range(lanes):
+            item = min(start + lane, count - 1)
+            first = size - counts[item]
+            for i in range(size):
+                for j in range(i + 1):
+                    lower[i, j, lane] = blocks[item, i, j] if j >= first else 1.0 * (i == j)
+        for i in range(size):
+            for j in range(i + 1):
+                for lane in range(lanes):
+                    total[lane] = lower[i, j, lane]
+                for k in range(j):
+                    for lane in range(lanes):
+                        total[lane] -= lower[i, k, lane] * lower[j, k, lane]
+                if j < i:
+                    for lane in range(lanes):
+                        lower[i, j, lane] = total[lane] * inverse[j, lane]
+            for lane in range(lanes):
+                inverse[i, lane] = (max(total[lane], 0.0) + jitter * lower[i, i, lane] + 1e-300) ** -0.5
+        row[:-1], row[-1] = 0.0, 1.0
+        for i in range(size - 1, -1, -1):
+            for lane in range(lanes):
+                total[lane] = row[i, lane] = row[i, lane] * inverse[i, lane]
+            for j in range(i):
+                for lane in range(lanes):
+                    row[j, lane] -= total[lane] * lower[i, j, lane]
+        rows[start : start + lanes] = row.T[: count - start]
     return rows
 
 

@@ -50,7 +50,7 @@ def find_neighbours(points: Array, count: int) -> Neighbours:
 
 
 class VecchiaFactor:
-    """G, from `blocks`, which maps (k, p) indices to the k submatrices (p, p) of M.
+    """G, from `blocks`, which maps (k, p) indices to the k submatrices (p, p) of M; their lower triangles will do.
 
     G only preconditions, so the jitter that keeps its small factorisations stable changes no result.
     """
