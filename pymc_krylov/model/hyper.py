@@ -72,11 +72,14 @@ class Hyperparameters:
         )
         return {rv.name: np.array(value) for rv, value in zip(self.view.free_RVs, values)}
 
-    def _climb(self, variables: Sequence[Any]) -> tuple[Array, Maximum]:
-        """Move `variables` to the mode under the present surfaces; return their places and the maximum."""
-        flat = self._flat(self.point)
-        chosen = np.concatenate([np.full(self.point[each.name].size, each in variables) for each in self.continuous])
+    def _density(self) -> float:
         self.function.set_extra_values(self.point)
+        with np.errstate(all="ignore"):
+            return float(self.function(self._flat(self.point))[0])
+
+    def _climb(self, chosen: Array, pull: float) -> Maximum:
+        """Move the `chosen` entries to the mode, while a spring of stiffness `pull` holds them to the surfaces' centres."""
+        flat = self._flat(self.point)
 
         def objective(part: Array) -> tuple[float, Array]:
             flat[chosen] = part
@@ -84,47 +87,83 @@ class Hyperparameters:
                 value, gradient = self.function(flat.copy())
             return float(value), np.array(gradient)[chosen]
 
-        if not np.isfinite(objective(flat[chosen])[0]):
-            raise ValueError("The model's density is zero at its initial point. Check the priors, or give initvals.")
+        for each in self.collapsed:
+            each.surface.pull = pull
         best = maximise(objective, flat[chosen])
+        for each in self.collapsed:
+            each.surface.pull = 0.0
         flat[chosen] = best.point
         self.point = self._unflat(flat)
-        self._require_linear([self.point])
-        return chosen, best
+        return best
+
+    def _step(self, chosen: Array, pull: float) -> tuple[Maximum, bool]:
+        """Slacken the spring until the mode is reached, or the edge of a surface's unit ball; say whether it was the mode."""
+        reach = 0.0
+        while True:
+            before, last = self._flat(self.point), reach
+            best = self._climb(chosen, pull := pull / 4 if pull > 0.2 else 0.0)
+            logs = [each.members([self.point]).logs[0] for each in self.collapsed]
+            reach = max(float(np.linalg.norm(each.surface.position(own))) for each, own in zip(self.collapsed, logs))
+            if reach > 1:
+                self.point = self._unflat(before + (self._flat(self.point) - before) * (1 - last) / (reach - last))
+            if reach > 1 or not pull:
+                self._require_linear([self.point])
+                return best, reach <= 1
 
     def _require_linear(self, points: Sequence[Point]) -> None:
         for each in self.collapsed:
             for point in points:
                 each.checked_values(point)
 
-    def _fit(
-        self, each: Collapsed, box: Box, members: Members, tol: float, *, rough: bool, degree: int | None = None
-    ) -> None:
-        each.surface = Surface(each.family, box, self.streams.child(self.collapsed.index(each)), rough=rough)
-        each.surface.fit(members, tol, degree=degree)
+    def _new_surface(self, each: Collapsed, box: Box, *, rough: bool, local: bool = False) -> None:
+        streams = self.streams.child(self.collapsed.index(each))
+        each.surface = Surface(each.family, box, streams, rough=rough, local=local)
 
-    def search(self, variables: Sequence[Any], *, radius: float = 1.0, rough: bool = True) -> tuple[Array, Maximum]:
-        """Follow quadratic surfaces until the mode lies well inside them, or nothing is left to gain."""
-        centres = [each.family.coordinates(each.members([self.point]).logs[0]) for each in self.collapsed]
-        radii = [np.full(len(centre), radius) for centre in centres]
-        last = [np.zeros(len(centre)) for centre in centres]
-        previous = -np.inf
-        for _ in range(30):
-            for each, centre, widths in zip(self.collapsed, centres, radii):
-                members = each.members([self.point] * 16)
-                self._fit(each, Box(centre, np.diag(widths)), members, 0.02 if rough else 1e-4, rough=rough, degree=2)
-            chosen, best = self._climb(variables)
-            moves = [
-                np.clip(each.surface.position(each.members([self.point]).logs[0]), -1, 1) for each in self.collapsed
-            ]
-            if all(np.abs(move).max(initial=0.0) < 0.5 for move in moves) or abs(best.value - previous) < 1e-3:
+    def _centre(self, axes: Sequence[Array], *, rough: bool) -> None:
+        """Start new surfaces, which so far know only the likelihood at the present point."""
+        for each, own in zip(self.collapsed, axes):
+            box = Box(each.family.coordinates(each.members([self.point]).logs[0]), own)
+            self._new_surface(each, box, rough=rough, local=True)
+
+    def search(self, variables: Sequence[Any], *, rough: bool = True) -> tuple[Array, Maximum]:
+        """Find the mode in `variables` by trust regions; return their places and the maximum.
+
+        Each region is an ellipsoid with a quadratic surface on it. It follows the curvature, because many data make
+        narrow ridges. A search that is not `rough` refines the result of one that was.
+        """
+        chosen = np.concatenate([np.full(self.point[each.name].size, each in variables) for each in self.continuous])
+        tol, sds, radius = (0.5, 4.0, 1.0) if rough else (0.01, 1.5, 0.2)
+        stiff = 10.0 * sum(each.family.sizes.sum() for each in self.collapsed)
+
+        def next_axes() -> list[Array]:
+            return [each.surface.axes_around(each.members([self.point]), sds, radius) for each in self.collapsed]
+
+        self._centre([np.eye(each.family.dim) for each in self.collapsed] if rough else next_axes(), rough=rough)
+        if not np.isfinite(self._density()):
+            raise ValueError("The model's density is zero at its initial point. Check the priors, or give initvals.")
+        for _ in range(40):
+            self._climb(chosen, stiff)
+            start, value, axes = self.point, self._density(), [each.surface.box.axes for each in self.collapsed]
+            for each in self.collapsed:
+                each.surface.fit(each.members([start] * 16), 0.02 if rough else 1e-4, degree=2)
+            best, arrived = self._step(chosen, stiff)
+            if (promised := self._density() - value) < tol / 10:
                 return chosen, best
-            for centre, widths, move, before in zip(centres, radii, moves, last):
-                centre += widths * move
-                widths *= np.where(move * before > 0.9, 1.5, np.where(move * before < -0.2, 0.5, 1.0))
-                before[:] = move
-                np.minimum(widths, 2.5, out=widths)
-            previous = best.value
+            surfaces = [each.surface for each in self.collapsed]
+            self._centre(next_axes(), rough=rough)
+            shortfall = value + promised - self._density()
+            slack = tol + sum(surface.bias for surface in (*surfaces, *(each.surface for each in self.collapsed)))
+            if arrived and abs(shortfall) < slack:
+                for each, surface in zip(self.collapsed, surfaces):
+                    each.surface = surface
+                return chosen, best
+            if not shortfall < 0.9 * promised + slack:
+                self.point, radius = start, radius / 1.5
+                self._centre([own / 2.5 for own in axes], rough=rough)
+            elif shortfall > 0.5 * promised + slack:
+                radius /= 1.5
+            elif not arrived:
+                radius = min(1.5 * radius, 2.5)
         raise ConvergenceError(
             "The search for the hyperparameters' mode did not settle. Give them proper, narrower priors."
         )
@@ -197,7 +236,8 @@ class Hyperparameters:
             for each in pending:
                 members = each.members(draws)
                 box = Box.around(each.family.coordinates(members.logs))
-                self._fit(each, box, members, 0.5 if rough else SURFACE_TOL, rough=rough, degree=4 if rough else None)
+                self._new_surface(each, box, rough=rough)
+                each.surface.fit(members, 0.5 if rough else SURFACE_TOL, degree=4 if rough else None)
             self._pilot(2 * attempt + rough)
             reach = {each: np.abs(each.surface.position(each.members(self.draws).logs)) for each in self.collapsed}
             pending = [each for each in self.collapsed if reach[each].max(initial=0.0) > 0.92]

@@ -39,7 +39,7 @@ def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, mode
     if len(fields) < len(model.free_RVs):
         hyper = Hyperparameters(model, point, Streams.from_seed(random_seed), jacobian=False)
         hyper.search(hyper.continuous)
-        hyper.search(hyper.continuous, radius=0.2, rough=False)
+        hyper.search(hyper.continuous, rough=False)
         point |= hyper.point
     variables = model.unobserved_RVs
     function = interpret(model.value_vars, model.replace_rvs_by_values(variables))

@@ -4,7 +4,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.gradient import verify_grad
-from scipy import optimize, stats
+from scipy import linalg, optimize, stats
 
 import pymc_krylov as pk
 from pymc_krylov._random import Streams
@@ -242,3 +242,29 @@ def test_discrete_offsets_and_a_scale_with_a_random_bound_have_the_dense_likelih
     box = Box(collapsed.family.coordinates(members.logs[0]), np.eye(1))
     value = Surface(collapsed.family, box, Streams((0,)), rough=False).evaluate(members.logs[0], members.trends[0])[0]
     assert value == pytest.approx(case.dense(lam=np.e / 2, offset=5.0 * flags).log_evidence)
+
+
+def test_find_map_follows_the_narrow_ridges_of_two_scales():
+    rng, axis = np.random.default_rng(0), np.linspace(0, 1, 36)
+    grid, sites = pk.Grid({"y": axis, "x": axis}), points(axis, axis)
+
+    def covariance(x):
+        noise, eta, ls, fine, short = np.exp(x)
+        return eta**2 * matern(sites, 0.5, ls) + fine**2 * matern(sites, 1.5, short) + noise**2 * np.eye(len(sites))
+
+    data = np.linalg.cholesky(covariance(np.log([0.05, 1.0, 0.5, 0.7, 0.08]))) @ rng.normal(size=len(sites))
+    centres = np.array([-1.0, 1.0, 0.0, -1.5, -3.5])
+
+    def log_density(x):
+        lower = np.linalg.cholesky(covariance(x))
+        white = linalg.solve_triangular(lower, data, lower=True)
+        return -white @ white / 2 - np.log(np.diag(lower)).sum() - np.sum((x - centres) ** 2) / 2 - x.sum()
+
+    with pm.Model():
+        noise, eta, ls, fine, short = (pm.LogNormal(name, centre, 1) for name, centre in zip("abcde", centres))
+        cov = eta**2 * pk.Matern(grid, 0.5, ls) + fine**2 * pk.Matern(grid, 1.5, short)
+        pk.KrylovLinearGaussian("s", grid.observe(sites), cov, observed=data, noise_sd=noise, solver="krylov")
+        best = pk.find_MAP()
+    found = np.log([best[name] for name in "abcde"])
+    polished = optimize.minimize(lambda x: -log_density(x), found, method="L-BFGS-B", options={"maxiter": 4})
+    assert -polished.fun - log_density(found) < 0.05

@@ -57,18 +57,28 @@ def _packed(terms: Terms, noise_logdet: float) -> Array:
 
 
 class Surface:
-    """A smooth function of the hyperparameters, fixed by `streams`, that costs microseconds to evaluate."""
+    """A smooth function of the hyperparameters, fixed by `streams`, that costs microseconds to evaluate.
 
-    def __init__(self, family: Family, box: Box, streams: Streams, *, rough: bool) -> None:
+    A `local` surface has its nodes as near the centre as the solver's noise allows, so that a quadratic is nearly
+    Taylor's: a step along a narrow ridge needs the true gradient.
+    """
+
+    def __init__(self, family: Family, box: Box, streams: Streams, *, rough: bool, local: bool = False) -> None:
         self.family, self.box, self.streams, self.rough = family, box, streams, rough
         self._inverse = np.linalg.inv(box.axes)
         self._profiles: dict[tuple[float, ...], Profile] = {}
         self._shared = family.dim - family.scale_is_free  # the coordinates that need a profile of their own
         self._constant = family.sizes.sum() * math.log(2 * math.pi) + family.reference.noise_logdet
         self.runs = 0
+        #: The stiffness of a spring towards the centre, by which the search for the mode limits its steps.
+        self.pull = 0.0
+        self._zoom = 1.0
         self.polynomial = SparseInterpolant(family.dim, self._node)
+        if local:
+            self._zoom = max(1.0, 0.1 / math.sqrt(self.bias + 4e-5))
 
-    def _node(self, z: Array) -> Array:
+    def _node(self, node: Array) -> Array:
+        z = node / self._zoom
         key = tuple(z[: self._shared])
         if key not in self._profiles:
             if not self.family.scale_is_free:  # no profile is used twice, so none need be kept
@@ -78,6 +88,11 @@ class Surface:
             self._profiles[key] = self.family.profile(lowest, self.streams, rough=self.rough)
         coordinates = self.box.centre + self.box.axes @ z
         return _packed(self._profiles[key].at(self.family.scale(coordinates)), self.family.ratio_logdet(coordinates))
+
+    def _terms(self, z: Array) -> tuple[Array, Array]:
+        """The polynomial's terms at z, and their derivatives by it."""
+        terms, slopes = self.polynomial.basis_and_gradient(self._zoom * z)
+        return terms, self._zoom * slopes
 
     def position(self, logs: Array) -> Array:
         """z, which is within [−1, 1] where the surface is valid."""
@@ -114,7 +129,7 @@ class Surface:
             known = (self.polynomial.degrees[:, : self._shared] == shared).all(axis=1).any()
             return bool(known or (sum(shared) <= (degree or np.inf) and self.runs < _MAX_PROFILES))
 
-        self.polynomial.refine(self._node, effect, np.vstack([inside, spread]), tol, allowed)
+        self.polynomial.refine(self._node, effect, self._zoom * np.vstack([inside, spread]), tol, allowed)
 
     def forget_profiles(self) -> None:
         self._profiles = {}
@@ -139,13 +154,33 @@ class Surface:
         z = self.position(logs)
         beyond = z - np.clip(z, -1, 1)
         bend = np.tanh(beyond / _OVERHANG)
-        terms, slopes = self.polynomial.basis_and_gradient(z - beyond + _OVERHANG * bend)
+        terms, slopes = self._terms(z - beyond + _OVERHANG * bend)
         with np.errstate(over="ignore", invalid="ignore"):
             value, by_packed, by_noise, by_trend = self._log_likelihood(terms @ self.polynomial.surpluses, logs, trend)
             by_z = slopes @ (self.polynomial.surpluses @ by_packed) * (1 - bend**2) - beyond / _WALL**2
-            by_logs = by_z @ self._inverse @ self.family.jacobian
+            by_logs = (by_z - self.pull * z) @ self._inverse @ self.family.jacobian
             by_logs[len(logs) - len(self.family.sizes)] += by_noise
-        return value - float(beyond @ beyond) / (2 * _WALL**2), by_logs, by_trend
+        return value - float(beyond @ beyond / _WALL**2 + self.pull * z @ z) / 2, by_logs, by_trend
+
+    @property
+    def bias(self) -> float:
+        """What truncated runs leave out of the log likelihood at the centre."""
+        return float(self.polynomial.surpluses[0, 2]) / 2
+
+    def axes_around(self, member: Members, sds: float, radius: float) -> Array:
+        """The axes of an ellipsoid for the next step from `member`, shaped by the curvature there.
+
+        It reaches twice as far as the step from the centre did, and at least `sds` posterior sds, but nowhere past `radius`.
+        """
+        z = self.position(member.logs[0])
+        packed = self._terms(z)[0] @ self.polynomial.surpluses
+        terms = self.polynomial.surpluses @ self._log_likelihood(packed, member.logs[0], member.trends[0])[1]
+        slopes = [self._terms(z + step)[1] @ terms for step in 1e-4 * np.eye(len(z) + 1, len(z))]
+        hessian = 1e4 * (np.array(slopes[:-1]).reshape(len(z), len(z)) - slopes[-1])
+        values, vectors = np.linalg.eigh(self._inverse.T @ hessian @ self._inverse)
+        roots = np.sqrt(np.abs(values)) + 1e-12
+        radii = np.minimum(max(sds, 2 * float(np.linalg.norm(roots * (self.box.axes @ z @ vectors)))) / roots, radius)
+        return np.linalg.cholesky((vectors * np.maximum(radii, 1e-5 * radius) ** 2) @ vectors.T)
 
     def check(self, members: Members) -> float:
         """The largest error of the log likelihood at `members`, by fresh runs with the same probes."""
