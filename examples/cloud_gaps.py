@@ -30,7 +30,7 @@ print(post.report)
 print(f"Under the clouds: RMS error {np.std((post.mean - truth)[cloudy]):.1f} m")
 print(f"The truth is within two sds in {np.mean((np.abs(post.mean - truth) < 2 * sd)[cloudy]):.0%} of those cells")
 
-figure, panels = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
+figure, panels = plt.subplots(1, 3, figsize=(12, 3.4), layout="compressed")
 pk.plots.field(truth, pk.Grid(axes, mask=~cloudy), ax=panels[0], label="seen (m)")
 pk.plots.field(post.mean, grid, ax=panels[1], label="posterior mean (m)")
 pk.plots.field(sd, grid, ax=panels[2], label="posterior sd (m)", cmap="magma")

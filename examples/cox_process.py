@@ -33,7 +33,7 @@ panels = {
     "posterior mean": field.mean(["chain", "draw"]),
     "posterior sd": field.std(["chain", "draw"]),
 }
-figure, axes = plt.subplots(2, 2, figsize=(10, 4.8), layout="constrained")
+figure, axes = plt.subplots(2, 2, figsize=(10, 4.8), layout="compressed")
 for ax, (title, values) in zip(axes.flat, panels.items()):
     figure.colorbar(ax.pcolormesh(x, y, values), label=title)
     ax.set(aspect="equal", xlabel="x (m)", ylabel="y (m)")

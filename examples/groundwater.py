@@ -78,7 +78,7 @@ panels = {
     "posterior mean": field.mean(["chain", "draw"]),
     "posterior sd": field.std(["chain", "draw"]),
 }
-figure, axes = plt.subplots(1, 3, figsize=(11.5, 3.1), layout="constrained")
+figure, axes = plt.subplots(1, 3, figsize=(11.5, 3.1), layout="compressed")
 for ax, (title, values) in zip(axes, panels.items()):
     figure.colorbar(ax.pcolormesh(axis, axis, values), label=title)
     ax.plot(*(wells @ grid.positions() + axis[0]).T[::-1], "w.")

@@ -26,7 +26,7 @@ means = {
     "Gaussian noise": example.problem(observed=data, cov=cov, mu=0.5).posterior().mean,
     "Student-t noise": idata.posterior["s"].mean(["chain", "draw"]).values,
 }
-figure, axes = plt.subplots(1, 3, figsize=(10, 3.2), layout="constrained")
+figure, axes = plt.subplots(1, 3, figsize=(10, 3.2), layout="compressed")
 for ax, (title, values) in zip(axes, means.items()):
     print(f"{title}: RMS error {np.sqrt(np.mean((values - example.truth) ** 2)):.3f}")
     mesh = ax.pcolormesh(*cov.domain.coords.values(), values.T, vmin=0, vmax=1.1)

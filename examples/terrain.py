@@ -46,7 +46,7 @@ print(f"Land above 800 m: {share.mean():.2%} ± {share.std():.2%}; truly {(truth
 idata["maps"] = mean.to_dataset(name="mean").assign(sd=sd)
 idata.to_netcdf("terrain.nc")
 
-figure, axes = plt.subplots(1, 4, figsize=(15, 3.6), layout="constrained")
+figure, axes = plt.subplots(1, 4, figsize=(15, 3.6), layout="compressed")
 panels = {"Posterior mean": mean, "Posterior sd": sd, "One draw": field[0, 0], "Truth": truth}
 for ax, (title, values) in zip(axes, panels.items()):
     style = {"cmap": "magma"} if values is sd else {"vmin": truth.min(), "vmax": truth.max()}

@@ -5,14 +5,16 @@ python peers.py NAME PROBLEM.npz RESULT.npz SECONDS
 
 import sys
 import time
+from functools import partial
 
 import numpy as np
 from baselines import dense_prior
 from scipy import linalg, sparse
 
 
-def nuts(problem, seconds, approximate):
+def nuts(problem, seconds, approximate=False, adaptation="diag"):
     """Nutpie on the non-centred dense model or on a Hilbert-space one, stopped at the time limit."""
+    import arviz as az
     import nutpie
     import pymc as pm
 
@@ -33,25 +35,18 @@ def nuts(problem, seconds, approximate):
             problem["noise_sd"],
             observed=problem["observed"],
         )
-    run = nutpie.sample(
-        nutpie.compile_pymc_model(model), chains=2, tune=300, seed=0, blocking=False, progress_bar=False
-    )
+    settings = {"chains": 2, "tune": 300, "seed": 0, "adaptation": adaptation, "progress_bar": False}
+    run = nutpie.sample(nutpie.compile_pymc_model(model), blocking=False, **settings)
     try:
         trace = run.wait(timeout=seconds)
     except TimeoutError:
         trace = run.abort()
-    steps = sum(
-        int((trace[group]["n_steps"] > 0).sum())
-        for group in ("warmup_sample_stats", "sample_stats")
-        if "n_steps" in trace[group]
-    )
-    white = (
-        trace["posterior"]["z"].values.reshape(-1, root.shape[1])
-        if "z" in trace["posterior"]
-        else np.zeros((0, root.shape[1]))
-    )
-    # No chain has more effective draws than iterations, warm-up included.
-    return white[np.isfinite(white).all(axis=1)] @ root.T, steps
+    if "z" in trace["posterior"] and (white := trace["posterior"]["z"].dropna("draw").values).shape[1] >= 50:
+        fields = white @ root.T
+        return fields.reshape(-1, size**2), np.median([az.ess(fields[..., cell]) for cell in range(0, size**2, 23)])
+    # It has hardly left its warm-up. As a bound, count each of its iterations as an effective draw.
+    groups = [trace[name] for name in ("warmup_sample_stats", "sample_stats")]
+    return np.zeros((0, size**2)), sum(int((group["n_steps"] > 0).sum()) for group in groups if "n_steps" in group)
 
 
 def cuqi(problem, seconds):
@@ -73,7 +68,7 @@ def cuqi(problem, seconds):
 
 
 def gpytorch_kriging(problem, seconds):
-    """The predictive mean alone, by conjugate gradients, on lazily evaluated blocks of the kernel."""
+    """The predictive mean alone, by conjugate gradients."""
     import gpytorch
     import torch
 
@@ -110,8 +105,9 @@ if __name__ == "__main__":
     if "indptr" in given:
         given["forward"] = sparse.csr_array((given["data"], given["indices"], given["indptr"]), shape=given["shape"])
     peers = {
-        "NUTS, dense": lambda *a: nuts(*a, False),
-        "NUTS, HSGP": lambda *a: nuts(*a, True),
+        "NUTS, dense": nuts,
+        "NUTS, dense, low-rank metric": partial(nuts, adaptation="low_rank"),
+        "NUTS, HSGP": partial(nuts, approximate=True),
         "CUQIpy LinearRTO": cuqi,
         "GPyTorch": gpytorch_kriging,
         "HSGP": hsgp_kriging,

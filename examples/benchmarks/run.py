@@ -9,6 +9,7 @@ import subprocess
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import baselines
@@ -42,20 +43,18 @@ def best_time(function, repeats=3):
     return min(times)
 
 
+def fresh_problem(example):
+    """With a new covariance, so that its set-up is timed too."""
+    return example.problem(lam=LAM, cov=pk.Matern(example.cov.domain, 0.5, 0.25))
+
+
 def spherical(size=None):
     size = size or sized(128, 12)
     example, case = pk.problems.spherical_means(size), f"spherical {size}²"
     method = baselines.method_two(example.forward, baselines.SquarePrior(size, 0.5, 0.25), example.noise_sd, LAM)
     rate = plain(case, "Method 2", method, 1 if size > 128 else 2)
     for draws in [sized(1000, 40)] + [10] * (size <= 128):
-        fresh = pk.Matern(example.cov.domain, 0.5, 0.25)
-        ours(
-            case,
-            lambda fresh=fresh: example.problem(lam=LAM, cov=fresh),
-            draws,
-            against=rate,
-            check=draws > 10 and size <= 128,
-        )
+        ours(case, partial(fresh_problem, example), draws, against=rate, check=draws > 10 and size <= 128)
 
 
 def large():
@@ -63,12 +62,12 @@ def large():
 
 
 def solvers():
-    for size in sized([16, 32, 64], [8]):
+    for size in sized([16, 32, 64, 128], [8]):
         example, case = pk.problems.spherical_means(size), f"spherical {size}²"
         rates = [
             row(case, "dense Cholesky", 1000, best_time(lambda e=example: baselines.dense_cholesky(e, LAM, 1000), 1))
         ]
-        make = lambda e=example: e.problem(lam=LAM, cov=pk.Matern(e.cov.domain, 0.5, 0.25))  # noqa: E731
+        make = partial(fresh_problem, example)
         rates += [ours(case, make, 1000, solver=solver) for solver in ("direct", "krylov")]
         ours(case, make, 1000, against=max(rates))
 
@@ -84,7 +83,7 @@ def run_peer(name, python, seconds, **arrays):
 
 def peers():
     for size, python, names in (
-        (32, options.pymc, ["NUTS, dense", "NUTS, HSGP"]),
+        (32, options.pymc, ["NUTS, dense", "NUTS, dense, low-rank metric", "NUTS, HSGP"]),
         (64, options.cuqi, ["CUQIpy LinearRTO"]),
     ):
         if not python:
@@ -93,11 +92,12 @@ def peers():
         arrays = {key: getattr(example.forward, key) for key in ("data", "indices", "indptr", "shape")}
         arrays |= {"size": size, "lam": LAM, "noise_sd": example.noise_sd, "observed": example.observed}
         for name in names:
-            draws, effective, seconds, memory = run_peer(name, python, 40, **arrays)
-            error = sd_error(draws, example.problem(lam=LAM)) if len(draws) > 3 else "no draws after warm-up"
-            note = "an upper bound: every iteration counted as an effective draw" if "NUTS" in name else ""
-            rates.append(row(case, name, effective, seconds, "", memory, error, note))
-        ours(case, lambda e=example: e.problem(lam=LAM), 1000, against=rates[0], check=True)
+            draws, effective, seconds, memory = run_peer(name, python, 150 if "NUTS" in name else 60, **arrays)
+            error = sd_error(draws, example.problem(lam=LAM)) if len(draws) else ""
+            note = "another prior" if "HSGP" in name else "" if len(draws) else "a bound: still in warm-up"
+            rate = row(case, name, effective, seconds, "", memory, error, note)
+            rates += [rate] * ("HSGP" not in name)
+        ours(case, partial(fresh_problem, example), 1000, against=max(rates), check=True)
 
 
 def priors():
@@ -237,23 +237,13 @@ def kriging():
             return pk.LinearProblem(domain.observe(sites), pk.Matern(domain, 1.5, 0.1), data, noise_sd=0.1)
 
         ours(case, make, 100)
-        order = min(count, 8000)
-        matrix = np.asfortranarray(np.eye(order))
-        seconds = (
-            best_time(lambda m=matrix: linalg.cholesky(m, overwrite_a=True, check_finite=False), 1)
-            * (count / order) ** 3
-        )
-        row(
-            case,
-            "dense Cholesky alone",
-            0,
-            seconds,
-            memory=f"{8e-9 * count**2:.2f}",
-            note="scaled by n³" * (count > order),
-        )
+        matrix = np.full((count, count), 0.5, order="F")
+        np.fill_diagonal(matrix, 1.0)
+        seconds = best_time(partial(linalg.lapack.dpotrf, matrix, lower=True, overwrite_a=True, clean=False), 1)
+        row(case, "dense Cholesky alone", 0, seconds, memory=f"{matrix.nbytes / 1e9:.2f}", note="no draws")
         del matrix
         for name, python in (("GPyTorch", options.gpytorch), ("HSGP", options.pymc)):
-            if python and count <= 8000:
+            if python and (count <= 8000 or name == "HSGP"):  # GPyTorch holds several n × n matrices
                 mean, _, seconds, memory = run_peer(name, python, 0, sites=sites, observed=data, noise_sd=0.1)
                 exact = make().posterior().predict(make().domain.observe(sites[:32]))
                 error = f"mean {np.sqrt(np.mean(((mean[0, :32] - exact.mean) / exact.sd) ** 2)):.2g} sd"

@@ -23,7 +23,7 @@ print(
     f"Relative error of the mean of the draws: {np.linalg.norm(mean - example.truth) / np.linalg.norm(example.truth):.3f}"
 )
 frames = np.linspace(0, len(mean) - 1, 5).astype(int)
-figure, axes = plt.subplots(3, 5, figsize=(11.5, 6), layout="constrained", sharex=True, sharey=True)
+figure, axes = plt.subplots(3, 5, figsize=(11.5, 6), layout="compressed", sharex=True, sharey=True)
 for line, (name, values) in zip(axes, {"truth": example.truth, "mean of 8 draws": mean, "one draw": draws[0]}.items()):
     line[0].set_ylabel(name)
     for ax, frame in zip(line, frames):
