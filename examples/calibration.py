@@ -150,7 +150,7 @@ for ax, (title, (replicate, *counts)) in zip(axes.flat, SAMPLERS.items()):
     ax.axhspan(*np.array(stats.binom.interval(0.99, count, 1 / BINS)) * BINS / count, color="0.9")
     for name, each in ranks.items():
         ax.stairs(*np.histogram(each, BINS, (0, 1), density=True), label=name, baseline=None)
-    ax.set(title=f"{title} (p = {chance:.2g})", xlabel="rank of the truth", ylabel="density", ylim=(0, None))
+    ax.set(title=f"{title}\np = {chance:.2g}", xlabel="rank of the truth", ylabel="density", ylim=(0, None))
     ax.set_ylim(top=max(3.0, ax.get_ylim()[1]))
     ax.legend(fontsize="small", ncols=2, loc="upper center")
 axes.flat[-1].set_visible(False)
