@@ -113,9 +113,8 @@ def method_one():
     example, draws = pk.problems.spherical_means(sized(128, 12)), sized(500, 20)
     hybrid = example.problem().hybrid()
     approximation = example.problem(lam=hybrid.lam).low_rank(hybrid.rank - 1)
-    prior, seconds = (
-        best_time(lambda source=source: source.sample(draws, rng=0)) for source in (example.cov, approximation)
-    )
+    runs = [partial(source.sample, draws, rng=0) for source in (example.cov, approximation)]
+    prior, seconds = np.min([[best_time(run, 1) for run in runs] for _ in range(7)], axis=0)  # in turn, against drift
     row(
         f"spherical {len(example.truth)}²",
         "Method 1",

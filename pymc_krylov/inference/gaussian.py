@@ -82,7 +82,8 @@ class Updated(Gaussian):
 
     def narrow(self, rows: Array) -> Array:
         """Turn draws of `base` into draws of this Gaussian."""
-        return rows - ((rows @ self.duals.T) * self._shrink) @ self.images
+        change = ((rows @ self.duals.T) * self._shrink) @ self.images
+        return np.subtract(rows, change, out=change)
 
     def narrow_adjoint(self, vector: Array) -> Array:
         return vector - ((self.images @ vector) * self._shrink) @ self.duals

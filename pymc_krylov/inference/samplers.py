@@ -1,7 +1,7 @@
 """Independent draws: the interface, the exact sampler, and the loop over blocks."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -44,17 +44,19 @@ class Sampler(ABC):
         parts = slices(len(generators), self.budget.width(len(generators)))
         return join(parallel_map(lambda part: self.draw(generators[part]), parts))
 
-    def rounds(self, count: int, generator: Callable[[int], np.random.Generator]) -> Iterator[tuple[slice, Draws]]:
-        """Draws 0 to `count` − 1, a few blocks at a time."""
-        for part in slices(count, self.round_size(count)):
-            yield part, self.draw_many([generator(index) for index in range(count)[part]])
-
     def sample(self, draws: int, rng: Seed) -> Draws:
         result = Draws(np.empty((draws, self.cells)), {key: np.empty(draws, kind) for key, kind in self.stats.items()})
-        for part, block in self.rounds(draws, Streams.from_seed(rng).generator):
+        streams = Streams.from_seed(rng)
+
+        def run(part: slice) -> None:
+            block = self.draw(streams.generators(range(draws)[part]))
             result.values[part] = block.values
             for key, values in block.stats.items():
                 result.stats[key][part] = values
+
+        parts = slices(draws, self.budget.width(draws))
+        for together in slices(len(parts), 1 if self.budget.wide else len(parts)):
+            parallel_map(run, parts[together])
         self.check(result.stats)
         return result
 
