@@ -13,6 +13,7 @@ from ..._threads import parallel_map, slices
 from ...operators.base import Operator
 from ..results import Result
 from ..samplers import perturb_and_solve
+from ..system import Route
 from .functionals import condition, rows_as_columns
 
 if TYPE_CHECKING:
@@ -37,19 +38,19 @@ class Design(Result):
 
 def _shortlist(draws: Array, closed: Array, count: int) -> list[int]:
     """Candidates of high variance that differ from each other, by the greedy rule on an ensemble of draws."""
-    draws, closed, chosen = draws.copy(), closed.copy(), []
+    variances, chosen = np.where(closed, -np.inf, np.einsum("ij,ij->i", draws, draws) / draws.shape[1]), []
+    spread = np.eye(draws.shape[1]) / draws.shape[1]  # the candidates' covariance is draws·spread·drawsᵀ
     for _ in range(min(count, int(np.count_nonzero(~closed)))):
-        variances = np.einsum("ij,ij->i", draws, draws) / draws.shape[1]
-        best = int(np.argmax(np.where(closed, -1.0, variances)))
-        chosen.append(best)
-        closed[best] = True
-        shrink = 1 - 1 / math.sqrt(1 + variances[best])
-        draws -= np.outer(draws @ draws[best], shrink / (draws[best] @ draws[best] + 1e-300) * draws[best])
+        chosen.append(best := int(np.argmax(variances)))
+        direction = spread @ draws[best] / math.sqrt(1 + max(variances[best], 0.0))
+        spread -= np.outer(direction, direction)
+        variances -= np.square(draws @ direction)
+        variances[best] = -np.inf
     return chosen
 
 
-def _ensemble(posterior: "Posterior", candidates: Operator, streams: Streams) -> Array:
-    problem, options, route = posterior.problem, posterior.options, posterior.route(256)
+def _ensemble(posterior: "Posterior", route: Route, candidates: Operator, streams: Streams) -> Array:
+    problem, options = posterior.problem, posterior.options
 
     def run(part: slice) -> Array:
         generators = streams.generators(range(_DRAWS)[part])
@@ -67,7 +68,7 @@ def place_sensors(posterior: "Posterior", candidates: Operator, count: int, stre
     exhaustive = total <= max(4 * count + _DRAWS, min(3000, 2e9 / posterior.problem.system.cost))
     solves = total if exhaustive else 4 * count
     require_memory(8.0 * total * (2 * solves + 3 * _DRAWS), f"Choosing {count} of {total} sensors", "Offer fewer.")
-    posterior.data_route(solves)
+    route = posterior.data_route(solves)
 
     def cross(index: Array) -> Array:
         result = condition(posterior, rows_as_columns(candidates, index), solves, rtol)
@@ -75,16 +76,18 @@ def place_sensors(posterior: "Posterior", candidates: Operator, count: int, stre
         rows[np.arange(len(index)), index] = result.variances
         return rows
 
-    draws = np.zeros((total, 0)) if exhaustive else _ensemble(posterior, candidates, streams)
+    draws = np.zeros((total, 0)) if exhaustive else _ensemble(posterior, route, candidates, streams)
     # Later gains are differences of these covariances, so precise sensors need them to more digits.
     rtol = 1e-6 if exhaustive else max(1e-7, min(posterior.options.tol, 0.3 / (1 + draws.var(axis=1).max())))
     rng, pool, rows = streams.generator(_DRAWS), np.zeros(0, int), np.zeros((0, total))
     factors, indices, gains = np.zeros((count, total)), np.zeros(count, int), np.zeros(count)
     for pick in range(count):
         if pick % (_ROUND // 4) == 0 and len(pool) < total:
-            new = (
-                np.arange(total) if exhaustive else np.array(_shortlist(draws, np.isin(np.arange(total), pool), _ROUND))
-            )
+            new = np.arange(total)
+            if not exhaustive:
+                new = np.array(
+                    _shortlist(draws, np.isin(new, pool), min(_ROUND, 4 * (count - pick)) if pick else _ROUND)
+                )
             solved = parallel_map(cross, [new[part] for part in slices(len(new), posterior.budget.width(len(new)))])
             pool, rows = np.append(pool, new), np.vstack([rows, *solved])
         variances = np.maximum(rows[np.arange(len(pool)), pool] - np.square(factors[:pick, pool]).sum(axis=0), 0)
