@@ -100,13 +100,19 @@ class BaseCovariance(Operator):
         self.require_numbers()
         return self._make_root()
 
+    @property
+    def neighbour_count(self) -> int:
+        """For Vecchia factors. Where a product costs n², a better factor pays for itself."""
+        return 2 * _NEIGHBOURS if self.domain.size > 10_000 and self.prefers_wide_blocks else _NEIGHBOURS
+
     @cached_property
     def whitener(self) -> tuple[Operator, Operator]:
         """G and G⁻¹, with GᵀG ≈ Q⁻¹."""
         if not self.has_entries:
             scale = np.full(self.domain.size, np.sqrt(self.variance))
             return Diagonal(1 / scale), Diagonal(scale)
-        vecchia = VecchiaFactor(find_neighbours(self.metric_positions(), _NEIGHBOURS), self.blocks, ROUNDING)
+        neighbours = find_neighbours(self.metric_positions(), self.neighbour_count)
+        vecchia = VecchiaFactor(neighbours, self.blocks, ROUNDING)
         return vecchia.factor, vecchia.inverse
 
     @property

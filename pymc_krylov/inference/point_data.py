@@ -1,5 +1,7 @@
 """Data that read the field at points. They are not of low rank, but each is predicted well by its neighbours."""
 
+import math
+
 import numpy as np
 from numba import njit
 
@@ -26,14 +28,15 @@ def reads_points(system: System) -> bool:
     return bool((np.abs(index - index[:, :1]).max(axis=-1) * (weights != 0)).max() <= 3)
 
 
-def _neighbour_count(cells: int) -> int:
-    return 30 if cells <= 4 else 16
+def _sizes(system: System) -> tuple[int, int]:
+    """The most cells in a reading, and the neighbours that each reading gets."""
+    assert isinstance(system.cov, BaseCovariance) and system.forward.entries is not None
+    cells = int(np.diff(system.forward.entries.indptr).max())
+    return cells, system.cov.neighbour_count if cells <= 4 else 16
 
 
 def setup_cost(system: System) -> float:
-    assert system.forward.entries is not None
-    cells = int(np.diff(system.forward.entries.indptr).max())
-    return system.size * (2e5 + 100.0 * (cells * _neighbour_count(cells)) ** 2)
+    return system.size * (2e5 + 100.0 * math.prod(_sizes(system)) ** 2)
 
 
 def data_neighbours(system: System) -> Neighbours:
@@ -41,7 +44,7 @@ def data_neighbours(system: System) -> Neighbours:
     weights = abs(system.forward.entries)
     totals = weights.sum(axis=1)
     sites = weights @ system.cov.metric_positions() / np.where(totals > 0, totals, 1.0)[:, None]
-    return find_neighbours(sites, _neighbour_count(int(np.diff(weights.indptr).max())))
+    return find_neighbours(sites, _sizes(system)[1])
 
 
 @njit(nogil=True, cache=True, fastmath=True)
