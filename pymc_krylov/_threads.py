@@ -8,7 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import TypeVar
 
@@ -46,6 +46,11 @@ def limit_threads(count: int) -> Iterator[None]:
             yield
     finally:
         _local.limit = previous
+
+
+def cholesky_threads(order: int) -> AbstractContextManager[None]:
+    """OpenBLAS's threaded factorisation crashes the process on a large matrix: on two threads, from order 24,000 or less."""
+    return limit_threads(1) if order > 15_000 else nullcontext()
 
 
 def _become_worker() -> None:

@@ -124,3 +124,12 @@ def dense_cholesky(example, lam, draws):
     upper = linalg.cholesky(precision + (white.T @ white).toarray(), overwrite_a=True, check_finite=False)
     mean = linalg.cho_solve((upper, False), white.T @ example.observed / example.noise_sd, check_finite=False)
     return mean + linalg.solve_triangular(upper, np.random.default_rng(0).standard_normal((len(mean), draws))).T
+
+
+def large_cholesky(matrix, width=1500):
+    """In place, by panels and on all threads. OpenBLAS's own threaded routine crashes at order 30,000."""
+    for start in range(0, len(matrix), width):
+        own, below = slice(start, start + width), slice(start + width, None)
+        matrix[start:, own] -= (matrix[own, :start] @ matrix[start:, :start].T).T
+        matrix[own, own] = lower = linalg.cholesky(matrix[own, own], lower=True, check_finite=False)
+        matrix[below, own] = linalg.blas.dtrsm(1.0, lower, matrix[below, own], side=1, lower=True, trans_a=1)

@@ -15,7 +15,7 @@ from pathlib import Path
 import baselines
 import numpy as np
 from measure import HEADER, ours, peak_memory, plain, row, sd_error
-from scipy import fft, linalg
+from scipy import fft
 from threadpoolctl import threadpool_limits
 
 import pymc_krylov as pk
@@ -238,7 +238,7 @@ def kriging():
         ours(case, make, 100)
         matrix = np.full((count, count), 0.5, order="F")
         np.fill_diagonal(matrix, 1.0)
-        seconds = best_time(partial(linalg.lapack.dpotrf, matrix, lower=True, overwrite_a=True, clean=False), 1)
+        seconds = best_time(partial(baselines.large_cholesky, matrix), 1)
         row(case, "dense Cholesky alone", 0, seconds, memory=f"{matrix.nbytes / 1e9:.2f}", note="no draws")
         del matrix
         for name, python in (("GPyTorch", options.gpytorch), ("HSGP", options.pymc)):

@@ -9,7 +9,7 @@ from scipy import linalg
 
 from .._checks import Array
 from .._random import normal_rows
-from .._threads import slices
+from .._threads import cholesky_threads, slices
 from ..operators.base import Operator
 from ..solvers.cg import BlockMap
 from ..solvers.lanczos import lanczos_root
@@ -42,7 +42,8 @@ class Root(ABC):
 
 def dense_root(matrix: Array, name: str = "cov") -> Array:
     """The Cholesky factor or, for a matrix that is singular to rounding, the symmetric root."""
-    lower, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
+    with cholesky_threads(len(matrix)):
+        lower, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
     if not failed and (np.diag(lower) ** 2 > 1e-10 * np.diag(matrix)).all():
         return lower
     values, vectors = linalg.eigh(matrix, driver="evd")

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from .._checks import Array
 from .._errors import ConvergenceError
-from .._threads import parallel_map, slices
+from .._threads import cholesky_threads, parallel_map, slices
 from ..covariances.base import BaseCovariance
 from ..covariances.roots import dense_root
 from ..operators.base import Operator
@@ -94,7 +94,8 @@ class Factorisation:
         self.name = f"Cholesky factor of order {size}"
         self.cost = 2.5 * size**2
         matrix[np.diag_indices(size)] += 1
-        lower, failed = linalg.lapack.dpotrf(matrix, lower=True, overwrite_a=True) if size else (matrix, 0)
+        with cholesky_threads(size):
+            lower, failed = linalg.lapack.dpotrf(matrix, lower=True, overwrite_a=True) if size else (matrix, 0)
         if failed:
             raise ConvergenceError(
                 "The data's covariance is not positive definite in float64: the noise is too small against the "

@@ -136,7 +136,7 @@ def _parameter_space(system: System, solves: int, budget: Budget, low_rank: LowR
     cov = system.cov
     if not (isinstance(cov, BaseCovariance) and cov.has_entries and isinstance(cov.domain, Grid) and cov.domain.even):
         return None
-    if rival < 1e6 * min(cov.domain.size, 1e5) + 60 * (solves + 1) * system.cost or 20 * system.size < cov.domain.size:
+    if rival < 1e6 * min(cov.domain.size, 1e5) + 25 * (solves + 1) * system.cost or 20 * system.size < cov.domain.size:
         return None
     if budget.total < 1000 * cov.domain.size:  # its Vecchia factor would not fit
         return None

@@ -3,6 +3,7 @@ import pytest
 
 import pymc_krylov as pk
 from pymc_krylov._random import Streams
+from pymc_krylov._threads import cholesky_threads, thread_count
 from pymc_krylov.covariances.layered import Layered
 from pymc_krylov.covariances.tiled import Tiled
 from pymc_krylov.inference.marginal.profiles import DenseProfile, PointProfile
@@ -108,3 +109,15 @@ def test_a_factor_of_several_tiles_in_the_fields_space_matches_dense_algebra(nu)
     np.testing.assert_allclose(post.mean.ravel(), dense.mean, atol=1e-6)
     np.testing.assert_allclose(post.sd().value.ravel(), dense.sd, rtol=1e-6)
     assert post.information().dof.value == pytest.approx(dense.dof)
+
+
+def test_many_draws_from_rich_data_stay_in_parameter_space():
+    posterior = pk.problems.spherical_means(96).problem(lam=4.4).posterior(solver="krylov")
+    assert posterior.sampler(4000).description["route"].startswith("parameter space")
+
+
+def test_only_a_huge_factorisation_is_kept_to_one_thread(monkeypatch):
+    monkeypatch.setenv("PYMC_KRYLOV_THREADS", "2")
+    for order, threads in ((4000, 2), (24_000, 1)):
+        with cholesky_threads(order):
+            assert thread_count() == threads
