@@ -1,6 +1,6 @@
 """The benchmark suite. It prints a Markdown table; every ratio is between rows of one run.
 
-The full setting takes about 40 minutes on two cores. Peers need interpreters of their own: see docs/speed.md.
+The full setting takes about an hour on two cores. Peers need interpreters of their own: see docs/speed.md.
 """
 
 import argparse
