@@ -141,7 +141,8 @@ def _parameter_space(system: System, solves: int, budget: Budget, low_rank: LowR
     if budget.total < 1000 * cov.domain.size:  # its Vecchia factor would not fit
         return None
     route = ParameterSpace(system, int(np.clip(4 * solves, 32, 256)), budget.width(16), low_rank.route(grow=False))
-    affordable = int((rival / (solves + 1) - 4 * route.cycle_cost) / route.step_cost)
+    # A margin, since this route's operations run more slowly than its rivals' matrix products.
+    affordable = int((rival / 1.4 / (solves + 1) - 4 * route.cycle_cost) / route.step_cost)
     route.data_space_cost = low_rank.best()[0] / solves
     return route if affordable > 10 and _trial(route, system, min(affordable, 3000)) < np.inf else None
 
