@@ -39,7 +39,7 @@ def matern_correlation(distance: Array, nu: float) -> Array:
 
 @njit(nogil=True, cache=True)
 def _distances(first: Array, second: Array, out: Array) -> None:
-    """Between the rows of `first` and the columns of `second`. It runs three times as fast as `cdist`."""
+    """Between the rows of `first` and the columns of `second`. Unlike `cdist`, it can write float32 directly."""
     squares = np.empty(second.shape[1])
     for i in range(len(first)):
         squares[:] = 0.0
