@@ -4,7 +4,11 @@ import operator
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from numpy.typing import NDArray
+
+from ._units import magnitude
 
 Array = NDArray[Any]
 
@@ -22,6 +26,16 @@ def refuse_complex(dtype: Any, name: str) -> None:
         )
 
 
+def unpacked(value: Any) -> Any:
+    """`value` without its unit, and with a netCDF file's fill values and packing decoded if the reader left them."""
+    if isinstance(value, xr.DataArray) and {"_FillValue", "missing_value", "scale_factor", "add_offset"} & set(
+        value.attrs
+    ):
+        raw = xr.Dataset({"values": value.variable.to_base_variable()})
+        value = xr.decode_cf(raw, decode_times=False, decode_timedelta=False, decode_coords=False)["values"]
+    return magnitude(value)
+
+
 def real_array(value: Any, name: str, *, allow_missing: bool = False) -> Array:
     """A float64 copy of `value` in C order. Masked and missing entries become NaN, if allowed."""
     if is_symbolic(value):
@@ -29,9 +43,10 @@ def real_array(value: Any, name: str, *, allow_missing: bool = False) -> Array:
     if value is None:
         raise TypeError(f"{name} must be numeric, not None.")
     try:
-        if hasattr(value, "isna") and value.isna().to_numpy().any():
-            value = value.astype("float64")
-        raw: Any = np.ma.asarray(np.asarray(value) if isinstance(value, np.matrix) else value)
+        value = unpacked(value)
+        raw: Any = np.ma.asarray(value if isinstance(value, np.ma.MaskedArray | list | tuple) else np.asarray(value))
+        if raw.dtype == object:
+            raw = np.ma.masked_array(np.where(pd.isna(raw.data), np.nan, raw.data), raw.mask)
         if raw.dtype.kind not in "biufOc":
             raise TypeError(f"its dtype is {raw.dtype}")
         array = raw if raw.dtype.kind == "c" else raw.astype(np.float64, order="C").filled(np.nan)

@@ -9,10 +9,11 @@ from scipy import stats
 from ._checks import Array, one_of, real_array
 from ._random import Seed
 from .covariances.domains import Domain
+from .covariances.matrices import read_operator
 from .covariances.points import Points
-from .inference.data import field_operator
 from .inference.low_rank import LowRankPosterior
 from .inference.posterior import Posterior
+from .inference.results import Estimate
 
 try:
     import matplotlib.pyplot as plt
@@ -160,7 +161,9 @@ def field(
     **style
         For `pcolormesh` or `scatter`, such as `cmap` and `vmin`.
     """
-    array = domain.flat_field(getattr(values, "value", values), "values", allow_missing=True).reshape(domain.shape)
+    array = domain.flat_field(
+        values.value if isinstance(values, Estimate) else values, "values", allow_missing=True
+    ).reshape(domain.shape)
     last = getattr(domain, "parts", [domain])[-1]
     sites = dict(zip(last.directions, last.sites.T)) if isinstance(last, Points) else None
     masked = array if domain.mask is None else np.where(domain.mask, array, np.nan)
@@ -285,7 +288,7 @@ def sensors(design: Any, candidates: Any, post: Posterior, *, ax: Any = None, rn
     domain, sd = post.problem.domain, post.sd(rng=rng).value
     if len(domain.directions) > 2:
         raise ValueError("Sensors can be shown in one or two directions only.")
-    operator = field_operator(candidates, domain, "candidates").rows(design.indices)
+    operator = read_operator(candidates, domain, "candidates")[0].rows(design.indices)
     weights = np.abs(operator.adjoint(np.eye(len(design.indices)))).T
     weights /= weights.sum(axis=1, keepdims=True) + 1e-300
     cells = domain.sites.T if isinstance(domain, Points) else np.meshgrid(*domain.coords.values(), indexing="ij")

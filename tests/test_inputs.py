@@ -125,9 +125,11 @@ def test_missing_data_are_dropped_and_counted(build, mark):
 )
 def test_without_data_the_posterior_is_the_prior(solver, changes):
     with pm.Model():
-        pk.KrylovLinearGaussian("s", **(GIVEN | changes), solver=solver)
+        with pytest.warns(pk.KrylovWarning, match="observed holds no data"):
+            pk.KrylovLinearGaussian("s", **(GIVEN | changes), solver=solver)
         assert pk.summary(pk.sample(2, progressbar=False)).loc["kl", "value"] == 0
-    post = by_problem(**changes).posterior(solver=solver)
+    with pytest.warns(pk.KrylovWarning, match="observed holds no data"):
+        post = by_problem(**changes).posterior(solver=solver)
     np.testing.assert_allclose(post.mean, GIVEN["mu"])
     np.testing.assert_allclose(post.sd().value, np.sqrt(1.7) / 0.6)
     np.testing.assert_allclose(post.sample(2, rng=0), GIVEN["mu"] + GIVEN["cov"].sample(2, rng=0) / 0.6)

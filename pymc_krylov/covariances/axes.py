@@ -4,16 +4,20 @@ import datetime
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from .._checks import Array, is_symbolic, positive_number, real_array
+from .._errors import warn
+from .._units import require_one_unit
+from .tables import Column
 
 
-def _with_dates(values: Any) -> Array:
-    array = np.array(values)
-    if array.dtype == object and array.size and isinstance(array.flat[0], datetime.date | np.datetime64):
-        return array.astype("datetime64[ns]")
-    return array
+def _seconds(values: Array, origin: Any) -> Array:
+    """Whole seconds and their fractions are taken apart, since nanoseconds overflow after 292 years."""
+    second, kind = np.timedelta64(1, "s"), f"{values.dtype.kind}8[s]"
+    whole, first = values.astype(kind), origin.astype(kind)
+    return (whole - first) / second + ((values - whole) / second - (origin - first) / second)
 
 
 class Axis:
@@ -22,32 +26,46 @@ class Axis:
     def __init__(self, name: str, values: Any) -> None:
         if not isinstance(name, str):
             raise TypeError(f"An axis name must be text, not {name!r}.")
-        self.name, self.values = name, _with_dates(values)
+        column = Column.read(values, f"Axis {name!r}")
+        self.name, self.values, self.zoned, self.unit = name, column.values, column.zoned, column.unit
         if self.values.ndim != 1 or not self.values.size:
             raise ValueError(f"Axis {name!r} must be a vector of coordinates, but has shape {self.values.shape}.")
         self.is_time = self.values.dtype.kind in "mM"
         if self.values.dtype.kind == "M" and np.datetime_data(self.values.dtype)[0] in "YM":
             self.values = self.values.astype("datetime64[D]")  # months have no fixed length
         self.offsets = self._offsets(self.values, f"Axis {name!r}")
-        self.values = self.values.astype(float if self.values.dtype == object else self.values.dtype.newbyteorder("="))
+        self.values = self.values.astype(self.values.dtype.newbyteorder("="))
         self.values.flags.writeable = False
         steps = np.diff(self.offsets)
         if repeats := len(self.offsets) - len(np.unique(self.offsets)):
             raise ValueError(f"Axis {name!r} has {repeats} duplicate coordinates; pass each once, in float64.")
         if not ((steps > 0).all() or (steps < 0).all()):
             raise ValueError(f"Axis {name!r} must be sorted, ascending or descending.")
-        self._slack = self._rounding(np.abs(steps).min() if steps.size else np.inf)
-        regular = np.linspace(0, self.offsets[-1], len(self.offsets))
+        shortest = np.abs(steps).min() if steps.size else np.inf
+        slack, regular = self._rounding(shortest), np.linspace(0, self.offsets[-1], len(self.offsets))
+        # A site snaps to a node only where no weight would notice, but may lie outside by the coordinates' rounding.
+        self._snap, self._overhang = min(slack, 1e-4 * shortest), max(slack / 6, min(slack, 0.01 * shortest))
         self.step: float | None = None
-        if np.abs(self.offsets - regular).max() <= self._slack:
+        if (moved := np.abs(self.offsets - regular).max()) <= slack:
+            if moved > 0.01 * shortest:
+                warn(
+                    f"Axis {name!r} is treated as even, which moves its {self.values.dtype} coordinates by up to "
+                    f"{moved:.2g}. Pass them in float64, before they are rounded."
+                )
             self.step = abs(regular[1]) if steps.size else 1.0
             self.offsets = regular
 
+    @property
+    def index(self) -> pd.Index:
+        index = pd.Index(self.values, name=self.name)
+        return index.tz_localize("UTC") if self.zoned else index
+
     def _offsets(self, values: Array, name: str) -> Array:
-        if self.is_time != (values.dtype.kind in "mM"):
-            raise TypeError(f"{name} must hold {'dates' if self.is_time else 'numbers'}, like its axis.")
+        if (self.is_time or values.dtype.kind in "mM") and values.dtype.kind != self.values.dtype.kind:
+            kind = {"M": "dates", "m": "durations"}.get(self.values.dtype.kind, "numbers")
+            raise TypeError(f"{name} must hold {kind}, like its axis.")
         if self.is_time:
-            return real_array((values - self.values[0]) / np.timedelta64(1, "s"), name)
+            return real_array(_seconds(values, self.values[0]), name)
         return real_array(values, name) - float(self.values[0])
 
     def _rounding(self, step: float) -> float:
@@ -77,15 +95,26 @@ class Axis:
             return value
         return positive_number(value / np.timedelta64(1, "s") if self.is_time else value, name)
 
-    def locate(self, coordinates: Array) -> Array:
+    def locate(self, column: Column) -> Array:
         """Fractional indices, with NaN for coordinates off the axis."""
-        sign = -1.0 if self.offsets[-1] < 0 else 1.0
-        sites = sign * self._offsets(_with_dates(coordinates), f"sites along {self.name!r}")
-        nodes = sign * self.offsets
+        name, sign = f"sites along {self.name!r}", -1.0 if self.offsets[-1] < 0 else 1.0
+        if not column.values.size:
+            return np.zeros(0)
+        require_one_unit({f"axis {self.name!r}": self.unit, name: column.unit})
+        offsets, nodes = self._offsets(column.values, name), sign * self.offsets
+        if column.zoned != self.zoned:
+            zoned, naive = (name, "the axis") if column.zoned else ("the axis", name)
+            warn(
+                f"The times of {zoned} have a zone, and those of {naive} none, so these are read as UTC. Use tz_localize."
+            )
+        sites = sign * offsets
         places = np.interp(sites, nodes, np.arange(len(nodes)))
         nearest = np.rint(places).astype(int)
-        on_node = np.abs(sites - nodes[nearest]) <= self._slack
-        return np.where(on_node, nearest, np.where((sites < 0) | (sites > nodes[-1]), np.nan, places))
+        on_node = (np.abs(sites - nodes[nearest]) <= self._snap) | (
+            offsets == self._offsets(self.values, name)[nearest]
+        )
+        outside = (sites < -self._overhang) | (sites > nodes[-1] + self._overhang)
+        return np.where(on_node, nearest, np.where(outside, np.nan, places))
 
     def interpolation(self, places: Array) -> sparse.csr_array:
         """Linear interpolation at fractional indices."""

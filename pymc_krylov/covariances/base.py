@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, is_symbolic, positive_number, real_array, whole_number
+from .._checks import Array, is_symbolic, positive_number, whole_number
 from .._errors import warn
 from .._memory import require_memory
 from .._random import Seed, Streams
@@ -156,7 +156,7 @@ class BaseCovariance(Operator):
         return self.apply(block)
 
     def __matmul__(self, x: Any) -> Array:
-        array, n = real_array(x, "x"), self.domain.size
+        array, n = self.domain.align_columns(x, "x"), self.domain.size
         if array.shape != self.domain.shape and (array.ndim not in (1, 2) or len(array) != n):
             raise ValueError(f"x has shape {array.shape}, but cov needs ({n},), ({n}, b) or {self.domain.shape}.")
         return self.apply(array.reshape(n, -1)).reshape(array.shape)

@@ -3,15 +3,19 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy import sparse
 
 from .._checks import Array, real_array
+from .._labels import Labels, Level, bare, match, match_labels
 from .._memory import require_memory
 from .axes import Axis
+from .tables import Column, read_sites
 
 
 class Domain(ABC):
@@ -30,6 +34,8 @@ class Domain(ABC):
     shape: tuple[int, ...]
     coords: dict[str, Array]
     mask: Array | None = None
+    #: Whether the user chose the names of the `directions`.
+    named = True
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -44,12 +50,22 @@ class Domain(ABC):
     def directions(self) -> tuple[str, ...]:
         """The names of a site's coordinates."""
 
+    @property
+    @abstractmethod
+    def units(self) -> tuple[Any, ...]:
+        """The unit of each direction, or None."""
+
+    @property
+    @abstractmethod
+    def labels(self) -> Labels:
+        """What a labelled field is matched to."""
+
     @abstractmethod
     def positions(self) -> Array:
         """The cells' coordinates as (n, dim) numbers, from an origin near the domain."""
 
     @abstractmethod
-    def _weights(self, columns: list[Array]) -> sparse.csr_array: ...
+    def _weights(self, columns: list[Column]) -> sparse.csr_array: ...
 
     def observe(self, sites: Any) -> sparse.csr_array:
         """The sparse `forward` that reads a field at `sites`: multilinear on a grid, exact at its nodes.
@@ -58,45 +74,33 @@ class Domain(ABC):
         ----------
         sites
             An (m, dim) array with a column for each axis, in order; or a dict or table with a column
-            for each axis name. Sites outside the domain raise, with their count.
+            for each axis name. Sites outside the domain raise, with their count. A table's index is
+            matched to that of `observed`.
         """
-        names = self.directions
-        if isinstance(sites, Mapping) or (hasattr(sites, "columns") and set(names) & set(sites.columns)):
-            if missing := [name for name in names if name not in sites]:
-                raise ValueError(f"sites has no column for the axes {missing}.")
-            columns = [np.atleast_1d(np.asarray(sites[name])) for name in names]
-            if len({column.shape for column in columns}) > 1 or columns[0].ndim > 1:
-                raise ValueError("The columns of sites must be vectors of one length.")
-        else:
-            table = np.asarray(sites)
-            if table.ndim == 1 and len(names) == 1:
-                table = table[:, None]
-            if table.ndim != 2 or table.shape[1] != len(names):
-                raise ValueError(f"sites has shape {table.shape}, but needs (m, {len(names)}), for {names}.")
-            columns = list(table.T)
-        gaps = np.any([np.isnan(column) for column in columns if column.dtype.kind in "fmM"], axis=0)
-        if gaps.any():
-            raise ValueError(
-                f"{gaps.sum()} of {len(gaps)} sites lack a coordinate, the first in row {gaps.argmax()}. Drop those "
-                "rows, as table.dropna(subset=...) does."
-            )
-        return self._weights(columns)
+        columns, rows = read_sites(sites, self.directions, named=self.named)
+        forward = self._weights(columns)
+        forward.row_labels = rows  # whatever reorders the rows makes a new matrix, which lacks this
+        return forward
 
-    def align(self, value: Any, name: str) -> Any:
-        """A DataArray's values in this domain's order of dimensions and coordinates; other values as given."""
-        if not (hasattr(value, "dims") and hasattr(value, "coords")) or value.ndim == 0:
-            return value
-        if not set(value.dims) <= set(self.dims):
-            if value.ndim == 1 and value.size == self.size:
-                return value.values
-            raise ValueError(f"{name} has dims {value.dims}, but the domain has {self.dims}; rename them.")
-        for dim in value.dims:
-            if dim in value.coords and not _same_coordinates(value[dim].values, self.coords[dim]):
-                if not _same_coordinates(value[dim].values[::-1], self.coords[dim]):
-                    raise ValueError(f"{name} has other coordinates along {dim!r} than the domain.")
-                value = value.isel({dim: slice(None, None, -1)})
-        absent = {dim: size for dim, size in zip(self.dims, self.shape) if dim not in value.dims}
-        return value.expand_dims(absent).transpose(*self.dims).values
+    def places(self, value: Any, name: str) -> Array | None:
+        """Each cell's flat position in a labelled field; None if `value` is to be read as it stands."""
+        flat = isinstance(value, xr.DataArray) and value.ndim == 1 and value.dims[0] not in self.dims
+        return match(value, self.labels, name, "the domain", by_position=flat or not isinstance(value, xr.DataArray))
+
+    def align(self, value: Any, name: str, *, allow_missing: bool = False) -> Array:
+        """`value` as numbers: a field if its labels say how, and otherwise in its own shape."""
+        if (places := self.places(value, name)) is None:
+            return real_array(bare(value), name, allow_missing=allow_missing)
+        field = real_array(bare(value), name, allow_missing=True).ravel()[places]
+        return real_array(field.reshape(self.shape), name, allow_missing=allow_missing)
+
+    def align_columns(self, value: Any, name: str) -> Array:
+        """As `align`, for a field or for a matrix with a flat field in each column."""
+        labels = Labels.of(value, self.labels.names)
+        if labels is None or len(labels.shape) != 2 or labels.shape[0] != self.size or labels.size == self.size:
+            return self.align(value, name)
+        places = match_labels(labels.on_axes([0]), self.labels, name, "the domain")
+        return real_array(value, name)[... if places is None else places]
 
     def check_field_shape(self, shape: tuple[int, ...], name: str) -> None:
         """Raise unless `shape` is that of a number, a field or a flat field, or broadcasts axis by axis."""
@@ -110,14 +114,14 @@ class Domain(ABC):
 
     def flat_field(self, value: Any, name: str, *, allow_missing: bool = False) -> Array:
         """A number, a field, a flat field or a DataArray, as a new flat field."""
-        array = real_array(self.align(value, name), name, allow_missing=allow_missing)
+        array = self.align(value, name, allow_missing=allow_missing)
         self.check_field_shape(array.shape, name)
         return array.ravel() if array.size == self.size else np.broadcast_to(array, self.shape).flatten()
 
     def unit_field(self, cell: Any) -> Array:
         """The flat field that is 1 in one cell: an index, flat or not, or the cell nearest to a dict of coordinates."""
         unit = np.zeros(self.size)
-        if isinstance(cell, Mapping):
+        if isinstance(cell, Mapping) or hasattr(cell, "iloc"):
             unit[int(self.observe(cell).toarray()[0].argmax())] = 1.0
             return unit
         index = np.atleast_1d(cell)
@@ -179,7 +183,7 @@ class Grid(Domain):
             raise TypeError('axes must map names to coordinates, as in Grid({"y": y, "x": x}).')
         if not 1 <= len(axes) <= 4:
             raise ValueError(f"A grid has 1 to 4 axes, not {len(axes)}.")
-        self.axes = tuple(Axis(name, values) for name, values in axes.items())
+        self.axes = tuple(each if isinstance(each, Axis) else Axis(name, each) for name, each in axes.items())
         self.shape = tuple(len(axis.values) for axis in self.axes)
         self.coords = {axis.name: axis.values for axis in self.axes}
         # One product holds about three copies of the grid, doubled along each axis.
@@ -195,6 +199,14 @@ class Grid(Domain):
     def directions(self) -> tuple[str, ...]:
         return self.dims
 
+    @property
+    def units(self) -> tuple[Any, ...]:
+        return tuple(axis.unit for axis in self.axes)
+
+    @cached_property
+    def labels(self) -> Labels:
+        return Labels(self.shape, tuple(Level(axis.name, axis.index, number) for number, axis in enumerate(self.axes)))
+
     @cached_property
     def even(self) -> bool:
         """Whether every axis is evenly spaced."""
@@ -203,12 +215,12 @@ class Grid(Domain):
     def positions(self) -> Array:
         return joint_positions([axis.offsets[:, None] for axis in self.axes])
 
-    def _weights(self, columns: list[Array]) -> sparse.csr_array:
+    def _weights(self, columns: list[Column]) -> sparse.csr_array:
         places = [axis.locate(column) for axis, column in zip(self.axes, columns)]
         if outside := np.count_nonzero(np.isnan(places).any(axis=0)):
             extent = ", ".join(f"{axis.name} from {axis.values[0]} to {axis.values[-1]}" for axis in self.axes)
             raise ValueError(
-                f"{outside} of {len(columns[0])} sites lie outside the grid ({extent}). Check the order of "
+                f"{outside} of {len(columns[0].values)} sites lie outside the grid ({extent}). Check the order of "
                 "their columns, extend the grid, or drop them."
             )
         return reduce(_row_products, (axis.interpolation(place) for axis, place in zip(self.axes, places)))
@@ -231,10 +243,24 @@ class ProductDomain(Domain):
     def directions(self) -> tuple[str, ...]:
         return tuple(name for part in self.parts for name in part.directions)
 
+    @property
+    def units(self) -> tuple[Any, ...]:
+        return tuple(unit for part in self.parts for unit in part.units)
+
+    @cached_property
+    def labels(self) -> Labels:
+        starts = np.cumsum([0] + [len(part.shape) for part in self.parts]).tolist()
+        levels = [
+            replace(level, axis=start + level.axis)
+            for part, start in zip(self.parts, starts)
+            for level in part.labels.levels
+        ]
+        return Labels(self.shape, tuple(levels))
+
     def positions(self) -> Array:
         return joint_positions([part.positions() for part in self.parts])
 
-    def _weights(self, columns: list[Array]) -> sparse.csr_array:
+    def _weights(self, columns: list[Column]) -> sparse.csr_array:
         remaining = iter(columns)
         pieces = [part._weights([next(remaining) for _ in part.directions]) for part in self.parts]
         return reduce(_row_products, pieces)
@@ -243,8 +269,9 @@ class ProductDomain(Domain):
 def join_domains(parts: Sequence[Domain]) -> Domain:
     """The product of domains, as a `Grid` where it is one."""
     product = ProductDomain(parts)
-    if len(product.shape) <= 4 and all(isinstance(part, Grid) for part in parts):
-        return Grid(product.coords, mask=product.mask)
+    grids = [part for part in parts if isinstance(part, Grid)]
+    if len(product.shape) <= 4 and len(grids) == len(parts):
+        return Grid({axis.name: axis for grid in grids for axis in grid.axes}, mask=product.mask)
     return product
 
 

@@ -1,6 +1,6 @@
 """Scattered sites as a domain."""
 
-from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,10 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from .._checks import Array, real_array
+from .._labels import Labels, Level
+from .._units import require_one_unit
 from .domains import Domain
+from .tables import Column, named_columns, read_columns, row_labels, unnamed_columns
 
 
 class Points(Domain):
@@ -20,31 +23,53 @@ class Points(Domain):
     Parameters
     ----------
     coords
-        An (n, dim) array, or a table or dict with a column for each direction. Sites may repeat.
+        An (n, dim) array, or a table or dict with a column for each direction. Sites may repeat. A
+        table's index labels the sites, for a `mu` or a covariance that has the same labels.
     """
 
     def __init__(self, coords: Any) -> None:
-        names = list(coords) if isinstance(coords, Mapping) or hasattr(coords, "columns") else None
-        sites = real_array(
-            coords if names is None else np.transpose([np.asarray(coords[name]) for name in names]), "coords"
-        )
-        self.sites = sites[:, None] if sites.ndim == 1 else sites
-        if self.sites.ndim != 2 or not self.sites.size or self.sites.shape[1] > 10:
-            hint = " It looks transposed." if self.sites.ndim == 2 and len(self.sites) <= 10 else ""
-            raise ValueError(f"coords has shape {sites.shape}, but needs (n, dim), with at most 10 directions.{hint}")
+        named, self._rows = named_columns(coords), row_labels(coords)
+        sources = unnamed_columns(coords) if named is None else list(named.values())
+        if not sources or len(sources) > 10 or not np.size(sources[0]):
+            shape = np.shape(coords) if named is None else (np.size(sources[0]) if sources else 0, len(named))
+            hint = " It looks transposed." if len(shape) == 2 and 0 < shape[0] <= 10 else ""
+            raise ValueError(f"coords has shape {shape}, but needs (n, dim), with at most 10 directions.{hint}")
+        self.named = named is not None
+        numbered = [f"x{axis}" for axis in range(len(sources))]
+        self._names = tuple(map(str, getattr(coords, "columns", numbered) if named is None else named))
+        columns = read_columns(dict(zip(self._names, sources)), "coords", self._rows)
+        self.sites, self._units = self._matrix(columns, "coords"), tuple(column.unit for column in columns)
         self.sites.flags.writeable = False
-        self._names = tuple(map(str, names)) if names else tuple(f"x{axis}" for axis in range(self.sites.shape[1]))
         self.shape, self.coords = (len(self.sites),), {"site": np.arange(len(self.sites))}
+
+    def _matrix(self, columns: list[Column], name: str) -> Array:
+        return np.transpose(
+            [real_array(each.values, f"{name} along {key!r}") for key, each in zip(self._names, columns)]
+        )
 
     @property
     def directions(self) -> tuple[str, ...]:
         return self._names
 
+    @property
+    def units(self) -> tuple[Any, ...]:
+        return self._units
+
+    @cached_property
+    def labels(self) -> Labels:
+        levels = self._rows.levels if self._rows else ()
+        if len(levels) > 1:
+            return Labels(self.shape, levels)
+        own = levels[0] if levels else Level(None, None, 0)
+        return Labels(self.shape, (Level(own.name, own.index, 0, numbered_as="site"),))
+
     def positions(self) -> Array:
         return self.sites - self.sites[0]
 
-    def _weights(self, columns: list[Array]) -> sparse.csr_array:
-        distances, nearest = KDTree(self.sites).query(real_array(np.transpose(columns), "sites"))
+    def _weights(self, columns: list[Column]) -> sparse.csr_array:
+        for name, unit, column in zip(self._names, self._units, columns):
+            require_one_unit({f"coords along {name!r}": unit, f"sites along {name!r}": column.unit})
+        distances, nearest = KDTree(self.sites).query(self._matrix(columns, "sites"))
         if strangers := np.count_nonzero(distances > 1e-9 * np.ptp(self.sites, axis=0).max()):
             raise ValueError(
                 f"{strangers} of {len(nearest)} sites are not among the Points, which cannot interpolate. Add them to "

@@ -5,10 +5,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._checks import Array, is_symbolic, positive_number
 from .._errors import warn
+from .._labels import Labels, Level, match
 from .._threads import parallel_map, slices
+from .._units import require_one_unit, unit_of
 from ..operators.base import Dense, Operator
 from .base import DENSE_PRODUCT_SIZE, DENSE_ROOT_SIZE, BaseCovariance
 from .circulant import circulant_root
@@ -119,6 +122,7 @@ class Matern(Stationary):
         nu = np.inf if np.ndim(nu) == 0 and nu == np.inf else positive_number(nu, "nu")
         BaseCovariance.__init__(self, domain)
         lengths = _per_direction(ls, domain.directions)
+        _require_units(lengths, domain)
         if isinstance(domain, Grid):
             lengths = [axis.length(length) for axis, length in zip(domain.axes, lengths)]
         else:
@@ -126,7 +130,18 @@ class Matern(Stationary):
         self.kernel = MaternKernel(nu, lengths)
 
 
+def _require_units(lengths: list[Any], domain: Domain) -> None:
+    units = {f"the coordinates along {name!r}": unit for name, unit in zip(domain.directions, domain.units)}
+    for (name, unit), length in zip(units.items(), lengths):
+        require_one_unit({name: unit, "ls": unit_of(length)})
+    if all(length is lengths[0] for length in lengths):  # degrees north and degrees east are spelt differently
+        require_one_unit({name: unit for name, unit in units.items() if not str(unit).startswith("deg")})
+
+
 def _per_direction(ls: Any, names: tuple[str, ...]) -> list[Any]:
+    axes = Labels((len(names),), (Level(None, pd.Index(names), 0),))
+    places = match(ls, axes, "ls", "the domain's axes")
+    ls = list(np.asarray(ls)[... if places is None else places]) if Labels.of(ls) else ls
     if isinstance(ls, Mapping):
         if set(ls) != set(names):
             raise ValueError(f"ls has the keys {list(ls)}, but the axes are {list(names)}.")

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array, is_symbolic, positive_array, real_array
+from .._errors import warn
+from .._labels import Labels, bare, find_places, match, match_labels, report_unmatched
+from .._units import require_one_unit, unit_of
 from ..covariances.domains import Domain
-from ..operators.adapters import as_operator
+from ..covariances.matrices import check_layout, read_operator, square_matrix
 from ..operators.base import Diagonal, Operator, Product
 from ..operators.noise import NoiseFactor, factor_noise
 
@@ -29,6 +32,8 @@ class Readings:
     correlation: NoiseFactor | None
     #: For each row that the user gave, whether it was kept.
     kept: Array
+    #: The labels of the rows that the user gave.
+    labels: Labels | None = None
 
     @property
     def size(self) -> int:
@@ -64,23 +69,24 @@ def label(name: str, key: Hashable | None) -> str:
     return name if key is None else f"{name}[{key!r}]"
 
 
-def field_operator(source: Any, domain: Domain, name: str) -> Operator:
-    """An operator on whole flat fields, from one that may take only the cells in the mask."""
-    operator = as_operator(source, name)
-    rows, columns = operator.shape
-    if columns == domain.size:
-        return operator
-    sizes = [domain.size] + ([] if domain.mask is None else [int(np.count_nonzero(domain.mask))])
-    if domain.mask is not None and columns == sizes[-1]:
-        return operator.spread(np.flatnonzero(domain.mask), domain.size)
-    hint = "It looks transposed." if rows in sizes else "Build it and cov on the same domain."
-    raise ValueError(
-        f"{name} has shape {operator.shape}, but {domain} needs {' or '.join(map(str, sizes))} columns. {hint}"
-    )
+def per_datum(
+    value: Any,
+    size: int,
+    name: str,
+    *,
+    positive: bool = False,
+    kept: Array | None = None,
+    labels: Labels | None = None,
+    owner: str = "the rows of forward",
+) -> Any:
+    """One value for each kept datum, from one number, `size` of them, or any that have the data's `labels`.
 
-
-def per_datum(value: Any, size: int, name: str, *, positive: bool = False, kept: Array | None = None) -> Any:
-    """One value for each kept datum, from one number or `size` of them. Dropped ones may be anything."""
+    Dropped ones may be anything.
+    """
+    places = None if labels is None else match(value, labels, name, owner, row_numbers=True)
+    value = bare(value)
+    if places is not None:
+        value = (value if is_symbolic(value) else real_array(value, name, allow_missing=True)).ravel()[places]
     if is_symbolic(value):
         static = value.type.shape
         if value.ndim > 1 or (value.ndim == 1 and static[0] not in (None, 1, size)):
@@ -107,53 +113,129 @@ def _observed(value: Any, forward: Operator, key: Hashable | None) -> tuple[Any,
     return array.ravel()[kept], kept
 
 
-def _like_observed(value: Any, observed: Any, name: str) -> Any:
-    """`value` laid out as `observed` is, where both are tables such as a sinogram."""
-    if is_symbolic(value) or is_symbolic(observed) or observed is None:
-        return value
-    own, wanted = getattr(value, "dims", None), getattr(observed, "dims", None)
-    if own and wanted and set(own) == set(wanted):
-        value = value.transpose(*wanted)
+def _require_layout(value: Any, observed: Any, name: str) -> None:
+    """Where both are tables such as a sinogram, and no labels say how they go together."""
+    if is_symbolic(bare(value)) or is_symbolic(bare(observed)) or observed is None:
+        return
+    own, wanted = Labels.of(value), Labels.of(observed)
+    if own and wanted and find_places(own, wanted, row_numbers=True) is not None:
+        return
     shapes = [tuple(size for size in np.shape(each) if size != 1) for each in (value, observed)]
     if min(map(len, shapes)) > 1 and shapes[0] != shapes[1]:
         hint = " It looks transposed." if sorted(shapes[0]) == sorted(shapes[1]) else ""
         raise ValueError(f"{name} has shape {np.shape(value)}, but observed has {np.shape(observed)}.{hint}")
-    return value
 
 
-def _one_kind(key: Hashable | None, domain: Domain, given: dict[str, Any]) -> Readings:
-    forward = field_operator(given["forward"], domain, label("forward", key))
-    size = forward.shape[0]
-    observed, kept = _observed(given["observed"], forward, key)
+def _check_image(labels: Labels, forward: Operator, domain: Domain, name: str) -> None:
+    """Data that lie on the field's own cells, in another order, need a forward whose rows are in that order."""
+    on_cells = set(labels.names) & set(domain.labels.names) or any(
+        level.index is not None and level.index.dtype.kind == "M" for level in labels.levels
+    )
+    if not on_cells or labels.size != domain.size or forward.shape[0] != domain.size:
+        return
+    places, probe = find_places(labels, domain.labels), np.cos(np.arange(domain.size))
+    if places is None or (places == np.arange(domain.size)).all():
+        return
+    if not np.allclose(forward.apply(probe[:, None])[places, 0], probe):
+        warn(
+            f"{name} lies on the field's cells, but in another order: {labels}, against {domain.labels}. It is read by "
+            "position, its first entry for the first row of forward. Sort and transpose it like the grid, or pass a "
+            "plain array if forward has its order."
+        )
+
+
+def _forward_for(given: dict[str, Any], domain: Domain, key: Hashable | None) -> tuple[Operator, Labels | None]:
+    """The operator with its rows in the order of the data, and the labels of those."""
+    name, observed = label("observed", key), given["observed"]
+    forward, rows = read_operator(given["forward"], domain, label("forward", key))
+    labels = Labels.of(observed, rows.names if rows else ())
+    if not is_symbolic(bare(observed)):
+        check_layout(getattr(given["forward"], "dimsd", None), np.shape(observed), label("forward", key), name)
+    if labels is None:
+        return forward, rows if rows and (rows.names or rows.indexed) else None
+    if rows is None or not (rows.indexed or (rows.names and labels.names)):
+        _check_image(labels, forward, domain, name)
+        return forward, labels
+    if not (labels.indexed or labels.names) and find_places(rows, labels) is not None:
+        return forward, rows if len(labels.shape) == 1 else labels
+    places = (
+        match_labels(rows, labels, label("forward", key), name)
+        if labels.indexed or len(labels.shape) == len(rows.shape)
+        else None
+    )
+    return forward if places is None else forward.rows(places), labels
+
+
+def check_agreement(given: dict[str, Any], key: Hashable | None) -> None:
+    """Without labels on the data all is read by position, which cannot be right for two that are in different orders."""
+    found = {name: Labels.of(given.get(name)) for name in ("offset", "noise_sd", "noise_cov")}
+    labelled = [
+        (label(name, key), own.on_axes([0]) if name == "noise_cov" else own)
+        for name, own in found.items()
+        if own and own.size > 1
+    ]
+    for name, own in labelled[1:]:
+        places = find_places(own, labelled[0][1], row_numbers=True)
+        if own.indexed if places is None else (places != np.arange(len(places))).any():
+            report_unmatched(name, own, *labelled[0], by_position=True)
+
+
+def _check_units(given: dict[str, Any], forward: Operator, mu: Any, key: Hashable | None) -> None:
+    units = {label(name, key): unit_of(given[name]) for name in ("observed", "offset", "noise_sd")}
+    variance = unit_of(given["noise_cov"])
+    if variance is not None and not isinstance(variance, str):
+        units[f"the root of {label('noise_cov', key)}"] = variance**0.5
+    # Where forward averages the field, the field has the data's unit. Any other forward may convert it.
+    if unit_of(mu) is not None and np.allclose(forward.apply(np.ones((forward.shape[1], 1))), 1):
+        units["mu"] = unit_of(mu)
+    require_one_unit(units)
+
+
+def _one_kind(key: Hashable | None, domain: Domain, mu: Any, given: dict[str, Any]) -> Readings:
+    forward, labels = _forward_for(given, domain, key)
+    size, owner = forward.shape[0], label("observed" if Labels.of(given["observed"]) else "forward", key)
+    observed, kept = _observed(bare(given["observed"]), forward, key)
+    if observed is not None and not kept.any():
+        warn(
+            f"{label('observed', key)} holds no data ({size} rows, all missing), so it leaves the prior as it is. "
+            "Check how the table was filtered or joined."
+        )
+    _check_units(given, forward, mu, key)
+    if labels is None:
+        check_agreement(given, key)
     noise_sd, noise_cov, correlation = given["noise_sd"], given["noise_cov"], None
     if noise_sd is None and noise_cov is None:
         raise ValueError(f"Give the noise as {label('noise_sd', key)} or {label('noise_cov', key)}.")
     if noise_cov is not None:
         noise_sd = 1.0 if noise_sd is None else noise_sd
-        if getattr(noise_sd, "ndim", 0) if is_symbolic(noise_sd) else np.size(noise_sd) != 1:
+        if bare(noise_sd).ndim if is_symbolic(bare(noise_sd)) else np.size(noise_sd) != 1:
             raise ValueError(f"Beside noise_cov, {label('noise_sd', key)} must be one number, which scales it.")
-        correlation = factor_noise(noise_cov, label("noise_cov", key), size, kept)
-    offset = 0.0 if given["offset"] is None else given["offset"]
-    offset = _like_observed(offset, given["observed"], label("offset", key))
-    noise_sd = _like_observed(noise_sd, given["observed"], label("noise_sd", key))
+        matrix = square_matrix(noise_cov, labels, label("noise_cov", key), owner, row_numbers=True)
+        correlation = factor_noise(matrix, label("noise_cov", key), size, kept)
+
+    def read(name: str, value: Any, positive: bool) -> Any:
+        _require_layout(value, given["observed"], label(name, key))
+        return per_datum(value, size, label(name, key), positive=positive, kept=kept, labels=labels, owner=owner)
+
     return Readings(
         key,
         forward if kept.all() else forward.rows(np.flatnonzero(kept)),
         observed,
-        per_datum(offset, size, label("offset", key), kept=kept),
-        per_datum(noise_sd, size, label("noise_sd", key), positive=True, kept=kept),
+        read("offset", 0.0 if given["offset"] is None else given["offset"], False),
+        read("noise_sd", noise_sd, True),
         correlation,
         kept,
+        labels,
     )
 
 
-def read_data(domain: Domain, **given: Any) -> tuple[Readings, ...]:
-    """Each kind of data, from `forward`, `observed`, `offset`, `noise_sd` and `noise_cov`."""
+def read_data(domain: Domain, mu: Any, **given: Any) -> tuple[Readings, ...]:
+    """Each kind of data, from `forward`, `observed`, `offset`, `noise_sd` and `noise_cov`; `mu` only for its unit."""
     dicts = {name: value for name, value in given.items() if isinstance(value, Mapping) and not hasattr(value, "nnz")}
     if "forward" not in dicts:
         if dicts:
             raise TypeError(f"{next(iter(dicts))} is a dict, so forward must be one too, with the same keys.")
-        return (_one_kind(None, domain, given),)
+        return (_one_kind(None, domain, mu, given),)
     keys = list(dicts["forward"])
     if not keys:
         raise ValueError("forward is an empty dict.")
@@ -166,7 +248,7 @@ def read_data(domain: Domain, **given: Any) -> tuple[Readings, ...]:
         if not set(values) <= set(keys) or (name not in partial and len(values) < len(keys)):
             raise ValueError(f"{name} has the keys {list(values)}, but forward has {keys}.")
     kinds = tuple(
-        _one_kind(key, domain, {name: value.get(key) if name in dicts else value for name, value in given.items()})
+        _one_kind(key, domain, mu, {name: value.get(key) if name in dicts else value for name, value in given.items()})
         for key in keys
     )
     if len({kind.observed is None for kind in kinds}) > 1:

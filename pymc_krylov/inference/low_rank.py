@@ -71,8 +71,9 @@ class LowRankPosterior:
 
     def cov_product(self, x: Any) -> Array:
         """Γ̂x, for x of shape (n,), (n, b) or that of a field."""
+        x = self.problem.domain.align_columns(x, "x")
         prior = self.problem.prior @ x
-        block = np.reshape(np.asarray(x, dtype=float), (self.problem.domain.size, -1))
+        block = np.reshape(x, (self.problem.domain.size, -1))
         gains, images = self._values / (1 + self._values), self._basis[1]
         return prior - (images.T @ (gains[:, None] * (images @ block))).reshape(prior.shape)
 

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._checks import Array, one_of
+from .._checks import Array
 from .._errors import ConvergenceError
 from .._random import normal_rows
 from .._threads import slices, thread_count
@@ -17,12 +17,13 @@ from .planning import Budget
 from .results import Draws, Report
 from .samplers import Generators, Sampler, join
 
+PRECONDITIONERS = ("vecchia", "laplacian", "none")
 _MAXITER = 1500
 _CURE = 'Use method="exact", which draws from the same distribution and does not have this weakness.'
 
 
 def _factor(prior: BaseCovariance, preconditioner: str) -> Operator:
-    if one_of(preconditioner, "preconditioner", ("vecchia", "laplacian", "none")) == "none":
+    if preconditioner == "none":
         return Diagonal(np.full(prior.domain.size, prior.variance**-0.5))
     return prior.whitener[0] if preconditioner == "vecchia" else laplacian_whitener(prior)
 

@@ -8,19 +8,22 @@ import numpy as np
 
 from .._checks import Array, one_of, positive_number, whole_number
 from .._errors import warn
-from .._memory import parse_memory
+from .._labels import Labels, find_places
+from .._memory import parse_memory, require_memory
 from .._random import Seed, Streams
+from .._units import require_one_unit, unit_of
+from ..covariances.matrices import read_operator
 from ..operators.base import Operator
 from ..solvers.nystrom import Nystrom
 from .answers.functionals import Functional, condition, functional
 from .answers.sensors import Design, place_sensors
 from .answers.spread import Prediction, Spread, spread
 from .answers.validation import Check, LeaveOneOut, check_scales, leave_one_out
-from .data import field_operator, per_datum
+from .data import check_agreement, per_datum
 from .direct import Direct
 from .gaussian import Gaussian
 from .information import PROBES, Factored, Information, Traces, assemble, probe_traces
-from .method_two import LanczosSampler
+from .method_two import PRECONDITIONERS, LanczosSampler
 from .planning import Budget, plan_route
 from .results import Draws, Estimate, Report, Result
 from .samplers import Generators, Sampler, checked_count, perturb_and_solve
@@ -184,6 +187,7 @@ class Posterior(Result):
         )
 
     def sampler(self, draws: int, method: str = "exact", preconditioner: str = "vecchia") -> Sampler:
+        one_of(preconditioner, "preconditioner", PRECONDITIONERS)
         if one_of(method, "method", ("exact", "lanczos")) == "exact":
             return ExactSampler(self, draws)
         options = self.options
@@ -231,17 +235,19 @@ class Posterior(Result):
         )
         return Spread(flat.value.reshape(shape), flat.error.reshape(shape), flat.solves)
 
-    def _rows(self, source: Any, name: str) -> Operator:
+    def _rows(self, source: Any, name: str) -> tuple[Operator, Labels | None]:
         domain = self.problem.domain
         if not hasattr(source, "matvec") and not hasattr(source, "nnz"):
-            shape = np.shape(source)
-            if len(shape) == 1 or (shape == domain.shape and shape[-1] != domain.size):
-                source = np.reshape(domain.align(source, name), (1, -1))
-        return field_operator(source, domain, name)
+            shape, labels = np.shape(source), Labels.of(source)
+            labelled = labels and (labels.names or labels.indexed) and labels.size == domain.size
+            by_name = labels and labelled and find_places(labels, domain.labels) is not None
+            if len(shape) == 1 or by_name or (shape == domain.shape and shape[-1] != domain.size):
+                source = domain.align(source, name).reshape(1, -1)
+        return read_operator(source, domain, name)
 
     def functional(self, C: Any) -> Functional:
         """The mean (q,) and covariance (q, q) of C·s, by one solve for each of C's rows; a field counts as one row."""
-        return functional(self, self._rows(C, "C"))
+        return functional(self, self._rows(C, "C")[0])
 
     def predict(
         self, forward: Any, noise_sd: Any = None, *, offset: Any = 0.0, rng: Seed = 0, rtol: float = 0.02
@@ -251,14 +257,18 @@ class Posterior(Result):
         For new sites pass ``domain.observe(sites)``. The data's own offset does not carry over: give that of the new
         readings as `offset`. Up to 256 readings are solved for; more are treated as by `sd`.
         """
-        operator = self._rows(forward, "forward")
-        noise = 0.0 if noise_sd is None else per_datum(noise_sd, operator.shape[0], "noise_sd", positive=True)
-        offset = per_datum(offset, operator.shape[0], "offset")
+        operator, labels = self._rows(forward, "forward")
+        count = operator.shape[0]
+        if not (labels and (labels.indexed or labels.names)):
+            check_agreement({"offset": offset, "noise_sd": noise_sd}, None)
+            labels = None
+        require_one_unit({"offset": unit_of(offset), "noise_sd": unit_of(noise_sd)})
+        noise = 0.0 if noise_sd is None else per_datum(noise_sd, count, "noise_sd", positive=True, labels=labels)
+        offset = per_datum(offset, count, "offset", labels=labels)
         own = spread(self, operator, Streams.from_seed(rng), positive_number(rtol, "rtol"))
         total = np.hypot(own.value, noise)
-        return Prediction(
-            self.mean_of(operator) + offset, total, own.value, own.error * own.value / np.where(total > 0, total, 1.0)
-        )
+        error = own.error * own.value / np.where(total > 0, total, 1.0)
+        return Prediction(self.mean_of(operator) + offset, total, own.value, error, labels and labels.as_index())
 
     def correlation(self, cell: Any, *, rng: Seed = None, rtol: float = 0.02) -> Estimate:
         """The posterior correlation of every cell with `cell`: an index, flat or not, or a dict of coordinates."""
@@ -280,10 +290,10 @@ class Posterior(Result):
 
         With many candidates, draws pick a shortlist, so the choice is nearly greedy. The `.gains` are exact either way.
         """
-        operator, count = self._rows(candidates, "candidates"), whole_number(count, "count")
+        (operator, labels), count = self._rows(candidates, "candidates"), whole_number(count, "count")
         if count > operator.shape[0]:
             raise ValueError(f"count is {count}, but there are only {operator.shape[0]} candidates.")
-        white = operator.scaled(1 / per_datum(noise_sd, operator.shape[0], "noise_sd", positive=True))
+        white = operator.scaled(1 / per_datum(noise_sd, operator.shape[0], "noise_sd", positive=True, labels=labels))
         return place_sensors(self, white, count, Streams.from_seed(rng))
 
     def loo(self, *, rng: Seed = None, probes: int | None = None) -> LeaveOneOut:
@@ -306,7 +316,13 @@ class Posterior(Result):
         system, count = self.problem.system, whole_number(count, "count")
         if not system.size:
             return Estimate(np.zeros(0), np.zeros(0))
+        if count > (rank := min(system.forward.shape)) and count > 10_000:
+            raise ValueError(f"count is {count}, but there are only {rank} eigenvalues that are not zero.")
         width, stages = min(max(8, count // 3), system.size), []
+        basis = min(11 * width, system.size)
+        require_memory(
+            8.0 * (basis * (system.size + 6 * basis) + 4 * width * system.cov.shape[0]), f"count={count}", "Lower it."
+        )
         nystrom = Nystrom(system.signal, system.size, width, 9 * width, np.random.default_rng(0))
         for blocks in (7, 9):
             while nystrom.rank < min(blocks * width, system.size):

@@ -96,6 +96,7 @@ class LinearProblem:
         self._set_prior(cov, mu, lam)
         self.readings = read_data(
             self.domain,
+            mu,
             forward=forward,
             observed=observed,
             offset=offset,

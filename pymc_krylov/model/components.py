@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
 from .._checks import is_symbolic, one_of, positive_number, whole_number
 from .._compat import set_print_name
 from .._errors import warn
+from .._labels import bare
 from ..covariances.domains import Domain
 from ..inference.data import Readings, label, read_data
 from ..inference.hybrid import RULES
@@ -20,33 +20,23 @@ from ..inference.problem import require_covariance
 from ..ops.draws import FieldRV, Prior, ReadingsRV
 from ..ops.products import MatVec, flatten
 from . import dispatch  # noqa: F401  registers the step method
+from .dims import (
+    add_field_coordinates,
+    check_length_order,
+    data_dim,
+    field_dims,
+    labels_our_data,
+    release_name,
+    with_labels,
+)
 from .fields import find_field, names, random_inputs, refuse_unregistered
 from .linear import METHODS, LinearSource
 
 
-def _field_dims(model: Any, name: str, domain: Domain, dims: str | Sequence[str] | None) -> tuple[str, ...]:
-    chosen = domain.dims if dims is None else (dims,) if isinstance(dims, str) else tuple(dims)
-    if len(set(chosen)) != len(domain.shape) or len(chosen) != len(domain.shape):
-        raise ValueError(f"dims must hold {len(domain.shape)} distinct names, one for each axis, not {chosen}.")
-    for dim, own, size in zip(chosen, domain.dims, domain.shape):
-        if dim in ("chain", "draw", name) or dim in model.named_vars or "/" in dim:
-            raise ValueError(
-                f"{dim!r} cannot name a dimension: it is taken, or holds a '/'. Pass other names as dims=."
-            )
-        clash = dim in model.coords and int(model.dim_lengths[dim].eval()) != size
-        if not clash and (known := model.coords.get(dim)) is not None:
-            # Another name may carry labels of its own, but these must not mirror the field.
-            labels = np.asarray(pd.Index(known))
-            mirrored = domain.has_coordinates(own, labels[::-1])
-            clash = (dim == own or mirrored) and not domain.has_coordinates(own, labels)
-        if clash:
-            raise ValueError(
-                f"The model already has a dimension {dim!r} with other coordinates. Pass other names as dims=."
-            )
-    return chosen
-
-
 def _symbolic_mean(mu: Any, domain: Domain) -> Any:
+    if is_symbolic(bare(mu)) and (places := domain.places(mu, "mu")) is not None:
+        mu = bare(mu).ravel()[places]
+    mu = bare(mu)
     if not is_symbolic(mu):
         return pt.as_tensor_variable(domain.flat_field(mu, "mu").reshape(domain.shape))
     shape = mu.type.shape if None not in mu.type.shape else tuple(mu.shape.eval().tolist())
@@ -103,14 +93,16 @@ def _add_field(
     """Check everything first, so that a refused call leaves the model as it was."""
     domain = prior.domain
     for new in (name, *taken):
-        if model.name_for(new) in model.named_vars or new in model.coords or "/" in new:
+        taken_by_user = new in model.coords and not labels_our_data(model, new)
+        if model.name_for(new) in model.named_vars or taken_by_user or "/" in new:
             raise ValueError(f"{new!r} cannot name a variable: it is already in the model, or holds a '/'.")
-    chosen = _field_dims(model, name, domain, dims)
+    chosen = field_dims(model, name, domain, dims)
+    mu = with_labels(model, mu, {dim: own for dim, own in zip(chosen, domain.dims) if dim not in domain.dims})
     rv = FieldRV.build(prior, _symbolic_mean(mu, domain), _symbolic_lam(lam))
     refuse_unregistered(model.root, rv.owner.inputs, repr(name))
-    for dim, own in zip(chosen, domain.dims):
-        if dim not in model.coords:
-            model.add_coord(dim, domain.coords[own])
+    check_length_order(model.root, prior.cov.parameters, domain)
+    release_name(model, name)
+    add_field_coordinates(model, chosen, domain)
     return _register(model, rv, name, title, dims=chosen)
 
 
@@ -171,9 +163,9 @@ def KrylovLinearGaussian(
     rank = None if rank is None else whole_number(rank, "rank")
     rule, lam = (one_of(lam, "lam", RULES), 1.0) if isinstance(lam, str) else (None, lam)
     _refuse_random(model, forward=forward, observed=observed, noise_cov=noise_cov)
-    readings = read_data(
-        domain, forward=forward, observed=observed, offset=offset, noise_sd=noise_sd, noise_cov=noise_cov
-    )
+    given = {"observed": observed, "offset": offset, "noise_sd": noise_sd}
+    labelled = {key: with_labels(model, value) for key, value in given.items()}
+    readings = read_data(domain, mu, forward=forward, noise_cov=noise_cov, **labelled)
     if readings[0].observed is None:
         raise ValueError("observed is None. To plan a survey without data, use LinearProblem.")
     data = {f"{name}_obs" if kind.key is None else f"{name}_obs_{kind.key}": _observations(kind) for kind in readings}
@@ -190,7 +182,8 @@ def KrylovLinearGaussian(
     field = _add_field(model, name, "KrylovLinearGaussian", source, mu, lam, dims, list(data))
     for kind, (data_name, values) in zip(readings, data.items()):
         rv = ReadingsRV.build(kind, MatVec(kind.forward)(flatten(field)))
-        _register(model, rv, data_name, "Normal", observed=values)
+        own = data_dim(model, data_name, kind.labels, kind.kept)
+        _register(model, rv, data_name, "Normal", observed=values, dims=own)
     if rule is not None:  # so that prior draws have the fitted λ too
         source.field = find_field(model.root, field.name)
         source.refresh()

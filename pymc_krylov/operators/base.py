@@ -82,19 +82,23 @@ class Diagonal(Operator):
 
 
 class Selection(Operator):
-    """Picks the distinct entries `index` from a vector of length `size`."""
+    """Picks the entries `index` from a vector of length `size`."""
 
     def __init__(self, index: Array, size: int) -> None:
         self.index = index
         self.shape = (len(index), size)
         self.cost = 20.0 * size
+        self._distinct = len(np.unique(index)) == len(index)
 
     def apply(self, block: Array) -> Array:
         return block[self.index]
 
     def adjoint(self, block: Array) -> Array:
         result = np.zeros((self.shape[1], block.shape[1]), block.dtype)
-        result[self.index] = block
+        if self._distinct:
+            result[self.index] = block
+        else:
+            np.add.at(result, self.index, block)
         return result
 
 

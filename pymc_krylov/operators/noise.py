@@ -28,14 +28,14 @@ class NoiseFactor:
 
 def factor_noise(source: Any, name: str, size: int, kept: Array) -> NoiseFactor:
     """The factor of the rows and columns `kept` of a dense or sparse covariance of `size` data."""
-    matrix = sparse_matrix(source, name) if sparse.issparse(source) else real_array(source, name)
+    matrix = sparse_matrix(source, name) if sparse.issparse(source) else real_array(source, name, allow_missing=True)
     if matrix.shape != (size, size):
         raise ValueError(
             f"{name} has shape {matrix.shape}, but {size} data need ({size}, {size}). "
             "For independent noise pass standard deviations as noise_sd."
         )
     matrix = matrix[kept][:, kept]
-    require_symmetric(matrix, name)
+    require_symmetric(matrix if sparse.issparse(matrix) else real_array(matrix, name), name)
     try:
         return _factor_sparse(matrix) if sparse.issparse(matrix) else _factor_dense(matrix)
     except (linalg.LinAlgError, RuntimeError) as error:

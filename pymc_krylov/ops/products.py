@@ -6,7 +6,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
+from .._checks import real_array
+from .._labels import Labels, match_labels
 from ..covariances.base import BaseCovariance
+from ..covariances.matrices import check_layout, read_operator
 from ..operators.adapters import as_operator
 from ..operators.base import Operator
 from .base import KrylovOp
@@ -49,6 +52,21 @@ def flatten(x: Any) -> Any:
     return x.ravel() if None in x.type.shape else x.reshape((int(np.prod(x.type.shape)),))
 
 
+def _forward_product(source: Any, x: Any) -> Any:
+    # A field knows its domain, which the operator's labels can then be held against.
+    domain = getattr(getattr(getattr(getattr(x, "owner", None), "op", None), "source", None), "domain", None)
+    if domain is not None and Labels.of(source) is not None:
+        return MatVec(read_operator(source, domain, "operator")[0])(flatten(x))
+    own, entries = Labels.of(source), Labels.of(x)
+    if own and entries and len(own.shape) == 2:
+        places = match_labels(entries, own.on_axes([1]), "x", "the columns of operator")
+        x = real_array(x, "x").ravel()[... if places is None else places]
+    x = pt.as_tensor_variable(x)
+    if None not in x.type.shape:
+        check_layout(getattr(source, "dims", None), x.type.shape, "operator", "x")
+    return MatVec(as_operator(source, "operator"))(flatten(x))
+
+
 def matvec(operator: Any, x: Any) -> Any:
     """The differentiable product of a forward operator, or of a covariance, with a field.
 
@@ -65,9 +83,9 @@ def matvec(operator: Any, x: Any) -> Any:
     TensorVariable
         A vector with one value for each row; for a covariance, a tensor of the shape of `x`.
     """
-    x = pt.as_tensor_variable(x)
     if not isinstance(operator, BaseCovariance):
-        return MatVec(as_operator(operator, "operator"))(flatten(x))
+        return _forward_product(operator, x)
+    x = pt.as_tensor_variable(x if Labels.of(x) is None else operator.domain.align(x, "x"))
     if None not in x.type.shape:
         operator.domain.check_field_shape(x.type.shape, "x")
     for _, term in operator.terms:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import linalg
@@ -49,12 +49,18 @@ class Prediction(Result):
         That of a new reading, with its noise; equal to `field_sd` if no noise was given.
     sd_error
         The error of `sd`.
+    index
+        The labels of the rows of `forward`, such as the index of the table of sites; or None.
     """
 
     mean: Array
     sd: Array
     field_sd: Array
     sd_error: Array
+    index: Any = None
+
+    def _shown(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "index"}
 
 
 def prior_variances(cov: BaseCovariance, operator: Operator | None) -> Array | None:
