@@ -6,13 +6,11 @@ from pathlib import Path
 
 import psutil
 
+from ._cgroups import memory_files
 from ._checks import positive_number
 
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
-_CONTAINER_FILES = [
-    ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.stat", "anon"),
-    ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "/sys/fs/cgroup/memory/memory.stat", "total_rss"),
-]
+_CONTAINER_FILES = memory_files()
 
 
 def available_memory() -> float:

@@ -4,6 +4,7 @@ Compiled kernels are serial and release the GIL; `parallel_map` runs them in thr
 one call. Numba's own thread pool is avoided, since forked chains die if the parent has used it.
 """
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -14,10 +15,13 @@ from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from ._cgroups import cpu_quota
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _local = threading.local()
+_QUOTA = cpu_quota()
 
 
 def thread_count() -> int:
@@ -25,8 +29,12 @@ def thread_count() -> int:
     if (limit := getattr(_local, "limit", None)) is not None:
         return limit
     if setting := os.environ.get("PYMC_KRYLOV_THREADS"):
-        return max(1, int(setting))
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        try:
+            return max(1, int(setting))
+        except ValueError:
+            raise ValueError(f"PYMC_KRYLOV_THREADS must be a whole number, not {setting!r}.") from None
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(cores, _QUOTA))
 
 
 @cache
@@ -37,12 +45,16 @@ def _blas() -> ThreadpoolController:
 
 
 @contextmanager
-def limit_threads(count: int) -> Iterator[None]:
-    """Limit this package and BLAS to `count` threads; a lower limit on BLAS stays."""
-    previous = getattr(_local, "limit", None)
+def limit_threads(count: int | None = None) -> Iterator[None]:
+    """Limit this package and BLAS to `count` threads; by default to `thread_count`, as BLAS knows of no quota.
+
+    A BLAS that is within the limit is left alone, so threads that overlap never restore each other's limit.
+    """
+    previous, count = getattr(_local, "limit", None), count or thread_count()
+    above = [library.filepath for library in _blas().lib_controllers if library.num_threads > count]
     _local.limit = count
     try:
-        with _blas().limit(limits=min([count] + [library.num_threads for library in _blas().lib_controllers])):
+        with _blas().select(filepath=above).limit(limits=count) if above else nullcontext():
             yield
     finally:
         _local.limit = previous
@@ -50,11 +62,7 @@ def limit_threads(count: int) -> Iterator[None]:
 
 def cholesky_threads(order: int) -> AbstractContextManager[None]:
     """OpenBLAS's threaded factorisation crashes the process on a large matrix: on two threads, from order 24,000 or less."""
-    return limit_threads(1) if order > 15_000 else nullcontext()
-
-
-def _become_worker() -> None:
-    _local.limit = 1
+    return limit_threads(1 if order > 15_000 else None)
 
 
 def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
@@ -62,9 +70,11 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> l
     items = list(items)
     workers = min(thread_count(), len(items))
     if workers <= 1:
-        return [function(item) for item in items]
-    with _blas().limit(limits=1), ThreadPoolExecutor(workers, initializer=_become_worker) as pool:
-        return list(pool.map(function, items))
+        with nullcontext() if getattr(_local, "limit", None) else limit_threads():
+            return [function(item) for item in items]
+    # OpenBLAS's own pool has one limit for the process; MKL and OpenMP have one for each thread.
+    with limit_threads(1), ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(limit_threads(1)(function), items))
 
 
 def slices(size: int, width: int) -> list[slice]:

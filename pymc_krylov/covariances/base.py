@@ -109,7 +109,7 @@ class BaseCovariance(Operator):
     def whitener(self) -> tuple[Operator, Operator]:
         """G and G⁻¹, with GᵀG ≈ Q⁻¹."""
         if not self.has_entries:
-            scale = np.full(self.domain.size, np.sqrt(self.variance))
+            scale = np.full(self.domain.size, np.sqrt(self.variance) if self.variance > 0 else 1.0)
             return Diagonal(1 / scale), Diagonal(scale)
         neighbours = find_neighbours(self.metric_positions(), self.neighbour_count)
         vecchia = VecchiaFactor(neighbours, self.blocks, ROUNDING)

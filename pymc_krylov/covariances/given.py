@@ -6,13 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from .._checks import Array, real_array, require_symmetric
+from .._errors import warn
 from ..operators.adapters import External, sparse_matrix
-from ..operators.base import Dense, Operator
+from ..operators.base import Dense, Diagonal, Operator
 from ..operators.sparse import Sparse
-from ..solvers.lanczos import Lanczos
-from .base import BaseCovariance
+from .base import DENSE_ROOT_SIZE, BaseCovariance
+from .definite import IndefiniteError, matrix_negativity, matrix_scales, product_negativity, product_scales
 from .domains import Domain
-from .roots import DenseRoot, Root, dense_root
+from .roots import DenseRoot, LanczosRoot, Root, dense_root
 
 
 class Given(BaseCovariance):
@@ -31,17 +32,28 @@ class Given(BaseCovariance):
             matrix = (matrix + matrix.T) / 2
             self.operator = Sparse(sparse.csr_array(matrix)) if sparse.issparse(matrix) else Dense(matrix)
         self.has_entries = not isinstance(self.operator, External)
+        self._scales = matrix_scales(matrix) if self.has_entries else product_scales(self.operator.apply, domain.size)
         self._refuse_indefinite()
 
+    def _negativity(self, scales: Array) -> float:
+        if self.has_entries and len(scales) <= DENSE_ROOT_SIZE:
+            return matrix_negativity(self.dense() / scales / scales[:, None])
+        return product_negativity(lambda x: self.operator.apply(x / scales[:, None]) / scales[:, None], len(scales))
+
     def _refuse_indefinite(self) -> None:
-        process = Lanczos(
-            self.operator.apply, np.random.default_rng(0).normal(size=(self.shape[0], 1)), keep_basis=True
-        )
-        for _ in range(min(50, self.shape[0])):
-            process.advance()
-        values = process.ritz(0)[0]
-        if values[0] < -1e-6 * abs(values[-1]) or values[-1] <= 0:
-            raise ValueError(f"cov is not positive semidefinite: it has an eigenvalue of {values[0]:.3g} or less.")
+        if share := self._negativity(np.ones(self.domain.size)):
+            raise IndefiniteError("cov", share, "Set its negative eigenvalues to zero, or build it as F @ F.T.")
+        negative = self._scales is not None and self._negativity(self._scales)
+        if negative and not self.has_entries and self.domain.size <= DENSE_ROOT_SIZE:
+            self._scales = matrix_scales(self.dense())  # only the entries tell pinned cells from small units
+            negative = self._scales is not None and self._negativity(self._scales)
+        if negative:
+            self._scales = None
+            warn(
+                "cov is not positive semidefinite among its cells of small variance. That is harmless if they are "
+                "meant to be fixed and hold only rounding: set their rows and columns to zero. If they are in a "
+                "smaller unit, their part of cov is wrong, and so are their draws."
+            )
 
     def _make_product(self) -> Operator:
         return self.operator
@@ -49,10 +61,21 @@ class Given(BaseCovariance):
     def _make_root(self) -> Root:
         if isinstance(self.operator, Dense):
             return DenseRoot(dense_root(self.operator.matrix))
-        return super()._make_root()
+        if self.has_entries or self._scales is None or self.domain.size <= DENSE_ROOT_SIZE:
+            return super()._make_root()
+        # The symmetric root serves if a trial shows that it can be made accurate in the smallest unit too.
+        factor, inverse = self.whitener
+        unit = min(1.0, 4 * float(factor.apply(self._scales[:, None]).min()))
+        plain = LanczosRoot(self.apply, factor, inverse, unit)
+        trial = np.random.default_rng(0).normal(size=(1, self.domain.size))
+        if unit == 1 or (unit > 1e-4 and plain.apply(trial, 2e-3)[1][0] <= 2e-3):
+            return plain
+        return LanczosRoot(self.apply, Diagonal(1 / self._scales), Diagonal(self._scales))
 
     def blocks(self, index: Array) -> Array:
         assert isinstance(self.operator, Dense | Sparse)
+        if isinstance(self.operator, Sparse) and len(index) == 1:
+            return self.operator.matrix[index[0]][:, index[0]].toarray()[None]
         rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None, :])
         return np.asarray(self.operator.matrix[rows.ravel(), columns.ravel()]).reshape(rows.shape)
 

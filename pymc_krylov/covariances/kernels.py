@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy import special
 
 from .._checks import Array, is_symbolic, positive_number
+from .._compile import compiled
 
 
 def matern_correlation(distance: Array, nu: float) -> Array:
@@ -37,7 +37,7 @@ def matern_correlation(distance: Array, nu: float) -> Array:
     return np.where(np.isfinite(values), values, 1.0)
 
 
-@njit(nogil=True, cache=True)
+@compiled()
 def _distances(first: Array, second: Array, out: Array) -> None:
     """Between the rows of `first` and the columns of `second`. Unlike `cdist`, it can write float32 directly."""
     squares = np.empty(second.shape[1])
@@ -55,6 +55,8 @@ class Kernel(ABC):
 
     #: Whether its values are cheap enough to compute afresh for every product.
     closed_form = False
+    #: Whether it is known to be a covariance on any cells. Others are tested on the cells that they get.
+    definite = True
 
     @abstractmethod
     def __call__(self, lags: Sequence[Array]) -> Array:

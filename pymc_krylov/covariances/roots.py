@@ -9,10 +9,11 @@ from scipy import linalg
 
 from .._checks import Array
 from .._random import normal_rows
-from .._threads import cholesky_threads, slices
+from .._threads import cholesky_threads, limit_threads, slices
 from ..operators.base import Operator
 from ..solvers.cg import BlockMap
 from ..solvers.lanczos import lanczos_root
+from .definite import IndefiniteError, matrix_scales, negative_share
 
 _NOISE_AT_ONCE = 2**19
 _MAX_STEPS = 300
@@ -40,18 +41,28 @@ class Root(ABC):
         return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
 
+def _symmetric_root(matrix: Array) -> tuple[Array, float]:
+    with limit_threads():
+        values, vectors = linalg.eigh(matrix, driver="evd")
+        return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T, negative_share(values)
+
+
 def dense_root(matrix: Array, name: str = "cov") -> Array:
     """The Cholesky factor or, for a matrix that is singular to rounding, the symmetric root."""
     with cholesky_threads(len(matrix)):
         lower, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
     if not failed and (np.diag(lower) ** 2 > 1e-10 * np.diag(matrix)).all():
         return lower
-    values, vectors = linalg.eigh(matrix, driver="evd")
-    if values[0] < -1e-6 * abs(values[-1]):
-        raise ValueError(
-            f"{name} is not positive semidefinite: its eigenvalues run from {values[0]:.3g} to {values[-1]:.3g}."
-        )
-    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    if (scales := matrix_scales(matrix)) is not None:
+        # Eigenvalues lose the cells with small units. Take the correlations' root, and rotate it to be symmetric.
+        root, negative = _symmetric_root(matrix / scales / scales[:, None])
+        if not negative:
+            root *= scales[:, None]
+            return root @ linalg.polar(root)[0].T
+    root, negative = _symmetric_root(matrix)
+    if negative:
+        raise IndefiniteError(name, negative)
+    return root
 
 
 class DenseRoot(Root):
@@ -69,13 +80,16 @@ class DenseRoot(Root):
 
 
 class LanczosRoot(Root):
-    """E = G⁻¹(GQGᵀ)^(1/2), which is a root for any invertible G, and quick if GᵀG ≈ Q⁻¹."""
+    """E = G⁻¹(GQGᵀ)^(1/2), which is a root for any invertible G, and quick if GᵀG ≈ Q⁻¹.
+
+    Errors are counted in a `unit` of the sd that G whitens.
+    """
 
     name = "preconditioned Lanczos"
     iterative = True
 
-    def __init__(self, product: BlockMap, factor: Operator, inverse: Operator) -> None:
-        self.product, self.factor, self.inverse = product, factor, inverse
+    def __init__(self, product: BlockMap, factor: Operator, inverse: Operator, unit: float = 1.0) -> None:
+        self.product, self.factor, self.inverse, self.unit = product, factor, inverse, unit
         self.size = self.cells = factor.shape[0]
 
     def whitened(self, block: Array) -> Array:
@@ -87,8 +101,8 @@ class LanczosRoot(Root):
         for steps in (32, _MAX_STEPS):
             pending = np.flatnonzero(errors > tol)
             for part in slices(len(pending), _BASIS_ENTRIES // (steps * self.size)):
-                run = lanczos_root(self.whitened, noise[pending[part]].T, tol, steps)
-                values[pending[part]], errors[pending[part]] = self.inverse.apply(run.values).T, run.errors
+                run = lanczos_root(self.whitened, noise[pending[part]].T, tol * self.unit, steps)
+                values[pending[part]], errors[pending[part]] = self.inverse.apply(run.values).T, run.errors / self.unit
         return values, errors
 
 

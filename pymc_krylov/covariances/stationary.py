@@ -15,6 +15,7 @@ from .._units import require_one_unit, unit_of
 from ..operators.base import Dense, Operator
 from .base import DENSE_PRODUCT_SIZE, DENSE_ROOT_SIZE, BaseCovariance
 from .circulant import circulant_root
+from .definite import IndefiniteError, matrix_negativity, product_negativity
 from .domains import Domain, Grid
 from .kernels import Kernel, MaternKernel
 from .layered import Layered, suits_layers
@@ -22,11 +23,30 @@ from .roots import KroneckerRoot, Root
 from .tiled import Tiled
 from .toeplitz import Toeplitz
 
+_ADVICE = "Cosine, for one, is a covariance only along one axis: multiply one for each of the active_dims."
+
 
 class Stationary(BaseCovariance):
     def __init__(self, domain: Domain, kernel: Kernel) -> None:
         super().__init__(domain)
         self.kernel = kernel
+        if not kernel.definite and not kernel.parameters:
+            self._refuse_indefinite()
+
+    def _refuse_indefinite(self) -> None:
+        """Test patches of cells, from the closest to the whole domain; and all of them, if that is cheap."""
+        size, rng = self.domain.size, np.random.default_rng(0)
+        if size <= DENSE_PRODUCT_SIZE:
+            shares = [matrix_negativity(self.dense())]
+        else:
+            positions = self.metric_positions()
+            nearest = np.argsort(np.square(positions - positions[size // 2]).sum(axis=1))
+            patches = np.array([rng.choice(nearest[: int(n)], 200, replace=False) for n in np.geomspace(201, size, 3)])
+            shares = [matrix_negativity(block) for block in self.blocks(patches)]
+            if self._toeplitz is not None:
+                shares.append(product_negativity(self._toeplitz.apply, size))
+        if max(shares):
+            raise IndefiniteError(f"The kernel of {self}", max(shares), _ADVICE)
 
     @property
     def parameters(self) -> list[Any]:
@@ -80,6 +100,9 @@ class Stationary(BaseCovariance):
         # Past these sizes of the torus, a dense factor or Lanczos draws faster.
         growth = 8 if size <= DENSE_ROOT_SIZE else 64
         embedded = circulant_root(self.kernel, self.even_grid, growth) if self.even_grid else None
+        doubtful = not (embedded or self.kernel.definite or size <= DENSE_ROOT_SIZE)
+        if doubtful and (share := product_negativity(self.apply, size)):  # Lanczos's root would hide it
+            raise IndefiniteError(f"The kernel of {self}", share, _ADVICE)
         return embedded or super()._make_root()
 
     def metric_positions(self) -> Array:

@@ -4,17 +4,17 @@ import math
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 from scipy import fft
 
 from .._checks import Array
+from .._compile import compiled
 from .._threads import parallel_map, slices, thread_count
 from ..operators.base import Operator
 
 _CHUNK_CELLS = 2**17  # padded cells transformed together: few enough to stay in the cache
 
 
-@njit(nogil=True, cache=True)
+@compiled()
 def _gather(table: Array, offsets: Array) -> Array:
     """table[Σ|offsets of i − offsets of j|] for each pair in each set; `offsets` is (sets, dim, size)."""
     sets, dim, size = offsets.shape

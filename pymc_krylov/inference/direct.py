@@ -1,22 +1,27 @@
 """Small problems, by a Cholesky factor of the smaller of the two equivalent matrices."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
 from .._checks import Array
-from .._errors import ConvergenceError
+from .._errors import ConvergenceError, warn
+from .._memory import require_memory
 from .._threads import cholesky_threads, parallel_map, slices
-from ..covariances.base import BaseCovariance
+from ..covariances.base import DENSE_ROOT_SIZE, BaseCovariance
 from ..covariances.roots import dense_root
 from ..operators.base import Operator
+from ..solvers._numba import column_norms
 from ..solvers.cg import BlockMap
-from .system import DataSpace, System
+from .system import DataSpace, Solution, System
 
 _PANEL = 64
 #: Triangular matrices are multiplied in tiles of this order, to skip their zeros.
 _TILE = 256
+#: A Cholesky factor loses about as many digits as its matrix's condition has. Past this, QR takes over.
+_STIFF = 1e9
 
 
 def _costs(system: System) -> tuple[float, float]:
@@ -82,6 +87,16 @@ def _divide(lower: Array, other: Array) -> Array:
     return other
 
 
+def _stacked_factor(system: System, root: Array) -> Array:
+    """The Cholesky factor of I + EᵀÃᵀÃE from the QR factorisation of [I; ÃE], which squares no condition number."""
+    upper = np.eye(len(root), order="F")
+    for part in slices(system.size, min(_TILE, 2**24 // system.size)):
+        rows = system.forward.adjoint(np.eye(system.size, part.stop - part.start, -part.start)).T @ root
+        upper = linalg.lapack.dtpqrt(0, min(32, len(root)), upper, rows, overwrite_a=True, overwrite_b=True)[0]
+    upper *= np.sign(np.diag(upper))[:, None]
+    return upper.T
+
+
 class Factorisation:
     """C⁻¹ = FᵀF; or, with the posterior covariance FᵀF from I + EᵀÃᵀÃE, Woodbury's C⁻¹ = I − ÃFᵀFÃᵀ.
 
@@ -90,23 +105,34 @@ class Factorisation:
 
     def __init__(self, system: System) -> None:
         matrix, root = small_matrix(system)
-        self._forward, self._in_data, size = system.forward, root is None, len(matrix)
-        self.name = f"Cholesky factor of order {size}"
-        self.cost = 2.5 * size**2
-        matrix[np.diag_indices(size)] += 1
-        with cholesky_threads(size):
-            lower, failed = linalg.lapack.dpotrf(matrix, lower=True, overwrite_a=True) if size else (matrix, 0)
-        if failed:
+        (m, n), self._forward = system.forward.shape, system.forward
+        matrix[np.diag_indices(len(matrix))] += 1
+        diagonal = np.diag(matrix).copy()
+        with cholesky_threads(len(matrix)):
+            lower, failed = linalg.lapack.dpotrf(matrix, lower=True, overwrite_a=True) if m else (matrix, 0)
+        pivots, condition = np.diag(lower).copy(), diagonal.sum()
+        if root is None and m and not failed:
+            lower = linalg.lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
+            condition = diagonal @ np.einsum("ij,ij->j", lower, lower) / 100  # no Woodbury, so fewer digits cancel
+        self.stiff = bool(failed or condition > _STIFF)
+        #: E and the factor L of I + EᵀÃᵀÃE, kept where the system must be solved as least squares.
+        self.least_squares: tuple[Array, Array] | None = None
+        if self.stiff and (root is not None or n <= max(2 * m, DENSE_ROOT_SIZE)):
+            assert isinstance(system.cov, BaseCovariance)
+            del matrix, lower
+            require_memory(24.0 * n**2, "Factorising for data this precise", 'Use solver="krylov".')
+            root = _upper_root(system.cov) if root is None else root
+            lower = _stacked_factor(system, root)
+            pivots, self.least_squares, root = np.diag(lower), (root, lower), root.copy(order="F")
+        elif failed:
             raise ConvergenceError(
                 "The data's covariance is not positive definite in float64: the noise is too small against the "
                 "signal, or cov is not positive semidefinite. Check the units of noise_sd and cov."
             )
+        self._in_data, self.name, self.cost = root is None, f"Cholesky factor of order {len(lower)}", 2.5 * lower.size
         #: log det C
-        self.logdet = 2 * float(np.log(np.diag(lower)).sum())
-        if root is not None:
-            self._factor = _divide(lower, root.T)
-        else:
-            self._factor = linalg.lapack.dtrtri(lower, lower=True, overwrite_c=True)[0] if size else lower
+        self.logdet = 2 * float(np.log(pivots).sum())
+        self._factor = lower if root is None else _divide(lower, root.T)
 
     @cached_property
     def dof(self) -> float:
@@ -144,9 +170,9 @@ class Factorisation:
         """The diagonal of WᵀC⁻¹W, where that is cheap. `independent` is the diagonal of WᵀW, if W is diagonal."""
         if self._in_data:
             return self._squares(whitener.adjoint, whitener.shape[0])
-        if independent is None:
+        if independent is None or self._leverages.max() > 1 - 1e-9:
             return None
-        return independent * np.maximum(1 - self._leverages, 1e-15)
+        return independent * (1 - self._leverages)
 
     def _small_solve(self, block: Array) -> Array:
         panels = slices(len(block), _TILE)
@@ -171,9 +197,48 @@ class Direct(DataSpace):
     def __init__(self, system: System) -> None:
         self.system, self.factor = system, Factorisation(system)
         super().__init__(self.factor, single=False)
-        self.name = self.factor.name
+        self.name, self.stiff = self.factor.name, self.factor.stiff
+        self._floor = self._rounding_of_prior() if self.factor.least_squares else 0.0
+
+    def _rounding_of_prior(self) -> float:
+        """About how many posterior sds a solution moves if Q is replaced by EEᵀ, which equals it only to rounding."""
+        assert self.factor.least_squares is not None
+        system, root = self.system, self.factor.least_squares[0]
+        dual = self._certify(system, np.random.default_rng(0).normal(size=(system.size, 8)), None)[1]
+        gap = system.forward.apply(system.cov.apply(dual) - root @ (root.T @ dual))
+        weights, *_, step = self._certify(system, gap, None)
+        return 3 * float(np.hypot(column_norms(weights), column_norms(np.ascontiguousarray(step))).max())
+
+    def solve(
+        self, system: System, rhs: Array, tol: float, maxiter: int | None, *, aim: float | None = None
+    ) -> Solution:
+        solution = super().solve(system, rhs, tol, maxiter, aim=aim)
+        if system is not self.system or not self._floor:
+            return solution
+        if self._floor > tol:
+            warn(
+                f"The data are so precise that the rounding of cov can move the results by {self._floor:.2g} posterior "
+                f"sd, above tol={tol:g}. Use a rougher prior or a larger noise_sd, or raise tol."
+            )
+        return replace(solution, errors=solution.errors + self._floor)
+
+    def _certify(self, system: System, rhs: Array, state: Array | None) -> tuple[Array, Array, Array, Array, Array]:
+        if system is not self.system or self.factor.least_squares is None:
+            return super()._certify(system, rhs, state)
+        # The iterate u minimises ‖rhs − ÃEu‖² + ‖u‖². For its gradient g, ‖L⁻¹g‖ is the error in posterior sds.
+        root, lower = self.factor.least_squares
+        state = np.zeros((len(root), rhs.shape[1])) if state is None else state
+        update = root @ state
+        weights = rhs - system.forward.apply(update)
+        half = linalg.solve_triangular(lower, root.T @ system.forward.adjoint(weights) - state, lower=True)
+        step = linalg.solve_triangular(lower, half, lower=True, trans="T")
+        weights -= system.forward.apply(root @ step)  # or Ãᵀ would magnify their rounding
+        # L is exact only to rounding, and a gradient this small is mostly rounding too.
+        errors = 2 * column_norms(np.ascontiguousarray(half)) + 1e-15 * column_norms(rhs)
+        return weights, system.forward.adjoint(weights), update, errors, step
 
     def _correct(self, system: System, residual: Array, reduction: Array, maxiter: int) -> tuple[Array, Array]:
-        if system is self.system:
-            return self.factor.precondition(residual), np.zeros(residual.shape[1], int)
-        return super()._correct(system, residual, reduction, maxiter)
+        if system is not self.system:
+            return super()._correct(system, residual, reduction, maxiter)
+        change = residual if self.factor.least_squares else self._change(system, self.factor.precondition(residual))
+        return change, np.zeros(residual.shape[1], int)

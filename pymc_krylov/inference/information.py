@@ -111,8 +111,10 @@ def probe_traces(system: System, near: Factored, streams: Streams, rtol: float, 
         wanted = min(_MAX_PROBES, PROBES * math.ceil(1.1 * excess**2 * wanted / PROBES))
     if excess > 1:
         warn(f"After {wanted} probes φ_D is {logdet}, short of rtol={rtol:g}. More memory would allow a higher rank.")
+    # Products with K are rounded at the scale of its norm, and so are the small eigenvalues of C.
+    bias += 2e-15 * system.norm
     return Traces(
-        logdet,
+        mean_estimate(samples[0], known=near.logdet, bias=bias),
         mean_estimate(samples[1], known=known_dof, bias=bias),
         mean_estimate(samples[0] - samples[1], known=near.logdet - known_dof, bias=bias),
     )

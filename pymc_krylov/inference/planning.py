@@ -10,7 +10,7 @@ import numpy as np
 
 from .._errors import ConvergenceError
 from .._memory import available_memory, require_memory
-from .._threads import thread_count
+from .._threads import limit_threads, thread_count
 from ..covariances.base import BaseCovariance
 from ..covariances.domains import Grid
 from ..solvers.nystrom import LowRankPreconditioner, Nystrom
@@ -23,6 +23,8 @@ from .system import DataSpace, Route, System
 _TRIVIAL_COST = 1e10
 #: Float32 leaves no digits for the small eigenvalues once ‖K‖ passes this.
 _SINGLE_LIMIT = 1e8
+#: Past this ‖K‖, rounding stalls iterations so often that a factor is taken if it costs under a minute or so.
+_STIFF_LIMIT, _BEARABLE_COST = 1e11, 2e12
 _WIDTH = 32
 
 
@@ -147,6 +149,7 @@ def _parameter_space(system: System, solves: int, budget: Budget, low_rank: LowR
     return route if affordable > 10 and _trial(route, system, min(affordable, 3000)) < np.inf else None
 
 
+@limit_threads()
 def plan_route(system: System, solves: int, solver: str, budget: Budget, *, in_data_space: bool = False) -> Route:
     """The route that should be quickest for `solves` right-hand sides, set up and ready."""
     if solver == "direct" or system.size == 0:
@@ -155,6 +158,8 @@ def plan_route(system: System, solves: int, solver: str, budget: Budget, *, in_d
         return Direct(system)
     direct = direct_cost(system, solves) if solver == "auto" and direct_memory(system) <= budget.total else np.inf
     if direct <= _TRIVIAL_COST + 12 * solves * system.cost:
+        return Direct(system)
+    if direct <= _BEARABLE_COST and system.norm > _STIFF_LIMIT:
         return Direct(system)
     if reads_points(system) and 600 * system.size < budget.total:
         if direct <= setup_cost(system) + 15 * solves * (system.cost + 400 * system.size):

@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from numba import njit
 
 from .._checks import Array
+from .._compile import compiled
 from .._threads import slices
 from ..covariances.base import BaseCovariance
 from ..operators.sparse import padded_rows
@@ -47,7 +47,7 @@ def data_neighbours(system: System) -> Neighbours:
     return find_neighbours(sites, _sizes(system)[1])
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _data_covariances(between_cells: Array, weights: Array, out: Array) -> None:
     """The lower triangles of I + W Q Wᵀ, for sets of readings that have `weights` (set, reading, cell)."""
     count, size, cells = weights.shape

@@ -2,14 +2,16 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
 from .._checks import Array
 from .._errors import ConvergenceError
+from .._threads import limit_threads
 from ..operators.base import Operator
-from ..solvers._numba import column_norms
+from ..solvers._numba import column_dots, column_norms
 from ..solvers.cg import conjugate_gradients
 from .results import Report
 
@@ -37,6 +39,12 @@ class System:
     @property
     def cost(self) -> float:
         return 2 * self.forward.cost + self.cov.cost + 100.0 * self.size
+
+    @cached_property
+    def norm(self) -> float:
+        """About ‖K‖, from below."""
+        image = self.signal(np.random.default_rng(0).normal(size=(self.size, 1)))
+        return float(np.linalg.norm(self.signal(image)) / (np.linalg.norm(image) or 1.0))
 
     def signal(self, block: Array) -> Array:
         """K block, where K = ÃQÃᵀ."""
@@ -100,6 +108,7 @@ class Route(ABC):
         worst = float(errors.max(initial=0.0))
         return Report(self.solver, self.name, worst <= tol, int(iterations.max(initial=0)), worst)
 
+    @limit_threads()
     def solve(
         self, system: System, rhs: Array, tol: float, maxiter: int | None, *, aim: float | None = None
     ) -> Solution:
@@ -141,22 +150,34 @@ class Route(ABC):
 
 
 class DataSpace(Route):
-    """Conjugate gradients on C. The residual's 2-norm bounds the error in posterior sds."""
+    """Conjugate gradients on C. The residual's 2-norm bounds the error in posterior sds.
+
+    Where K is huge, it magnifies the rounding of Ãᵀy beyond `tol`. So a `stiff` iterate holds the dual x below y,
+    and sums its corrections apart. The bound is then ‖rhs − y − ÃQx‖ plus the Q-norm of Ãᵀy − x.
+    """
 
     def __init__(self, preconditioner: Preconditioner, *, single: bool) -> None:
-        self.preconditioner, self.single = preconditioner, single
+        self.preconditioner, self.single, self.stiff = preconditioner, single, not single
         self.name = f"data space, {preconditioner.name}"
 
     def _certify(self, system: System, rhs: Array, state: Array | None) -> tuple[Array, Array, Array, Array, Array]:
         if state is None:
             zero = np.zeros((system.cov.shape[0], rhs.shape[1]))
             return np.zeros_like(rhs), zero, zero, column_norms(rhs), rhs
-        dual = system.forward.adjoint(state)
+        weights = state[: system.size]
+        pulled = system.forward.adjoint(weights)
+        dual = state[system.size :] if self.stiff else pulled
         update = system.cov.apply(dual)
-        residual = rhs - state - system.forward.apply(update)
-        return state, dual, update, column_norms(residual), residual
+        residual = rhs - weights - system.forward.apply(update)
+        errors = column_norms(residual)
+        if self.stiff:
+            errors += np.sqrt(np.abs(column_dots(pulled - dual, system.cov.apply(pulled - dual))))
+        return weights, dual, update, errors, residual
+
+    def _change(self, system: System, weights: Array) -> Array:
+        return np.vstack([weights, system.forward.adjoint(weights.astype(np.float64))]) if self.stiff else weights
 
     def _correct(self, system: System, residual: Array, reduction: Array, maxiter: int) -> tuple[Array, Array]:
         target = reduction * column_norms(residual)
         run = conjugate_gradients(system.apply, self.preconditioner.precondition, residual, target, maxiter)
-        return run.solution, run.iterations
+        return self._change(system, run.solution), run.iterations

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .._checks import Array
+from .._compile import compiled
 
 
 @intrinsic(prefer_literal=True)
@@ -53,7 +54,7 @@ def _row_times_panel(
     return types.void(values, columns, block, target, types.intp, width), generate
 
 
-@njit(nogil=True, cache=True)
+@compiled()
 def cut_rows(pointers: Array, columns: Array, strip: int) -> tuple[Array, Array]:
     """Cut CSR rows wherever they enter another `strip` of columns: the pieces' pointers, and their rows."""
     starts, rows = [], []
@@ -68,7 +69,7 @@ def cut_rows(pointers: Array, columns: Array, strip: int) -> tuple[Array, Array]
     return np.array(starts), np.array(rows)
 
 
-@njit(nogil=True, cache=True)
+@compiled()
 def add_products(
     pointers: Array, columns: Array, values: Array, rows: Array, block: Array, out: Array, top: int
 ) -> None:
@@ -98,7 +99,7 @@ def add_products(
             _row_times_panel(data, index, block, target, rest, 1)  # type: ignore[call-arg]
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@compiled(fastmath=True)
 def csr_triangular_solve(pointers: Array, columns: Array, values: Array, block: Array, lower: bool) -> None:
     """Overwrite `block` with matrix⁻¹ block, for a triangular CSR matrix."""
     size, width = block.shape

@@ -4,6 +4,7 @@ import copy
 import math
 import threading
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property, reduce
 from typing import Any
 
@@ -16,6 +17,7 @@ from pytensor.graph.traversal import graph_inputs
 from .._checks import Array, is_symbolic, positive_array, positive_number
 from .._compat import kernel_parts
 from ..covariances.base import BaseCovariance
+from ..covariances.definite import IndefiniteError
 from ..covariances.domains import Domain
 from ..covariances.kernels import Kernel
 from ..covariances.stationary import Stationary
@@ -40,6 +42,7 @@ class _Graph:
         self._inputs: list[Any] = []
         self._lengths: list[Any] = [np.inf] * dim
         self.has_white_noise = self._users_own = False
+        self.definite = True
         self._kernel = self._copy(kernel)
         if self._users_own:
             self._check()
@@ -73,6 +76,11 @@ class _Graph:
             )
         self.has_white_noise |= isinstance(kernel, cov.WhiteNoise)
         self._users_own |= type(kernel).__module__ != cov.__name__
+        self.definite &= not (
+            self._users_own
+            or isinstance(kernel, cov.Exponentiated)
+            or (isinstance(kernel, cov.Cosine) and len(kernel.active_dims) > 1)
+        )
         twin = copy.copy(kernel)
         for name in _SETTINGS:
             if hasattr(kernel, name):
@@ -118,7 +126,7 @@ class _Graph:
 
 class GraphKernel(Kernel):
     def __init__(self, graph: _Graph, numbers: Sequence[float] = ()) -> None:
-        self.graph, self.numbers = graph, numbers
+        self.graph, self.numbers, self.definite = graph, numbers, graph.definite
 
     def __call__(self, lags: Sequence[Array]) -> Array:
         stacked = np.stack(np.broadcast_arrays(*lags), axis=-1)
@@ -141,7 +149,9 @@ class GraphKernel(Kernel):
         return GraphKernel(self.graph, [positive_number(next(values), "A kernel's parameter") for _ in self.parameters])
 
     def __repr__(self) -> str:
-        return "pm.gp.cov kernel"
+        return "pm.gp.cov kernel" + (
+            f" at {', '.join(f'{number:g}' for number in self.numbers)}" if self.numbers else ""
+        )
 
 
 def gp_covariance(domain: Domain, kernel: Any) -> BaseCovariance:
@@ -153,9 +163,10 @@ def gp_covariance(domain: Domain, kernel: Any) -> BaseCovariance:
         kernels = [part for part in parts if isinstance(part, pm.gp.cov.BaseCovariance)]
         scalars = [_number_or_symbol(part) for part in parts if not isinstance(part, pm.gp.cov.BaseCovariance)]
         if isinstance(kernel, pm.gp.cov.Add):
-            terms = [gp_covariance(domain, part) for part in kernels + [pm.gp.cov.Constant(value) for value in scalars]]
-            return reduce(lambda total, term: total + term, terms)
-        if scalars:
+            kernels += [pm.gp.cov.Constant(value) for value in scalars]
+            with suppress(IndefiniteError):  # the sum can be a covariance though a term is not
+                return reduce(lambda total, term: total + term, [gp_covariance(domain, part) for part in kernels])
+        elif scalars:
             return gp_covariance(domain, reduce(lambda left, right: left * right, kernels)) * math.prod(scalars)
     graph = _Graph(kernel, len(domain.directions))
     if graph.has_white_noise and len(np.unique(domain.positions(), axis=0)) < domain.size:

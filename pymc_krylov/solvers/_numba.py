@@ -1,15 +1,15 @@
 """Compiled loops of the solvers. Blocks are contiguous, with one column for each system."""
 
 import numpy as np
-from numba import njit
 
 from .._checks import Array
+from .._compile import compiled
 
 # A few rows are treated as one, so that the inner loops are long enough to vectorise.
 _ROWS = 8
 
 
-@njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
+@compiled(fastmath={"reassoc", "contract"})
 def _dots(first: Array, second: Array, width: int) -> Array:
     span = _ROWS * width
     sums = np.zeros(span)
@@ -20,7 +20,7 @@ def _dots(first: Array, second: Array, width: int) -> Array:
     return sums
 
 
-@njit(nogil=True, cache=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def _combine(target: Array, keep: Array, source: Array, add: Array) -> None:
     span = len(keep)
     for start in range(0, len(target), span):
@@ -47,7 +47,7 @@ def combine(target: Array, keep: Array | float, source: Array, add: Array | floa
     _combine(target.ravel(), factors[0].ravel(), source.ravel(), factors[1].ravel())
 
 
-@njit(nogil=True, cache=True)
+@compiled()
 def coarse_to_fine(points: Array, spacing: float) -> Array:
     """An order that approaches maximin: each level takes one new point from every cell of a finer lattice."""
     count, dim = points.shape
@@ -75,7 +75,7 @@ def coarse_to_fine(points: Array, spacing: float) -> Array:
     return level_of
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@compiled(fastmath=True)
 def conditional_rows(blocks: Array, counts: Array, jitter: float) -> Array:
     """For each matrix, the last row of the inverse Cholesky factor of its trailing `counts` rows and columns.
 
@@ -115,7 +115,7 @@ def conditional_rows(blocks: Array, counts: Array, jitter: float) -> Array:
     return rows
 
 
-@njit(nogil=True, cache=True, fastmath=True)
+@compiled(fastmath=True)
 def resolvent_deficits(diagonal: Array, off_diagonal: Array, shifts: Array) -> Array:
     """1 − s·e₁ᵀ(T + s)⁻¹e₁ for each shift s, by the continued fraction of the tridiagonal T."""
     tail = np.zeros(len(shifts))

@@ -30,6 +30,7 @@ class Lanczos:
         self.norms = column_norms(start)
         self.vector = np.ascontiguousarray(start / np.where(self.norms > 0, self.norms, 1.0))
         self._previous = np.zeros_like(self.vector)
+        self._size = np.zeros(start.shape[1])  # about ‖M‖, which sets the rounding of every product
         self.diagonal: list[Array] = []
         self.off_diagonal: list[Array] = []
         self._basis = np.empty((start.shape[1], 8, len(start))) if keep_basis else None
@@ -40,7 +41,7 @@ class Lanczos:
 
     def advance(self) -> None:
         image = np.ascontiguousarray(self._apply(self.vector))
-        size = column_norms(image)
+        self._size = np.maximum(self._size, column_norms(image))
         if self.steps:
             combine(image, 1.0, self._previous, -self.off_diagonal[-1])
         self.diagonal.append(column_dots(self.vector, image))
@@ -48,7 +49,7 @@ class Lanczos:
         if self._basis is not None:
             image = self._reorthogonalise(self._basis, image)
         norms = column_norms(image)
-        norms[norms <= 1e-14 * size] = 0.0  # an invariant subspace: the result is exact
+        norms[norms <= 1e-14 * self._size] = 0.0  # an invariant subspace: the result is exact
         self.off_diagonal.append(norms)
         self._previous, self.vector = self.vector, image / np.where(norms > 0, norms, np.inf)
 
@@ -60,7 +61,10 @@ class Lanczos:
         basis[:, self.steps - 1] = self.vector.T
         rows = np.ascontiguousarray(image.T)
         for row, vectors in zip(rows, basis[:, : self.steps]):
-            row -= (vectors @ row) @ vectors
+            overlap = vectors @ row
+            row -= overlap @ vectors
+            if overlap @ overlap > 1e-4 * (row @ row):  # much has cancelled, as it does past the rank of M
+                row -= (vectors @ row) @ vectors
         return np.ascontiguousarray(rows.T)
 
     def ritz(self, column: int) -> tuple[Array, Array]:

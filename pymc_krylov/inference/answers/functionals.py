@@ -37,14 +37,16 @@ def condition(posterior: "Posterior", columns: Array, solves: int, rtol: float |
     """Each column's error is at most `rtol`, by default `tol`, times its own posterior sd."""
     system, options, route = posterior.problem.system, posterior.options, posterior.data_route(solves)
     prior, rtol = system.cov.apply(columns), rtol or options.tol
-    rhs, sds = system.forward.apply(prior), 0.1 * np.sqrt(np.abs(column_dots(columns, prior)))
-    for _ in range(6):  # the posterior sd that sets the accuracy is only known afterwards
-        scales = np.where(sds > 0, sds, 1.0)
-        solution = route.solve(system, rhs / scales, options.tol, options.maxiter, aim=rtol)
-        duals = columns - scales * solution.dual
-        result = Conditioned(
-            duals, prior - scales * solution.update, scales * solution.weights, scales * solution.errors
-        )
+    sds = 0.1 * np.sqrt(np.abs(column_dots(columns, prior)))
+    duals, weights = columns, np.zeros((system.size, columns.shape[1]))
+    # The posterior sd that sets the accuracy is only known afterwards. Each pass solves for what the last one left,
+    # which is as small as that sd, so that precise data cancel no digits.
+    for attempt in range(8):
+        scales, images = np.where(sds > 0, sds, 1.0), system.cov.apply(duals) if attempt else prior
+        rhs = (system.forward.apply(images) - weights) / scales
+        solution = route.solve(system, rhs, options.tol, options.maxiter, aim=rtol)
+        duals, weights = duals - scales * solution.dual, weights + scales * solution.weights
+        result = Conditioned(duals, images - scales * solution.update, weights, scales * solution.errors)
         sds = 0.5 * np.sqrt(result.variances)
         if (result.errors <= 2 * max(rtol, solution.errors.max()) * sds).all() and (
             scales <= 20 * sds + (sds == 0)
