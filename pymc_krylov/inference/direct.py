@@ -8,7 +8,7 @@ from scipy import linalg
 
 from .._checks import Array
 from .._errors import ConvergenceError, warn
-from .._memory import require_memory
+from .._memory import available_memory
 from .._threads import cholesky_threads, parallel_map, slices
 from ..covariances.base import DENSE_ROOT_SIZE, BaseCovariance
 from ..covariances.roots import dense_root
@@ -117,10 +117,9 @@ class Factorisation:
         self.stiff = bool(failed or condition > _STIFF)
         #: E and the factor L of I + EᵀÃᵀÃE, kept where the system must be solved as least squares.
         self.least_squares: tuple[Array, Array] | None = None
-        if self.stiff and (root is not None or n <= max(2 * m, DENSE_ROOT_SIZE)):
+        if self.stiff and (root is not None or (n <= max(m, DENSE_ROOT_SIZE) and 32 * n**2 < available_memory())):
             assert isinstance(system.cov, BaseCovariance)
             del matrix, lower
-            require_memory(24.0 * n**2, "Factorising for data this precise", 'Use solver="krylov".')
             root = _upper_root(system.cov) if root is None else root
             lower = _stacked_factor(system, root)
             pivots, self.least_squares, root = np.diag(lower), (root, lower), root.copy(order="F")
