@@ -1,0 +1,82 @@
+"""Wrote the zips beside it, with the first release on the path: `python write_stores.py NAME ...`.
+
+They pin format 1, so never write them again with later code. Those named `*_pymc6` were written under PyMC 6, and the
+others under PyMC 5.28.
+"""
+
+import shutil
+import sys
+import tempfile
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import zarr
+
+import pymc_krylov as pk
+
+FORWARD = np.array([[1.0, 0, 0, 0, 0], [0, 0.5, 0.5, 0, 0], [0, 0, 0, 0, 1]])
+DATA = np.array([0.5, -1.0, 0.8])
+RUN = {"chains": 2, "random_seed": 3, "progressbar": False}
+CHAIN = {"tune": 100, "compute_convergence_checks": False, "diagnostics": False}
+
+
+def prior(start=0.0):
+    return pk.Matern(pk.Grid({"x": start + np.arange(5.0)}), 0.5, 2.0)
+
+
+def linear(start=0.0, observed=DATA):
+    with pm.Model() as model:
+        s = pk.KrylovLinearGaussian("s", FORWARD, prior(start), observed=observed, noise_sd=0.5)
+        pm.Deterministic("top", pm.Data("weight", 2.0) * s[0])
+    return model
+
+
+def labelled():
+    return linear(observed=pd.Series(DATA, pd.Index(["Aue", "Bonn", "Celle"], name="station")))
+
+
+def unknown_noise():
+    with pm.Model() as model:
+        pk.KrylovLinearGaussian("s", FORWARD, prior(), observed=DATA, noise_sd=pm.LogNormal("sigma", -0.7, 0.2))
+    return model
+
+
+def counts():
+    with pm.Model() as model:
+        pm.Poisson("y", pm.math.exp(pk.KrylovGaussian("s", prior())), observed=[1, 0, 3, 2, 1])
+    return model
+
+
+#: Each store's model, draws and further arguments.
+STORES = {
+    "finished": (linear, 20, {}),
+    "unfinished": (linear, 40, {}),
+    "float32": (linear, 20, {"dtype": "float32"}),
+    "field_left_out": (linear, 20, {"var_names": ["top"]}),
+    "labelled_pymc6": (labelled, 20, {}),
+    "mcmc_counts": (counts, 10, CHAIN),
+    "mcmc_noise": (unknown_noise, 10, CHAIN),
+    "mcmc_noise_pymc6": (unknown_noise, 10, CHAIN),
+}
+
+
+def full_disk(array, key, values, write=zarr.Array.__setitem__):
+    """It fills in the middle of the second chain's second block."""
+    if array.path == "posterior/top" and key == (1, slice(16, 32)):
+        raise OSError("No space left on device")
+    write(array, key, values)
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:]:
+        model, draws, options = STORES[name]
+        with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+            if name == "unfinished":
+                stack.enter_context(mock.patch.object(zarr.Array, "__setitem__", full_disk))
+            with suppress(OSError):
+                pk.sample(draws, model=model(), store=f"{folder}/run", **RUN, **options)
+            shutil.make_archive(str(Path(__file__).parent / name), "zip", f"{folder}/run")

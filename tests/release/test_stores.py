@@ -1,0 +1,92 @@
+"""The stores that the first release wrote open and go on. Only the public API is used here."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import pymc_krylov as pk
+
+from .data.write_stores import DATA, FORWARD, RUN, STORES, linear
+
+# Chains of ten draws have not mixed.
+short_chains = pytest.mark.filterwarnings("ignore:.*(mixed|R-hat|effective sample):pymc_krylov.KrylovWarning")
+
+
+def unpack(name, tmp_path):
+    shutil.unpack_archive(Path(__file__).parent / "data" / f"{name}.zip", path := tmp_path / "run")
+    return path, read(path)
+
+
+def read(path, group="posterior"):
+    return xr.open_zarr(path, group=group, consolidated=False).load()
+
+
+def sample(name, draws, path):
+    model, _, options = STORES[name]
+    return pk.sample(draws, model=model(), store=path, **RUN, **options)
+
+
+def assert_same_bits(new, old):
+    for name, values in old.items():
+        found = new[name][:, : values.shape[1]]
+        assert (found.dims, found.dtype) == (values.dims, values.dtype)
+        assert found.values.tobytes() == values.values.tobytes()
+
+
+@pytest.mark.parametrize("name", ["finished", "float32", "field_left_out", "labelled_pymc6"])
+def test_exact_draws_open_and_extend(name, tmp_path):
+    path, old = unpack(name, tmp_path)
+    diagnostics, opened = read(path, "krylov"), sample(name, 20, path)
+    assert_same_bits(opened.posterior, old)
+    for key, values in diagnostics.items():
+        np.testing.assert_array_equal(opened.krylov[key], values)
+    longer, fresh = sample(name, 40, path), sample(name, 40, None)
+    assert_same_bits(longer.posterior, old)
+    assert_same_bits(read(path), old)
+    for key in old:
+        np.testing.assert_allclose(longer.posterior[key], fresh.posterior[key], atol=1e-6)
+    if name == "field_left_out":
+        field = sample("finished", 40, None).posterior["s"].values
+        np.testing.assert_allclose(longer.krylov["s_mean"], field.mean(axis=(0, 1)), atol=1e-9)
+        np.testing.assert_allclose(longer.krylov["s_sd"], field.std(axis=(0, 1), ddof=1), atol=1e-9)
+    spread = FORWARD @ np.exp(-np.abs(np.subtract.outer(range(5), range(5))) / 2) @ FORWARD.T + 0.25 * np.eye(3)
+    evidence = -(DATA @ np.linalg.solve(spread, DATA) + np.linalg.slogdet(2 * np.pi * spread)[1]) / 2
+    assert pk.summary(longer).loc["log_evidence", "value"] == pytest.approx(evidence)
+
+
+def test_an_unfinished_run_is_finished(tmp_path):
+    path, old = unpack("unfinished", tmp_path)
+    assert np.isnan(old["top"][1, 16:]).all()
+    new = sample("unfinished", 40, path).posterior
+    assert_same_bits(new.isel(chain=[0]), old.isel(chain=[0]))
+    assert_same_bits(new, old.isel(draw=slice(16)))
+    for key in old:
+        np.testing.assert_allclose(new[key], sample("unfinished", 40, None).posterior[key], atol=1e-9)
+
+
+@short_chains
+@pytest.mark.parametrize("name", ["mcmc_counts", "mcmc_noise", "mcmc_noise_pymc6"])
+def test_chains_open_and_go_on(name, tmp_path):
+    path, old = unpack(name, tmp_path)
+    assert_same_bits(sample(name, 10, path).posterior, old)
+    longer = sample(name, 150, path).posterior
+    assert_same_bits(longer, old)
+    # The field's mean by importance sampling from the prior.
+    rng = np.random.default_rng(0)
+    s = rng.multivariate_normal(np.zeros(5), np.exp(-np.abs(np.subtract.outer(range(5), range(5))) / 2), 50_000)
+    sigma = rng.lognormal(-0.7, 0.2, (len(s), 1))
+    normal = -((s @ FORWARD.T - DATA) ** 2) / (2 * sigma**2) - np.log(sigma)
+    weights = np.exp((s * [1, 0, 3, 2, 1] - np.exp(s) if name == "mcmc_counts" else normal).sum(axis=1))
+    new = longer["s"].values[:, 10:]
+    np.testing.assert_allclose(new.mean(axis=(0, 1)), weights @ s / weights.sum(), atol=0.25)
+    assert new.std(axis=1).min() > 0.25
+
+
+@pytest.mark.parametrize("name", ["finished", "field_left_out"])
+def test_other_coordinates_are_refused(name, tmp_path):
+    path, _ = unpack(name, tmp_path)
+    with pytest.raises(ValueError, match="another run.*coordinates"):
+        pk.sample(20, model=linear(start=500.0), store=path, **RUN, **STORES[name][2])
