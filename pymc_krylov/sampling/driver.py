@@ -4,8 +4,8 @@ import inspect
 import os
 import secrets
 import time
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,12 +14,14 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.initial_point import make_initial_point_fn
+from pymc.sampling.parallel import ParallelSamplingError
+from pymc.stats.convergence import log_warnings, run_convergence_checks
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from .._checks import whole_number
 from .._compat import as_output, chain_generators, get_group
-from .._errors import warn
+from .._errors import ConvergenceError, warn
 from .._memory import require_memory
 from .._random import Streams
 from .._threads import limit_threads, thread_count
@@ -28,7 +30,7 @@ from ..model.dispatch import build_steps
 from ..model.fields import Field, find_fields
 from ..model.linear import prepare
 from ..model.steps import chain_streams
-from ..output.datasets import data_groups
+from ..output.datasets import allow_concat, data_groups, with_model_labels
 from ..output.diagnostics import diagnose
 from ..output.findings import GROUP
 from ..output.mixing import warn_unless_mixed
@@ -115,6 +117,20 @@ def _fill(job: Job, sink: Sink, client: Any, bar: Progress) -> bool:
     return True
 
 
+@contextmanager
+def _keeping_draws(what: str, cure: str) -> Iterator[None]:
+    """Whatever goes wrong after sampling costs only itself."""
+    try:
+        yield
+    except Warning:  # the user's filter made it an error
+        raise
+    except (Exception, KeyboardInterrupt) as error:
+        cause = (
+            "was interrupted" if isinstance(error, KeyboardInterrupt) else f"failed ({type(error).__name__}: {error})"
+        )
+        warn(f"The draws are returned, but {what} {cause}. {cure}")
+
+
 def _add_moments(idata: Any, run: _Run, sink: Sink) -> None:
     group = get_group(idata, GROUP)
     group = xr.Dataset() if group is None else group
@@ -122,15 +138,15 @@ def _add_moments(idata: Any, run: _Run, sink: Sink) -> None:
         if field.name in run.summarised:
             (mean, squares), count = sink.moments(field.name)
             dims = run.model.named_vars_to_dims[field.name]
-            coords = {dim: np.array(run.model.coords[dim]) for dim in dims if run.model.coords.get(dim) is not None}
-            group[f"{field.name}_mean"] = xr.DataArray(mean, coords, dims, attrs={"draws": count})
-            group[f"{field.name}_sd"] = xr.DataArray(
-                np.sqrt(squares / max(count - 1, 1)), coords, dims, attrs={"draws": count}
-            )
-    idata[GROUP] = group
+            for key, values in (("mean", mean), ("sd", np.sqrt(squares / max(count - 1, 1)))):
+                group[f"{field.name}_{key}"] = xr.DataArray(values, dims=dims, attrs={"draws": count})
+    idata[GROUP] = with_model_labels(run.model, group)
 
 
-def _add_diagnostics(idata: Any, run: _Run, diagnostics: bool | None) -> None:
+@_keeping_draws("making their diagnostics and mixing checks", "They are unchecked: call pk.diagnose(idata).")
+def _add_diagnostics(idata: Any, run: _Run, diagnostics: bool | None, by_pymc: bool = False) -> None:
+    if by_pymc and run.options.get("compute_convergence_checks"):
+        log_warnings(run_convergence_checks(idata, run.model))
     if not run.independent and run.options.get("compute_convergence_checks") is not False:
         warn_unless_mixed(idata, [rv.name for rv in run.model.free_RVs if rv not in [field.rv for field in run.fields]])
     samplers = [field.source.prepared.latest_sampler for field in run.fields if getattr(field.source, "prepared", None)]
@@ -146,7 +162,7 @@ def _sample_in_blocks(
     run: _Run, path: Path | None, seed: int | None, client: Any, progressbar: bool, diagnostics: bool | None
 ) -> Any:
     began, start, recorder = time.perf_counter(), run.start(), Recorder(run.model, run.variables)
-    recorded = recorder.example(start)
+    recorded, data = recorder.example(start), data_groups(run.model)
     bar = Progress(
         *Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True), disable=not progressbar
     )
@@ -157,7 +173,7 @@ def _sample_in_blocks(
             job = run.job(recorder, start)
             sink: Sink = MemorySink(run.layout(recorded, job.stats))
         else:
-            from . import store
+            from . import folder, store
 
             settings = {
                 "random_seed": [list(chain.key) for chain in run.chains],
@@ -166,9 +182,9 @@ def _sample_in_blocks(
             identity = describe_run(run.model, run.fields, run.variables, start, sketch, settings) | {
                 "chosen_seed": seed
             }
-            store.require_same_run(path, identity)
-            stack.enter_context(store.locked(path))
-            store.require_space(path, sketch)
+            stack.enter_context(folder.locked(path))
+            folder.require_space(path, sketch.size)
+            store.check(path, run.model, sketch, identity, sequential=not run.independent)
             job = run.job(recorder, start)
             sink = on_disk = store.StoreSink(path, run.model, run.layout(recorded, job.stats), identity)
         with bar:
@@ -179,26 +195,27 @@ def _sample_in_blocks(
             name: dataset.isel(chosen, missing_dims="ignore") for name, dataset in sink.datasets(run.model).items()
         }
         for name, examples in sink.layout.examples.items():  # a store holds integers and booleans as floats
+            kinds = {key: each.dtype for key, each in examples.items() if key in groups[name]}
             groups[name] = groups[name].assign(
-                {key: groups[name][key].astype(each.dtype, copy=False) for key, each in examples.items()}
+                {key: groups[name][key].astype(kind, copy=False) for key, kind in kinds.items()}
             )
         groups["posterior"].attrs["sampling_time"] = time.perf_counter() - began
-        idata = as_output(groups | data_groups(run.model))
-        if (
-            path is not None
-            and (stored := on_disk.diagnostics()) is not None
-            and ("fields" in stored.attrs or diagnostics is False)
-        ):
-            idata[GROUP] = stored
-            return idata
+        idata = as_output(groups | data)
+        if path is not None:
+            with _keeping_draws("reading their stored diagnostics", "Those are made again."):
+                if (stored := on_disk.diagnostics()) is not None and ("fields" in stored.attrs or diagnostics is False):
+                    idata[GROUP] = stored
+                    return idata
         if complete:
             _add_diagnostics(idata, run, diagnostics)
         else:
             warn(f"Interrupted: this holds {len(chains)} chains of {length} draws, and no diagnostics.")
         if run.summarised:
-            _add_moments(idata, run, sink)
+            with _keeping_draws(f"summing up {list(run.summarised)}", "Their mean and sd are missing."):
+                _add_moments(idata, run, sink)
         if path is not None and complete and (group := get_group(idata, GROUP)) is not None:
-            on_disk.save_diagnostics(group)
+            with _keeping_draws("saving their diagnostics", "The same call makes and saves them again."):
+                on_disk.save_diagnostics(group)
         return idata
 
 
@@ -213,15 +230,14 @@ def _sample_by_pymc(run: _Run, diagnostics: bool | None, **options: Any) -> Any:
         _LESS,
     )
     names = [variable.name for variable in run.variables]
-    idata = pm.sample(
-        run.draws,
-        chains=len(run.chains),
-        var_names=names,
-        model=run.model,
-        **options,
-        **({"compute_convergence_checks": False} | run.options),
-    )
-    _add_diagnostics(idata, run, diagnostics)
+    options |= run.options | {"compute_convergence_checks": False}  # they follow, where they cannot cost the draws
+    try:
+        idata = pm.sample(run.draws, chains=len(run.chains), var_names=names, model=run.model, **options)
+    except ParallelSamplingError as error:
+        if isinstance(cause := error.__cause__, ConvergenceError):
+            raise cause from cause.__cause__
+        raise
+    _add_diagnostics(idata, run, diagnostics, by_pymc=True)
     return idata
 
 
@@ -244,7 +260,8 @@ def sample(
 
     Independent draws are made in blocks on all cores, with no tuning and no convergence checks, since they need
     neither. They equal those of `pymc.sample` with the same seed, within the solver's tolerance. Ctrl-C returns the
-    draws made so far. An output that cannot fit is refused at once.
+    draws made so far. If the diagnostics fail, the draws are returned with a warning. An output that cannot fit is
+    refused at once.
 
     Parameters
     ----------
@@ -257,7 +274,7 @@ def sample(
         its mean and sd in the group `krylov`.
     store
         A folder to stream the draws to, as Zarr; the result is then lazy. The same call resumes an interrupted
-        store, and a larger `draws` extends it.
+        store, and a larger `draws` extends it. Damaged chunks are made again or refused. A URL is refused.
     client
         A `dask.distributed.Client`, whose workers make the blocks and, with `store`, write them.
     dtype
@@ -286,11 +303,16 @@ def sample(
     if not (fields := find_fields(model)):
         raise ValueError("The model has no Krylov field; use pm.sample.")
     require_memory(2e3 * chains, f"{chains} chains", "Ask for fewer.")
-    path, chosen_seed = None if store is None else Path(store).expanduser().resolve(), None
-    if path is not None and random_seed is None:  # the store remembers the seed that it was given
-        from .store import read_header
-
-        random_seed = chosen_seed = (read_header(path) or {"run": {}})["run"].get("chosen_seed") or secrets.randbits(62)
+    path = chosen_seed = None
+    if store is not None:
+        try:
+            from .folder import read_header, store_path
+            from .store import StoreSink  # noqa: F401
+        except ImportError as error:
+            raise ImportError('store= needs Zarr and Dask: pip install "pymc_krylov[zarr]"') from error
+        header = read_header(path := store_path(store)) or {"run": {}}
+        if random_seed is None:  # the store remembers the seed that it was given
+            random_seed = chosen_seed = header["run"].get("chosen_seed") or secrets.randbits(62)
     streams = [chain_streams(rng) for rng in chain_generators(random_seed, chains)]
     run = _Run(model, fields, chosen_variables(model, var_names), draws, streams, np.dtype(dtype), kwargs)
     needs_blocks, foreign = path is not None or client is not None or run.dtype != np.float64, set(kwargs) - _OWN
@@ -304,5 +326,7 @@ def sample(
         )
     with limit_threads(thread_count() if cores is None else min(thread_count(), whole_number(cores, "cores"))):
         if not foreign and (needs_blocks or run.independent or run.summarised):
-            return _sample_in_blocks(run, path, chosen_seed, client, bool(progressbar), diagnostics)
-        return _sample_by_pymc(run, diagnostics, cores=cores, random_seed=random_seed, progressbar=progressbar)
+            idata = _sample_in_blocks(run, path, chosen_seed, client, bool(progressbar), diagnostics)
+        else:
+            idata = _sample_by_pymc(run, diagnostics, cores=cores, random_seed=random_seed, progressbar=progressbar)
+    return allow_concat(idata)

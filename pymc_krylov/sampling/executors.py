@@ -44,36 +44,42 @@ def _task(job: Job, sink: Sink | None, spans: Sequence[Span], state: Any) -> lis
 def _run_once(client: Any, job: Job, sink: Sink, advance: Advance) -> None:
     from distributed import as_completed
 
+    # Scattering needs a worker. Waiting for a task also makes an adaptive cluster start one.
+    client.submit(int, pure=False).result()
     (shared,) = client.scatter([job], broadcast=True, hash=False)
-    writer, running, submitted = None if isinstance(sink, MemorySink) else sink, as_completed(), set()
+    writer, running, submitted = None if isinstance(sink, MemorySink) else sink, as_completed(loop=client.loop), set()
     batches = _batches(job, sink, _WORKER_DRAWS)
     queues = [batches]
     if job.sequential:  # one queue for each chain, with one span under way in each
         ordered = list(batches)
         queues = [iter([spans for spans in ordered if spans[0].chain == chain]) for chain in range(sink.layout.chains)]
 
-    def submit(queue: Iterator[list[Span]], count: int) -> None:
-        for spans in islice(queue, count):
+    def submit(queue: Iterator[list[Span]]) -> None:
+        # The workers are counted each time, since more may have joined.
+        room = 1 if job.sequential else 3 * max(1, sum(client.nthreads().values())) - len(submitted)
+        for spans in islice(queue, max(room, 0)):
             future = client.submit(_task, shared, writer, spans, sink.states.get(spans[0].chain), pure=False)
             submitted.add(future)
             running.add(future)
 
     try:
         for queue in queues:
-            submit(queue, 1 if job.sequential else 3 * max(1, sum(client.nthreads().values())))
+            submit(queue)
         for future in running:
             _commit(sink, blocks := future.result(), advance)
             submitted.remove(future)
-            submit(queues[blocks[0].span.chain if job.sequential else 0], 1)
+            submit(queues[blocks[0].span.chain if job.sequential else 0])
     finally:
         client.cancel([*submitted, shared])
 
 
 def run_on_cluster(client: Any, job: Job, sink: Sink, advance: Advance) -> None:
     """Dask repeats the tasks of a worker that dies. If the set-up was lost with it, it is sent again."""
-    for attempts_left in (2, 1, 0):
+    fruitless = 0
+    while True:
+        before = sink.counts.sum()
         try:
             return _run_once(client, job, sink, advance)
         except CancelledError:
-            if not attempts_left:
+            if (fruitless := fruitless + 1 if sink.counts.sum() == before else 0) == 3:
                 raise

@@ -1,10 +1,12 @@
 """What makes two runs the same run, in a form that holds across processes, machines and PyMC versions."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.sharedvar import TensorSharedVariable
 from pytensor.tensor.variable import TensorConstant
@@ -15,6 +17,7 @@ from ..model.fields import Field
 from ..model.linear import fingerprint, prepare
 from ..model.view import density_without
 from ..ops.base import interpret
+from ..output.datasets import SAMPLE_DIMS, data_groups, labelled
 from .recording import general_point
 from .sinks import Layout
 
@@ -47,6 +50,25 @@ def _ranks(fields: Sequence[Field]) -> dict[str, Any]:
     approximate = [field for field in fields if field.readings and field.source.method in ("low_rank", "independence")]
     ranks = [prepare(field).approximation.rank for field in approximate]
     return {"exact": {"the rank that memory allows": ranks}, "sketches": {}}
+
+
+def _digest(index: pd.Index) -> str:
+    """The same for equal labels, whatever their dtype or unit of time."""
+    index = index.infer_objects()
+    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        index = index.tz_convert(None)
+    labels = [int(each) if isinstance(each, float) and each.is_integer() else each for each in index]
+    return hashlib.sha256("\0".join(map(str, labels)).encode()).hexdigest()
+
+
+def describe_labels(sampled: Mapping[Any, xr.DataArray], observed: Mapping[Any, xr.DataArray]) -> dict[str, Any]:
+    """A part for each variable's dims and coordinates. Data that had no labels may gain some."""
+    named = {name: each for name, each in observed.items() if any(f"{name}_dim_" not in str(dim) for dim in each.dims)}
+    parts = {}
+    for name, variable in {**sampled, **named}.items():
+        own = [[dim, _digest(variable.get_index(dim))] for dim in variable.dims if dim not in SAMPLE_DIMS]
+        parts[f"labels of {name}"] = {"exact": {f"the dims or coordinates of {name}": own}, "sketches": {}}
+    return parts
 
 
 def describe_run(
@@ -84,6 +106,10 @@ def describe_run(
         if model.observed_RVs
         else []
     )
+    readings = {rv for field in fields for rv in field.readings}  # these count as flat, whatever dims they are given
+    observed = [
+        np.ravel(each) if rv in readings else each for rv, each in zip(dict.fromkeys(model.observed_RVs), observed)
+    ]
     exact = settings | {
         "the data": fingerprint([np.asarray(values, dtype="<f8") for values in observed]),
         "the method": [
@@ -96,6 +122,9 @@ def describe_run(
         ],
     }
     optional = {f"graph, by {VERSIONS}": _graph(model, fields, recorded), "ranks": _ranks(fields)}
+    left_out = {name: np.broadcast_to(0.0, shape) for name, shape in layout.summarised.items()}
+    sampled = labelled(model, layout.examples["posterior"] | left_out)
+    optional |= describe_labels(sampled, data_groups(model).get("observed_data", {}))
     return {"exact": exact, "sketches": sketches, "parts": optional}
 
 

@@ -4,7 +4,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -21,11 +21,12 @@ _CHAIN_LOCK = threading.Lock()  # step methods hold their state
 
 @dataclass(frozen=True)
 class Span:
-    """The draws `start` to `stop` − 1 of one chain."""
+    """The draws `start` to `stop` − 1 of one chain. The sink has the first `held` of them, and keeps its own."""
 
     chain: int
     start: int
     stop: int
+    held: int = 0
 
 
 @dataclass(eq=False)
@@ -125,6 +126,17 @@ class IndependentJob(Job):
         return [collector.block(span) for collector, span in zip(collectors, spans)]
 
 
+def _without_frozen(stored: Any, like: Any) -> Any:
+    """A step's saved state, less the settings that PyMC demands to be equal to the bit. They come from the set-up,
+    which another machine or version repeats only to rounding, and a tuned chain no longer uses them."""
+    if is_dataclass(like):
+        names = [each.name for each in fields(like) if each.name in stored and not each.metadata.get("frozen")]
+        return {name: _without_frozen(stored[name], getattr(like, name)) for name in names}
+    if isinstance(like, list) and isinstance(stored, list) and len(like) == len(stored):
+        return [_without_frozen(*pair) for pair in zip(stored, like)]
+    return stored
+
+
 class ChainJob(Job):
     """MCMC, one span at a time. A chain's first span includes its tuning."""
 
@@ -158,7 +170,9 @@ class ChainJob(Job):
         for _ in range(self.tune if state is None else 0):
             point = self.steps.step(point)[0]
         self.steps.stop_tuning()
-        return point if state is None else self.steps.restore(state, point)
+        if state is None:
+            return point
+        return self.steps.restore(state | {"others": _without_frozen(state["others"], self._untuned)}, point)
 
     def run(self, spans: Sequence[Span], state: Any) -> list[Block]:
         (span,), collector = spans, _Collector(self.recorder, self.summarised)

@@ -41,13 +41,13 @@ class Sink(ABC):
     states: dict[int, Any]
 
     def pending(self, *, sequential: bool) -> Iterator[Span]:
-        """Chain by chain. MCMC goes on where it stopped; an unfinished independent block is simply made again."""
+        """Chain by chain. MCMC goes on where it stopped; an unfinished independent block is made whole, for its moments."""
         layout = self.layout
         for chain in range(layout.chains):
             for index, start in enumerate(range(0, layout.draws, layout.block)):
                 stop, done = min(start + layout.block, layout.draws), int(self.counts[chain, index])
                 if start + done < stop:
-                    yield Span(chain, start + done * sequential, stop)
+                    yield Span(chain, start + done, stop) if sequential else Span(chain, start, stop, done)
 
     def finished(self) -> tuple[Array, int]:
         """The chains, and their common length, that hold the most draws without a gap."""

@@ -1,8 +1,11 @@
 import errno
 import json
+import os
+import pickle
 import shutil
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -16,7 +19,8 @@ from distributed import Client, LocalCluster
 
 import pymc_krylov as pk
 from pymc_krylov import _memory
-from pymc_krylov.sampling import store
+from pymc_krylov.model.steps import IndependenceChain
+from pymc_krylov.sampling import driver, folder, store
 from pymc_krylov.sampling.jobs import IndependentJob
 
 from .test_linear import CASE, model_of
@@ -90,7 +94,7 @@ def test_a_killed_run_resumes(model, expected, tmp_path):
         while not (tmp_path / "run/posterior/s/c/0/2").exists():
             assert process.poll() is None
             time.sleep(0.02)
-        with pytest.raises(ValueError, match="Another run is writing"), store.locked(tmp_path / "run"):
+        with pytest.raises(ValueError, match="Another run is writing"), folder.locked(tmp_path / "run"):
             pass
     finally:
         process.kill()
@@ -122,8 +126,8 @@ def test_foreign_stores_are_refused_and_untouched(model, tmp_path):
     with pytest.raises(ValueError, match="not a pymc_krylov store"):
         pk.sample(3, model=model, store=tmp_path, **RUN)
     assert contents(path) == before
-    zarr.open_group(path).attrs["pymc_krylov"] = json.dumps({"format_version": 2})
-    with pytest.raises(ValueError, match="format version 2"):
+    zarr.open_group(path).attrs["pymc_krylov"] = json.dumps({"format_version": 3})
+    with pytest.raises(ValueError, match="format version 3"):
         pk.sample(3, model=model, store=path, **RUN)
 
 
@@ -211,6 +215,94 @@ def test_a_cluster_gives_the_same_draws_and_survives_a_lost_worker(model, expect
     assert not victims
     assert idata.posterior["s"].shape == expected.shape
     assert_same(idata, expected)
+
+
+def test_a_client_that_is_not_the_default_waits_for_its_workers(model, expected, monkeypatch):
+    options = {"n_workers": 0, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        LocalCluster(processes=False, protocol="tcp://", **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        scatter, submit = client.scatter, client.submit
+
+        def scatter_to_workers(*args, **kwargs):
+            assert client.nthreads(), "scatter would time out"
+            return scatter(*args, **kwargs)
+
+        def submit_and_grow(*args, **kwargs):
+            threading.Thread(target=cluster.scale, args=[2 if client.nthreads() else 1]).start()
+            return submit(*args, **kwargs)
+
+        monkeypatch.setattr(client, "scatter", scatter_to_workers)
+        monkeypatch.setattr(client, "submit", submit_and_grow)
+        assert_same(pk.sample(70, model=model, client=client, diagnostics=False, **RUN), expected)
+        monkeypatch.setattr(IndependentJob, "run", not_converging)
+        with pytest.raises(pk.ConvergenceError, match="too slow") as caught:
+            pk.sample(3, model=model, client=client, **RUN)
+        assert caught.value.report == {"iterations": 7}
+
+
+def not_converging(*args):
+    raise pk.ConvergenceError("too slow", {"iterations": 7})
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the chains must inherit the patch")
+def test_a_convergence_error_in_a_chains_process_keeps_its_type_and_report(monkeypatch):
+    monkeypatch.setattr(IndependenceChain, "step", not_converging)
+    with pytest.raises(pk.ConvergenceError, match="too slow") as caught:
+        pk.sample(3, tune=3, cores=2, mp_ctx="fork", model=chain_model("independence"), **RUN)
+    assert caught.value.report == {"iterations": 7}
+
+
+@pytest.mark.parametrize("error", [RuntimeError("no licence"), KeyboardInterrupt()])
+@pytest.mark.parametrize(
+    ("owner", "step", "way"),
+    [
+        (driver, "diagnose", "memory"),
+        (driver, "diagnose", "pymc"),
+        (driver, "warn_unless_mixed", "pymc"),
+        (store.StoreSink, "save_diagnostics", "store"),
+        (store.StoreSink, "moments", "store"),
+    ],
+)
+def test_draws_are_not_lost_to_what_follows_them(owner, step, way, error, tmp_path, monkeypatch):
+    options = RUN | {"model": chain_model("independence") if step == "warn_unless_mixed" else model_of(), "cores": 1}
+    options |= {"memory": {}, "pymc": {"tune": 2, "discard_tuned_samples": True}, "store": {"var_names": ["top"]}}[way]
+    wanted = pk.sample(5, diagnostics=False, compute_convergence_checks=False, **options).posterior
+
+    def failing(*args, **kwargs):
+        raise error
+
+    monkeypatch.setattr(owner, step, failing)
+    with pytest.warns(pk.KrylovWarning, match="The draws are returned, but .*(no licence|interrupted)"):
+        idata = pk.sample(5, store=tmp_path / "run" if way == "store" else None, **options)
+    for name in wanted.data_vars:
+        np.testing.assert_allclose(idata.posterior[name], wanted[name], atol=1e-9)
+
+
+@pytest.mark.skipif(not hasattr(az, "concat"), reason="ArviZ 1 has no concat")
+@pytest.mark.parametrize("dim", ["chain", "draw"])
+def test_two_runs_join(dim):
+    runs = [pk.sample(5, model=model_of(), **(RUN | {"random_seed": seed})) for seed in (0, 1)]
+    joined = az.concat(*runs, dim=dim)
+    np.testing.assert_array_equal(joined.posterior["s"], xr.concat([run.posterior["s"] for run in runs], dim))
+    assert "krylov" not in joined.groups()
+    assert "krylov" in pickle.loads(pickle.dumps(runs[0])).groups()
+
+
+def test_the_working_directory_is_filled_and_a_url_is_refused(tmp_path, monkeypatch):
+    (here := tmp_path / "results").mkdir()
+    monkeypatch.chdir(here)
+    for url in ("memory://x", Path("memory://x"), "simplecache::memory://x"):
+        with pytest.raises(ValueError, match="store must be a folder.*URL"):
+            pk.sample(3, model=model_of(), store=url, **RUN)
+    assert not os.listdir()
+    for left in (folder.UNBORN, "posterior"):  # as by a run that was killed while it made the store
+        (here / left).mkdir()
+    (here / folder.UNBORN / "zarr.json").touch()
+    for draws in (3, 5):
+        assert pk.sample(draws, model=model_of(), store=".", **RUN).posterior["s"].notnull().all()
+    assert sorted(os.listdir()) == ["krylov", "observed_data", "posterior", "progress", "sample_stats", "zarr.json"]
 
 
 def version_one_model():
