@@ -47,7 +47,8 @@ def _run_once(client: Any, job: Job, sink: Sink, advance: Advance) -> None:
     # Scattering needs a worker. Waiting for a task also makes an adaptive cluster start one.
     client.submit(int, pure=False).result()
     (shared,) = client.scatter([job], broadcast=True, hash=False)
-    writer, running, submitted = None if isinstance(sink, MemorySink) else sink, as_completed(loop=client.loop), set()
+    writer, running = None if isinstance(sink, MemorySink) else sink, as_completed(loop=client.loop)
+    submitted: set[Any] = set()
     batches = _batches(job, sink, _WORKER_DRAWS)
     queues = [batches]
     if job.sequential:  # one queue for each chain, with one span under way in each

@@ -9,7 +9,7 @@ import zarr
 
 import pymc_krylov as pk
 
-from ..release.data.write_stores import DATA, FORWARD, RUN, STORES, prior
+from ..release.data.write_stores import DATA, FORWARD, RUN, STORES, linear, prior
 from ..release.test_stores import unpack
 from .test_store import contents
 
@@ -96,6 +96,22 @@ def test_a_variable_that_format_one_has_lost_is_not_left_out(tmp_path):
     (path / "posterior/top/zarr.json").unlink()
     with pytest.raises(ValueError, match="run is damaged in posterior/top"):
         sample("finished", path)
+
+
+def test_data_may_gain_labels_but_not_change_them(tmp_path):
+    def run(path, stations):
+        model = linear()
+        model.add_coord("station", stations)
+        model.named_vars_to_dims["s_obs"] = ("station",)
+        return pk.sample(24, model=model, store=path, **RUN)
+
+    path, old = unpack("finished", tmp_path)
+    for store in (path, path, tmp_path / "new", tmp_path / "new"):
+        idata = run(store, ["a", "b", "c"])
+        np.testing.assert_allclose(idata.posterior["s"][:, :20], old["s"], atol=1e-9)
+        assert list(idata.observed_data["station"].values) == ["a", "b", "c"]
+    with pytest.raises(ValueError, match="another run.*coordinates of s_obs"):
+        run(tmp_path / "new", ["a", "b", "d"])
 
 
 def test_a_store_keeps_the_statistics_that_it_began_with(tmp_path):
