@@ -1,4 +1,4 @@
-"""Every difference between PyMC 5 and 6, and every use of a name that PyMC or PyTensor keeps private."""
+"""Every difference between the versions of PyMC and ArviZ, and every use of PyMC's or PyTensor's private names."""
 
 import inspect
 import warnings
@@ -25,6 +25,7 @@ from pytensor.link.numba.dispatch.basic import numba_funcify
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
+_HAS_SETUP_CHAIN = hasattr(pm.CompoundStep, "setup_chain")  # `set_rng` before PyMC 6.3
 VERSIONS = f"PyMC {pm.__version__} and PyTensor {pytensor.__version__}"
 register_logp = _logprob.register
 register_support_point = _support_point.register
@@ -136,7 +137,7 @@ def chain_generators(random_seed: Any, chains: int) -> list[np.random.Generator]
 
 
 def start_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
-    if PYMC6:
+    if _HAS_SETUP_CHAIN:
         step.setup_chain(rng, tune, draws)
     else:
         step.set_rng(rng)
@@ -172,6 +173,15 @@ def get_group(idata: Any, name: str) -> xr.Dataset | None:
     if not hasattr(idata, "groups"):
         raise TypeError(f"Expected the result of pm.sample or pk.sample, not {type(idata).__name__}.")
     return idata[name] if name in idata.groups() else None
+
+
+def psis_shape(log_weights: np.ndarray) -> float:
+    """ArviZ's Pareto k of one set of importance weights."""
+    if not PYMC6:
+        return float(az.psislw(log_weights)[1])
+    from arviz_stats.base import array_stats
+
+    return float(array_stats.psislw(-log_weights)[1])  # it takes log likelihoods, whose inverses are the weights
 
 
 def elpd_data(pointwise: xr.DataArray, se: float, parameters: float, draws: int, shapes: xr.DataArray) -> Any:

@@ -1,7 +1,7 @@
 """Random streams: one for each draw, so that no draw depends on how draws are grouped."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,13 +13,23 @@ class Streams:
     """A numbered family of independent generators."""
 
     key: tuple[int, ...]
+    #: The keys that belong to names, which a numbered child must not take.
+    reserved: frozenset[tuple[int, ...]] = field(default=frozenset(), compare=False)
 
     @classmethod
     def from_seed(cls, rng: Seed) -> "Streams":
         return cls(tuple(np.random.default_rng(rng).integers(2**32, size=4).tolist()))
 
     def child(self, number: int) -> "Streams":
-        return Streams((*self.key, number))
+        key = (*self.key, number)
+        return Streams((*key, 256) if key in self.reserved else key, self.reserved)  # no name holds a byte of 256
+
+    def named(self, name: str) -> "Streams":
+        return Streams((*self.key, *name.encode()), self.reserved)
+
+    def reserving(self, names: Iterable[str]) -> "Streams":
+        """The same streams, whose descendants keep clear of `names`: child 100 of "s" would otherwise be "sd"."""
+        return Streams(self.key, frozenset(self.named(name).key for name in names))
 
     def generator(self, index: int) -> np.random.Generator:
         return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.key, spawn_key=(index,))))

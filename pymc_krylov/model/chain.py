@@ -1,7 +1,7 @@
 """The step for fields under a general likelihood."""
 
 from contextlib import suppress
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -9,11 +9,11 @@ from .._checks import Array
 from .._errors import ConvergenceError, warn
 from .._random import Streams
 from ..inference.nonlinear.laplace import LaplaceTarget
-from ..inference.nonlinear.monitors import effective_size, pareto_k
 from ..inference.nonlinear.moves import Proposals, State, metropolis
 from ..inference.nonlinear.tuning import FieldKernel, ParameterProposal, Tuner
 from ..inference.nonlinear.whitened import NoRoot, WhiteTarget
 from .joint import Joint
+from .monitors import mixing, pareto_k
 from .steps import FieldStep, Point, Stats
 
 #: The tuning steps at which the approximation is rebuilt for where the other variables have moved.
@@ -28,6 +28,8 @@ _KINDS = {
     "step_size": np.float64,
     "evaluations": np.int64,
     "prior_error": np.float64,
+    "acceptance_rate": np.float64,
+    "diverging": np.bool_,
 }
 
 
@@ -43,6 +45,9 @@ class LaplaceChain(FieldStep):
 
     default_tune_steps = None
     counters = ("sweeps", "aimed_at", "built_at", "built_from", "padded_at", "no_root")
+    standard_names: ClassVar[dict[str, str]] = {"n_steps": "evaluations"} | {
+        name: name for name in ("acceptance_rate", "step_size", "diverging")
+    }
 
     def __init__(self, vars: list[Any], joint: Joint, held: list[Any], **settings: Any) -> None:
         self.joint, self.held = joint, held
@@ -115,7 +120,8 @@ class LaplaceChain(FieldStep):
         variables = self.joint.parameters
         pieces = np.split(flat, np.cumsum([point[variable.name].size for variable in variables])[:-1])
         trial = point | {
-            variable.name: piece.reshape(point[variable.name].shape) for variable, piece in zip(variables, pieces)
+            variable.name: piece.reshape(point[variable.name].shape).astype(variable.dtype)
+            for variable, piece in zip(variables, pieces)
         }
         with suppress(NoRoot):
             if self.joint.valid(trial):
@@ -222,7 +228,10 @@ class LaplaceChain(FieldStep):
                 f"The chain for {self.field!r} has not mixed in the tails: the weights of {name!r} have a Pareto k of "
                 f'{shape:.2g}, so its spreads are too small whatever the acceptance. Use method="hmc".'
             )
-        if (size := effective_size(np.array(self.monitor))) < min(15, len(self.monitor) / 8):
+        series = np.array(self.monitor)[None]
+        cells = series.shape[-1] - len(self.proposal.factor)
+        size = min(mixing(part)[1] for part in np.split(series, [cells], axis=-1))  # either may be stuck alone
+        if size < min(15, len(self.monitor) / 8):
             cure = 'Use method="hmc"' if self.kernel.choice != "hmc" else "Raise rank, tune and draws"
             warn(
                 f"The chain for {self.field!r} has not mixed: {len(self.monitor)} draws by {self.kernel.choice!r} are worth "

@@ -12,6 +12,7 @@ from ..inference.marginal.surface import Members, Surface
 from ..inference.problem import LinearProblem
 from ..ops.base import interpret
 from ..ops.evidence import Evidence
+from ..ops.precision import in_double
 from .fields import Field, free_inputs, names, random_inputs
 from .linear import make_problem
 
@@ -47,7 +48,7 @@ class Collapsed:
                 f"{field.name!r} depends on the discrete variables {names(discrete)}. Those may enter only mu or offset, "
                 "beside a continuous hyperparameter. Fit each value in turn, and compare their log_evidence."
             )
-        self._function = interpret(self.variables, model.replace_rvs_by_values(field.inputs))
+        self._function = interpret(*in_double(self.variables, model.replace_rvs_by_values(field.inputs)))
         self._origin = self.values(start)
         self._random = [index for index, graph in enumerate(field.inputs) if random_inputs(model, [graph])]
         reference = make_problem(field, self._origin)
@@ -95,7 +96,7 @@ class Collapsed:
             for index in np.ndindex(value.shape):
                 # The step grows until the change stands clear of the rounding in the other terms.
                 for step in (1.0, 1e4, 1e8, 1e12) if continuous and self._is_plain(variable) else (1.0,):
-                    moved = np.array(value)
+                    moved = np.array(value, float if continuous else None)
                     moved[index] = value[index] + step if continuous else abs(value[index] - 1)
                     means = _means(self.values(start | {variable.name: moved}))
                     if not 0 < np.linalg.norm(means - origin) < 1e-3 * np.linalg.norm(origin):

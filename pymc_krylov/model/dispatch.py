@@ -11,7 +11,7 @@ from .._threads import thread_count
 from ..inference.marginal.varied import VariedSampler
 from ..inference.posterior import Posterior
 from .chain import LaplaceChain
-from .fields import Field, Run, find_fields, is_field
+from .fields import Field, find_fields, is_field
 from .hyper import Hyperparameters
 from .joint import Joint
 from .linear import prepare
@@ -35,8 +35,6 @@ def _laplace_steps(
                 default_steps(view, rest, nuts, initial_point=view.restrict(start), compile_kwargs=compile_kwargs), view
             )
         )
-    for field in fields:
-        field.source.last_run = Run({}, {}, {}, joint)
     moved = [*(field.value for field in fields), *joint.coefficients, *joint.parameters]
     return others, LaplaceChain(moved, joint, held, model=joint.model)
 
@@ -56,8 +54,7 @@ def _collapsed_steps(
     for each in hyper.collapsed:
         field = each.field
         sampler = VariedSampler(Posterior(each.problem(hyper.point)[0], field.source.options), draws)
-        field.source.last_run = Run(figures[field], sampler.sampler.description, hyper.named(hyper.point))
-        steps.append(VariedDraws([field.value], each, sampler, alone, model=field.model))
+        steps.append(VariedDraws([field.value], each, sampler, figures[field], alone, model=field.model))
     inner = hyper.steps(variables, nuts)
     block = min(step.sampler.sampler.round_size(draws) for step in steps) if alone else 1
     return [RunAhead(inner, steps, hyper.draws, block)] if inner.methods else [], list(steps)
@@ -80,12 +77,13 @@ def build_steps(
     )
     steps = [_linear_step(field, draws) for field in own if not field.hyperparameters and field not in general]
     others: list[Any] = []
+    alone = len(variables) == len(model.value_vars)
     if general:
         others, chain = _laplace_steps(general, variables, start, compile_kwargs, nuts)
         steps.append(chain)
     elif any(field.hyperparameters for field in fields):
         hyper = Hyperparameters(model, start, streams, compile_kwargs=compile_kwargs)
-        others, varied = _collapsed_steps(hyper, variables, len(variables) == len(model.value_vars), draws, nuts)
+        others, varied = _collapsed_steps(hyper, variables, alone, draws, nuts)
         steps += varied
     elif len(own) < len(variables):
         dropped = [rv for field in fields for rv in (field.rv, *field.readings)]
@@ -96,6 +94,10 @@ def build_steps(
                 view,
             )
         ]
+    chains = [step for step in steps if step.standard_names]
+    has_nuts = any("diverging" in kinds for step in others for kinds in step.stats_dtypes)
+    if alone and not has_nuts and (general or len(chains) == 1):
+        chains[-1].take_standard_names()
     return KrylovSteps(others, steps)
 
 

@@ -39,18 +39,6 @@ def names(variables: Iterable[Any]) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
-    """What the set-up of a field's latest sampler found, kept for its diagnostics."""
-
-    figures: dict[str, Any]
-    notes: dict[str, Any]
-    #: Typical values of the other variables, by name.
-    point: dict[str, Any]
-    #: The compiled likelihood of a field that needs MCMC.
-    joint: Any = None
-
-
-@dataclass(frozen=True, eq=False)
 class Field:
     """A field, the data that its component registered, and everything else whose density involves it."""
 

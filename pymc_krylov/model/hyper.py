@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.model.core import ValueGradFunction
 from pymc.step_methods.hmc import quadpotential
 
 from .._checks import Array
@@ -19,6 +20,7 @@ from .._errors import ConvergenceError, warn
 from .._random import Streams
 from ..inference.marginal.surface import Box, Members, Surface
 from ..ops.base import interpret
+from ..ops.precision import in_double
 from ..solvers.newton import Maximum, maximise
 from .collapsed import Collapsed, Point
 from .fields import Field, find_fields, names
@@ -44,7 +46,8 @@ class Hyperparameters:
             each.log_likelihood() for each in self.collapsed
         )
         self.view = View(model, [rv for rv in model.free_RVs if rv not in dropped], density)
-        self.point, self.streams, self._compile_kwargs = self.view.restrict(start), streams, compile_kwargs
+        self.point, self._compile_kwargs = self.view.restrict(start), compile_kwargs
+        self.streams = streams.reserving(field.name for field in fields)
         self.continuous = self.view.continuous_value_vars
         if not self.continuous:
             raise ValueError(
@@ -53,7 +56,17 @@ class Hyperparameters:
         self.function = self.view.logp_dlogp_function(
             ravel_inputs=True, initial_point=self.point, **(compile_kwargs or {})
         )
+        self._objective = self.function if self.function.dtype == "float64" else self._in_double()
         self.draws: list[Point] = []
+
+    def _in_double(self) -> Any:
+        """`function` for the search, which takes differences of its gradient."""
+        variables, density = in_double(self.continuous, [self.view.density])
+        discrete = {variable: self.point[variable.name] for variable in self.view.discrete_value_vars}
+        settings = {"model": self.view, "initial_point": self._unflat(self._flat(self.point)), "ravel_inputs": True}
+        return ValueGradFunction(
+            density, variables, discrete, dtype="float64", **settings, **(self._compile_kwargs or {})
+        )
 
     def _flat(self, point: Point) -> Array:
         return np.concatenate([point[variable.name].ravel() for variable in self.continuous]).astype(float)
@@ -73,9 +86,10 @@ class Hyperparameters:
         return {rv.name: np.array(value) for rv, value in zip(self.view.free_RVs, values)}
 
     def _density(self) -> float:
-        self.function.set_extra_values(self.point)
+        for function in (self.function, self._objective):
+            function.set_extra_values(self.point)
         with np.errstate(all="ignore"):
-            return float(self.function(self._flat(self.point))[0])
+            return float(self._objective(self._flat(self.point))[0])
 
     def _climb(self, chosen: Array, pull: float) -> Maximum:
         """Move the `chosen` entries to the mode, while a spring of stiffness `pull` holds them to the surfaces' centres."""
@@ -84,7 +98,7 @@ class Hyperparameters:
         def objective(part: Array) -> tuple[float, Array]:
             flat[chosen] = part
             with np.errstate(all="ignore"):
-                value, gradient = self.function(flat.copy())
+                value, gradient = self._objective(flat.copy())
             return float(value), np.array(gradient)[chosen]
 
         for each in self.collapsed:
@@ -168,6 +182,10 @@ class Hyperparameters:
             "The search for the hyperparameters' mode did not settle. Give them proper, narrower priors."
         )
 
+    def mode(self) -> tuple[Array, Maximum]:
+        """A rough `search` in the variables that the fields depend on."""
+        return self.search([variable for each in self.collapsed for variable in each.variables])
+
     def _laplace_draws(self, chosen: Array, best: Maximum) -> list[Point]:
         sds = np.sqrt(np.diag(best.covariance))
         correlation = best.covariance / np.outer(sds, sds)
@@ -198,7 +216,7 @@ class Hyperparameters:
             self.continuous,
             model=self.view,
             logp_dlogp_func=self.function,
-            initial_point=self.point,
+            initial_point=self.view.typed(self.point),
             **(settings | options),
         )
 
@@ -210,12 +228,12 @@ class Hyperparameters:
             for variable in variables
             if variable in self.view.value_vars and not (together and variable in self.continuous)
         ]
-        settings = {"initial_point": self.point, "compile_kwargs": self._compile_kwargs}
+        settings = {"initial_point": self.view.typed(self.point), "compile_kwargs": self._compile_kwargs}
         others = default_steps(self.view, rest, nuts, **settings) if rest else []
         return OnView([self.nuts(**nuts), *others] if together else others, self.view)
 
     def _pilot(self, number: int) -> None:
-        step, point, draws = self.steps(self.view.value_vars, {}), self.point, []
+        step, point, draws = self.steps(self.view.value_vars, {}), self.view.typed(self.point), []
         start_chain(step, np.random.default_rng([*self.streams.key, number]), _PILOT_TUNE, _PILOT_DRAWS)
         for index in range(_PILOT_TUNE + _PILOT_DRAWS):
             if index == _PILOT_TUNE:
@@ -273,9 +291,8 @@ class Hyperparameters:
 
     def fit(self) -> dict[Field, dict[str, float]]:
         """Fit the final surfaces, and return the figures of their accuracy."""
-        variables = [variable for each in self.collapsed for variable in each.variables]
         _log.info("Integrating the field out (1/3): finding the hyperparameters' mode")
-        draws = self._settle(self._laplace_draws(*self.search(variables)), rough=True)
+        draws = self._settle(self._laplace_draws(*self.mode()), rough=True)
         _log.info("Integrating the field out (2/3): interpolating their likelihood")
         self._settle(draws, rough=False)
         _log.info("Integrating the field out (3/3): checking it")

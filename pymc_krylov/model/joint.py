@@ -19,6 +19,7 @@ from ..inference.nonlinear.whitened import Colouring, RandomPrior, WhiteTarget, 
 from ..inference.posterior import PosteriorGaussian
 from ..ops.base import interpret
 from ..ops.draws import ReadingsRV
+from ..ops.precision import in_double
 from .fields import Field, find_fields, free_inputs, random_inputs
 from .linear import prepare
 from .view import View, density_without
@@ -113,9 +114,13 @@ class Joint:
     def _compile(self, compile_kwargs: dict[str, Any]) -> None:
         deviations = [field.value.type() for field in self.fields]
         density, *fields = self._with_deviations([self._density, *(field.value for field in self.fields)], deviations)
-        inputs = [*deviations, *self.values]
+        inputs, (density, *fields) = in_double([*deviations, *self.values], [density, *fields])
+        twins = dict(zip(self.values, inputs[len(deviations) :]))
+        self._dtypes = {value.name: twin.dtype for value, twin in twins.items()}
         try:
-            gradients = pt.grad(density, [*deviations, *self.coefficients], disconnected_inputs="ignore")
+            gradients = pt.grad(
+                density, [*deviations, *map(twins.get, self.coefficients)], disconnected_inputs="ignore"
+            )
         except (NotImplementedError, NullTypeGradError) as error:
             raise NotImplementedError(
                 "The likelihood needs a gradient with respect to the field; give your Op one."
@@ -138,8 +143,8 @@ class Joint:
     def own_density(self, values: Sequence[Any]) -> Any:
         """A function from a point to the log prior density of the variables `values`."""
         terms = self.model.logp(vars=list(values)) if values else pt.constant(0.0)
-        function = interpret(self.model.value_vars, terms)
-        return lambda point: float(function(*(point[value.name] for value in self.model.value_vars)))
+        function = interpret(*in_double(self.model.value_vars, [terms]))
+        return lambda point: float(function(*(point[value.name] for value in self.model.value_vars))[0])
 
     def _coefficient_priors(self) -> tuple[Array, Array]:
         """The means and sds of Gaussians near the coefficients' priors. Any would be exact: Φ holds the difference."""
@@ -169,11 +174,12 @@ class Joint:
         """`point` with the fields and coefficients at z."""
         deviations, point = self.unpack(z, point)
         fields = self._fields(*deviations, *(point[value.name] for value in self.values))
+        point |= {value.name: point[value.name].astype(value.dtype) for value in self.coefficients}
         return point | {field.name: np.array(values) for field, values in zip(self.fields, fields)}
 
     def misfit(self, point: Point) -> Misfit:
         """Φ, with the parameters and the rest held at `point`."""
-        point = {value.name: np.array(point[value.name], dtype=value.dtype) for value in self.values}
+        point = {name: np.array(point[name], dtype=dtype) for name, dtype in self._dtypes.items()}
         count, normaliser = len(self._spread), float(np.log(self._spread * math.sqrt(2 * math.pi)).sum())
 
         def evaluate(z: Array) -> tuple[float, Array]:

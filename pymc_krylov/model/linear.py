@@ -109,22 +109,32 @@ class Prepared:
         self.key, self.source = fingerprint(values), field.source
         self.posterior = Posterior(make_problem(field, values), self.source.options)
         self.latest_sampler: Sampler | None = None
+        self._descriptions: dict[int, dict[str, Any]] = {}
 
     @cached_property
     def approximation(self) -> LowRankPosterior:
         return self.posterior.problem.low_rank(self.source.rank, rng=0, memory=self.source.options.memory)
 
+    def _sampler(self, draws: int) -> Sampler:
+        if self.source.method == "low_rank":
+            sampler: Sampler = LowRankSampler(self.approximation, self.source.options.tol)
+        else:
+            sampler = self.posterior.sampler(draws, self.source.method)
+        self._descriptions[draws] = sampler.description
+        return sampler
+
     def sampler(self, draws: int) -> Sampler:
-        if self.source.method != "low_rank":
-            self.latest_sampler = self.posterior.sampler(draws, self.source.method)
-            return self.latest_sampler
-        if (bound := self.approximation.bounds.kl) > 1:
+        if self.source.method == "low_rank" and (bound := self.approximation.bounds.kl) > 1:
             warn(
                 f"At rank {self.approximation.rank} the draws of {self.source.name!r} may be far from the posterior: the "
                 f'KL divergence is only known to be under {bound:.3g}. Raise rank, or use method="exact".'
             )
-        self.latest_sampler = LowRankSampler(self.approximation, self.source.options.tol)
+        self.latest_sampler = self._sampler(draws)
         return self.latest_sampler
+
+    def description(self, draws: int) -> dict[str, Any]:
+        """How a run of `draws` draws is made."""
+        return self._descriptions.get(draws) or self._sampler(draws).description
 
 
 def prepare(field: Field, point: Mapping[str, Any] | None = None) -> Prepared:

@@ -40,7 +40,7 @@ def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, mode
         hyper = Hyperparameters(model, point, Streams.from_seed(random_seed), jacobian=False)
         hyper.search(hyper.continuous)
         hyper.search(hyper.continuous, rough=False)
-        point |= hyper.point
+        point |= hyper.view.typed(hyper.point)
     variables = model.unobserved_RVs
     function = interpret(model.value_vars, model.replace_rvs_by_values(variables))
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pymc.step_methods.compound import BlockedStep, CompoundStep
@@ -48,7 +48,7 @@ def chain_streams(rng: np.random.Generator) -> Streams:
 
 
 def field_streams(chain: Streams, name: str) -> Streams:
-    return Streams((*chain.key, *name.encode()))
+    return chain.named(name)
 
 
 def _one_by_one(draws: Draws) -> Iterator[tuple[np.ndarray, dict[str, Any]]]:
@@ -62,13 +62,23 @@ class FieldStep(BlockedStep):
     default_tune_steps: int | None = 0
     #: The attributes that a snapshot holds.
     counters: tuple[str, ...] = ("made",)
+    #: ArviZ's names for those of its figures that have one.
+    standard_names: ClassVar[dict[str, str]] = {}
 
     def __init__(self, vars: list[Any], stats: dict[str, Any], **settings: Any) -> None:
         self.vars, self.field, self.tune = vars, vars[0].name, True
-        self.stats_dtypes = [{f"{self.field}_{key}": kind for key, kind in stats.items()}]
-        self.stats_dtypes_shapes: dict[str, Any] = {key: (kind, []) for key, kind in self.stats_dtypes[0].items()}
+        self.kinds = stats
+        self._declare({f"{self.field}_{key}": key for key in stats})
         self.rng = np.random.default_rng()
         self.begin(chain_streams(self.rng), None)
+
+    def _declare(self, names: dict[str, str]) -> None:
+        self._names, self.stats_dtypes = names, [{name: self.kinds[key] for name, key in names.items()}]
+        self.stats_dtypes_shapes: dict[str, Any] = {name: (kind, []) for name, kind in self.stats_dtypes[0].items()}
+
+    def take_standard_names(self) -> None:
+        """Report under ArviZ's names too, which only one step of a model can do."""
+        self._declare(self._names | self.standard_names)
 
     def begin(self, chain: Streams, draws: int | None) -> None:
         """Start a chain of `draws` draws after tuning, if that number is known."""
@@ -82,7 +92,7 @@ class FieldStep(BlockedStep):
             setattr(self, name, state.get(name, 0))
 
     def named(self, stats: dict[str, Any]) -> Stats:
-        return [{f"{self.field}_{key}": value for key, value in stats.items()}]
+        return [{name: stats[key] for name, key in self._names.items()}]
 
 
 class IndependentDraws(FieldStep):
@@ -118,12 +128,15 @@ class IndependenceChain(FieldStep):
     #: Acceptance is judged after this many draws, or at the end of a shorter chain.
     _JUDGED_AFTER = 200
     counters = ("kept", "accepted")
+    standard_names: ClassVar[dict[str, str]] = {"acceptance_rate": "acceptance_rate"}
 
     def __init__(self, vars: list[Any], approximation: LowRankPosterior, tol: float, **settings: Any) -> None:
         self.approximation, self.target = approximation, LinearTarget(approximation, tol)
         if (predicted := approximation.bounds.acceptance) < 0.01:
             warn_of_low_acceptance(vars[0].name, approximation.rank, f"is predicted to accept {predicted:.1%}")
-        super().__init__(vars, {"accepted": np.bool_, "log_weight": np.float64, "prior_error": np.float64})
+        super().__init__(
+            vars, {"accepted": np.bool_} | dict.fromkeys(("log_weight", "prior_error", "acceptance_rate"), np.float64)
+        )
 
     def begin(self, chain: Streams, draws: int | None) -> None:
         super().begin(chain, draws)
@@ -152,7 +165,7 @@ class IndependenceChain(FieldStep):
                 warn_of_low_acceptance(self.field, self.approximation.rank, f"accepts {self.accepted / self.kept:.1%}")
         field = (self.target.centre + self.state.deviation).reshape(self.approximation.mean.shape)
         stats = {"accepted": move.accepted, "log_weight": -move.proposed, "prior_error": error}
-        return point | {self.field: field}, self.named(stats)
+        return point | {self.field: field}, self.named(stats | {"acceptance_rate": move.probability})
 
 
 class VariedDraws(FieldStep):
@@ -162,11 +175,18 @@ class VariedDraws(FieldStep):
     counters = ("made", "outside")
 
     def __init__(
-        self, vars: list[Any], collapsed: Collapsed, sampler: VariedSampler, idle_tuning: bool, **settings: Any
+        self,
+        vars: list[Any],
+        collapsed: Collapsed,
+        sampler: VariedSampler,
+        figures: dict[str, float],
+        idle_tuning: bool,
+        **settings: Any,
     ) -> None:
         self.collapsed, self.sampler, self.idle_tuning = collapsed, sampler, idle_tuning
-        self.kinds = sampler.sampler.stats | {"outside": np.bool_}
-        super().__init__(vars, self.kinds)
+        #: The accuracy of the surface. Every draw repeats it, so that it stays with the output.
+        self.figures = figures
+        super().__init__(vars, sampler.sampler.stats | {"outside": np.bool_} | dict.fromkeys(figures, np.float64))
 
     def begin(self, chain: Streams, draws: int | None) -> None:
         super().begin(chain, draws)
@@ -194,7 +214,7 @@ class VariedDraws(FieldStep):
         if not self.ready:
             self.prepare([point])
         values, stats = self.ready.popleft()
-        return point | {self.field: values.reshape(point[self.field].shape)}, self.named(stats)
+        return point | {self.field: values.reshape(point[self.field].shape)}, self.named(stats | self.figures)
 
 
 class RunAhead(CompoundStep):
@@ -242,7 +262,7 @@ class KrylovSteps(CompoundStep):
     def __init__(self, others: Sequence[Any], fields: Sequence[FieldStep]) -> None:
         super().__init__([*others, *fields])
         self.others, self.fields, self.threads = others, fields, thread_count()
-        #: The draws in each chain, which PyMC 5 does not tell its steps.
+        #: The draws in each chain, which PyMC before 6.3 does not tell its steps.
         self.draws: int | None = None
 
     def begin(self, chain: Streams, tune: int, draws: int | None) -> None:
@@ -250,7 +270,7 @@ class KrylovSteps(CompoundStep):
             start_chain(step, np.random.default_rng([*chain.key, number]), tune, draws or 0)
             step.reset_tuning()
         for step in self.fields:
-            step.begin(chain, draws)
+            step.begin(chain.reserving(each.field for each in self.fields), draws)
 
     def setup_chain(self, rng: np.random.Generator, tune: int, draws: int | None) -> None:
         self.begin(chain_streams(rng), tune, draws)
@@ -279,9 +299,14 @@ class KrylovSteps(CompoundStep):
             step.restore(decode(state), point)
         return point
 
-    def set_rng(self, rng: np.random.Generator) -> None:  # PyMC 5's name for `setup_chain`
+    def set_rng(self, rng: np.random.Generator) -> None:  # the name of `setup_chain` before PyMC 6.3
         self.setup_chain(rng, 0, self.draws)
 
     def step(self, point: Point) -> tuple[Point, Stats]:
+        # Not `super().step`, which drops the log density of all steps but the last, and so records it as 0.
+        stats: Stats = []
         with limit_threads(self.threads):
-            return super().step(point)
+            for method in self.methods:
+                point, own = method.step(point)
+                stats += own
+        return point, stats

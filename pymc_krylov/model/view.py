@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import CompoundStep
 
@@ -28,6 +29,10 @@ class View(pm.Model):
 
     def restrict(self, point: dict[str, Any]) -> dict[str, Any]:
         return {value.name: point[value.name] for value in self.value_vars}
+
+    def typed(self, point: dict[str, Any]) -> dict[str, Any]:
+        """As `restrict`, in each variable's own dtype, which compiled steps take on trust."""
+        return {value.name: np.asarray(point[value.name], value.dtype) for value in self.value_vars}
 
 
 def density_without(model: Any, dropped: Sequence[Any], *, jacobian: bool = True) -> Any:

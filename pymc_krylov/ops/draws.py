@@ -48,7 +48,6 @@ class Prior:
     def __init__(self, name: str, cov: BaseCovariance, method: str, rank: int | None) -> None:
         self.method, self.rank = method, rank
         self.name, self.cov, self.domain = name, Sum(cov.terms), cov.domain
-        self.last_run: Any = None
         self._latest: tuple[tuple[float, ...], BaseCovariance] | None = None
 
     def at(self, parameters: Array) -> tuple[BaseCovariance, float]:

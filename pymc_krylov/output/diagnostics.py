@@ -16,15 +16,17 @@ from .._random import Seed, Streams
 from ..covariances.base import warn_of_prior_error
 from ..covariances.points import Points
 from ..inference.answers.validation import check_scales
-from ..inference.posterior import Posterior
+from ..inference.posterior import ExactSampler, Posterior
 from ..inference.results import batch_mean
-from ..model.fields import Field, find_fields
+from ..model.fields import Field, find_fields, is_field
+from ..model.hyper import Hyperparameters
 from ..model.linear import prepare
 from ..model.steps import LOW_ACCEPTANCE, warn_of_draws_outside, warn_of_low_acceptance
 from ..ops.base import interpret
 from .findings import GROUP, Findings, diagnosed_field
 from .laplace import laplace_findings
 from .loo import add_loo
+from .mixing import judge_chains
 
 _BOUNDS = ("omega", "theta", "mean", "covariance", "kl", "hellinger", "total_variation")
 
@@ -44,29 +46,29 @@ def _require_same_data(model: Any, idata: Any) -> None:
             )
 
 
-def typical_point(item: Field, idata: Any) -> dict[str, Any]:
-    """The posterior medians of a field's hyperparameters."""
-    draws, run, point = get_group(idata, "posterior"), item.source.last_run, {}
-    for rv in item.hyperparameters:
-        if draws is not None and rv.name in draws:
-            point[rv.name] = np.quantile(draws[rv.name].values, 0.5, axis=(0, 1), method="nearest")
-        elif run is not None:
-            point[rv.name] = run.point[rv.name]
-        else:
-            raise ValueError(f"idata holds no draws of {rv.name!r}, on which {item.name!r} depends.")
-    return point
+def _typical_point(item: Field, idata: Any) -> tuple[dict[str, Any], str]:
+    """The posterior medians of a field's hyperparameters, or their mode if some were not kept; and which it is."""
+    draws, wanted = get_group(idata, "posterior") or xr.Dataset(), [rv.name for rv in item.hyperparameters]
+    if all(name in draws for name in wanted):
+        return {name: np.quantile(draws[name].values, 0.5, axis=(0, 1), method="nearest") for name in wanted}, "medians"
+    hyper = Hyperparameters(item.model, item.model.initial_point(0), Streams((0,)))
+    hyper.mode()
+    mode = hyper.named(hyper.point)
+    return {name: mode[name] for name in wanted}, "mode"
 
 
-def _add_hyperparameters(findings: Findings, item: Field, point: dict[str, Any], stats: xr.Dataset | None) -> None:
+def _add_hyperparameters(
+    findings: Findings, item: Field, point: dict[str, Any], kind: str, stats: xr.Dataset | None
+) -> None:
     shown = ", ".join(
         f"{name} = {np.array2string(np.asarray(value), precision=4, threshold=6)}" for name, value in point.items()
     )
     findings.notes["conditional_on"] = (
-        f"kl, d_optimal, dof, log_evidence, lam, the ratios and the spectrum hold at the hyperparameters' medians: {shown}"
+        f"kl, d_optimal, dof, log_evidence, lam, the ratios and the spectrum hold at the hyperparameters' {kind}: {shown}"
     )
-    if (run := item.source.last_run) is not None:
-        findings.add_exact(**run.figures)
-        findings.notes |= run.notes
+    for key in ("surface_error", "surface_probe_shift", "surface_runs"):
+        if stats is not None and (values := stats.get(f"{item.name}_{key}")) is not None:
+            findings.add_exact(**{key: float(values.max())})
     if stats is not None and (outside := stats.get(f"{item.name}_outside")) is not None:
         findings.add_exact(surface_outside=float(outside.mean()))
         warn_of_draws_outside(item.name, float(outside.mean()))
@@ -96,7 +98,7 @@ def _add_geometry(findings: Findings, item: Field) -> None:
 
 
 def _linear_findings(item: Field, idata: Any, rng: np.random.Generator, loo_probes: int | None) -> Findings:
-    point = typical_point(item, idata)
+    point, kind = _typical_point(item, idata)
     prepared, findings = prepare(item, point), Findings()
     posterior = prepared.posterior
     findings.add_information(posterior.information(rng=rng))
@@ -115,9 +117,12 @@ def _linear_findings(item: Field, idata: Any, rng: np.random.Generator, loo_prob
         _add_checks(findings, item, posterior)
         add_loo(findings, item, posterior, idata, Streams.from_seed(rng), loo_probes)
     if point:
-        _add_hyperparameters(findings, item, point, stats)
-    if prepared.latest_sampler is not None:
-        findings.notes |= prepared.latest_sampler.description
+        _add_hyperparameters(findings, item, point, kind, stats)
+    sizes = (stats or get_group(idata, "posterior") or xr.Dataset()).sizes
+    if (count := sizes.get("chain", 0) * sizes.get("draw", 0)) and source.method != "independence":
+        findings.notes |= (
+            ExactSampler(posterior, count, in_data_space=True).description if point else prepared.description(count)
+        )
     if source.method in ("low_rank", "independence"):
         bounds = prepared.approximation.bounds
         findings.add_exact(rank=prepared.approximation.rank, predicted_acceptance=bounds.acceptance)
@@ -132,6 +137,9 @@ def _linear_findings(item: Field, idata: Any, rng: np.random.Generator, loo_prob
         findings.rows["acceptance"] = acceptance = batch_mean(stats[f"{item.name}_accepted"].values)
         if acceptance.value < LOW_ACCEPTANCE:
             warn_of_low_acceptance(item.name, prepared.approximation.rank, f"accepted {acceptance.value:.1%}")
+    if point or source.method == "independence":
+        others = [rv.name for rv in item.model.free_RVs if point and not is_field(rv)]
+        judge_chains(findings, idata, others, [item.name])
     return findings
 
 
@@ -153,8 +161,8 @@ def diagnose(idata: Any, *, model: Any = None, random_seed: Seed = 0, loo_probes
 
     For a field ``s`` the group holds ``s_kl``, ``s_kl_error`` and so on; `summary` shows them as a table.
     Its attributes say how the draws were made. Call it in the model's ``with`` block, or pass `model`.
-    It warns if the data contradict the stated noise or prior. On a large problem, `loo_probes` solves (32 by
-    default) go into leave-one-out.
+    It warns if the data contradict the stated noise or prior, or the chains have not mixed. On a large problem,
+    `loo_probes` solves (32 by default) go into leave-one-out.
     """
     fields = find_fields(pm.modelcontext(model))
     if not fields:

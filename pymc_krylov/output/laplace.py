@@ -11,16 +11,16 @@ from .._errors import warn
 from .._random import Streams
 from ..covariances.base import warn_of_prior_error
 from ..inference.nonlinear.laplace import laplace_information
-from ..inference.nonlinear.monitors import pareto_k
 from ..inference.nonlinear.moves import Proposals
 from ..inference.nonlinear.tuning import KERNELS
 from ..inference.results import Estimate, batch_mean
 from ..model.chain import warn_of_missing_roots
 from ..model.fields import Field
 from ..model.joint import Joint
+from ..model.monitors import pareto_k
 from ..ops.base import interpret
 from .findings import Findings
-from .mixing import mixing, warn_unless_mixed
+from .mixing import judge_chains
 
 _WEIGHTS = 400
 
@@ -43,9 +43,8 @@ def _median_point(joint: Joint, posterior: xr.Dataset | None) -> tuple[dict[str,
 
 
 def laplace_findings(fields: Sequence[Field], idata: Any, streams: Streams) -> dict[str, Findings]:
-    model, run = fields[0].model, fields[0].source.last_run
-    reusable = run is not None and run.joint is not None and run.joint.model is model
-    joint = run.joint if reusable else Joint(fields, model.initial_point(0), model.value_vars)
+    model = fields[0].model
+    joint = Joint(fields, model.initial_point(0), model.value_vars)
     posterior, stats = get_group(idata, "posterior"), get_group(idata, "sample_stats")
     point, moved = _median_point(joint, posterior)
     target, mode = joint.laplace(point)
@@ -62,7 +61,7 @@ def laplace_findings(fields: Sequence[Field], idata: Any, streams: Streams) -> d
     covered = [field.name for field in fields] + [value.name for value in joint.coefficients]
     shared.notes |= {
         "approximation": "kl, d_optimal, dof and log_evidence are those of the Laplace approximation for "
-        f"{', '.join(covered)}; their errors leave out its own. The draws are exact."
+        f"{', '.join(covered)}; their errors leave out its own. The draws do not share it."
         + (" They count only what is added to the linear data." if joint.linear else ""),
         "exactness": "exact",
         "solver": "krylov",
@@ -76,13 +75,10 @@ def laplace_findings(fields: Sequence[Field], idata: Any, streams: Streams) -> d
         )
     if stats is not None:
         _add_chain(shared, stats, fields[0].name, max(field.source.tol for field in fields))
-    found = {}
-    for field in fields:
-        found[field.name] = findings = Findings(dict(shared.rows), dict(shared.arrays), shared.notes)
-        if posterior is not None and field.name in posterior:
-            rhat, ess = mixing(posterior[field.name].values)
-            findings.add_exact(max_rhat=rhat, min_ess=ess)
-    warn_unless_mixed(idata, [field.name for field in fields])
+    measures = judge_chains(shared, idata, [rv.name for rv in joint.free], [field.name for field in fields])
+    found = {field.name: Findings(dict(shared.rows), dict(shared.arrays), shared.notes) for field in fields}
+    for name in found.keys() & measures.keys():
+        found[name].add_exact(max_rhat=measures[name][0], min_ess=measures[name][1])
     return found
 
 

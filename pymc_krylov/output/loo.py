@@ -10,11 +10,11 @@ from .._compat import elpd_data, get_group
 from .._errors import warn
 from .._random import Streams
 from ..inference.direct import direct_cost
-from ..inference.nonlinear.monitors import pareto_k
 from ..inference.posterior import Posterior, SolveOptions
 from ..inference.results import Estimate
 from ..model.fields import Field
 from ..model.linear import input_values, make_problem
+from ..model.monitors import pareto_k
 from .findings import Findings, diagnosed_field
 
 _MAX_DRAWS = 200

@@ -1,41 +1,83 @@
-"""Convergence checks that stay quick on a large field."""
+"""PyMC's convergence checks, in a form that stays quick on a large field."""
 
 from collections.abc import Sequence
 from typing import Any
 
-import arviz as az
 import numpy as np
 import xarray as xr
 
-from .._checks import Array
 from .._compat import get_group
 from .._errors import warn
+from ..model.monitors import mixing
+from .findings import Findings
 
 _CELLS = 64
+#: The limits of `pymc.stats.convergence`.
+_RHAT, _ESS_PER_CHAIN, _DEEP_TREES = 1.01, 100, 0.05
 
 
-def mixing(draws: Array) -> tuple[float, float]:
-    """The largest R̂ and the smallest bulk effective sample size, over evenly spread entries of (chain, draw, ...)."""
-    flat = draws.reshape(*draws.shape[:2], -1)
-    chosen = flat[..., np.unique(np.linspace(0, flat.shape[-1] - 1, _CELLS).astype(int))].astype(float)
-    if len(chosen) == 1:  # a single chain is compared with itself
-        chosen = np.stack(np.split(chosen[0, : chosen.shape[1] // 2 * 2], 2))
-    if chosen.shape[1] < 4 or not chosen.std(axis=1).any():
-        return np.inf, 0.0
-    dataset = xr.Dataset({"x": (("chain", "draw", "entry"), chosen)})
-    with np.errstate(all="ignore"):
-        return float(az.rhat(dataset)["x"].max()), float(az.ess(dataset)["x"].min())
+def field_mixing(draws: xr.DataArray) -> tuple[float, float]:
+    """`mixing` in evenly spread cells. A stored field is read chunk by chunk, and only these cells are kept."""
+    draws = draws.transpose("chain", "draw", ...)
+    cells = np.unique(np.linspace(0, np.prod(draws.shape[2:]) - 1, _CELLS).astype(int))
+    places = zip(draws.dims[2:], np.unravel_index(cells, draws.shape[2:]))
+    return mixing(draws.variable.isel({dim: xr.Variable("_cell", index) for dim, index in places}).values)
+
+
+def _chain_complaints(posterior: xr.Dataset, measures: dict[str, tuple[float, float]]) -> list[str]:
+    least = _ESS_PER_CHAIN * posterior.sizes.get("chain", 1)
+    return [
+        f"The chains have not mixed in {name!r}: R-hat is {rhat:.3f} and the effective sample size {ess:.0f}, where at "
+        f"most {_RHAT} and at least {least} are needed. Raise draws and tune."
+        for name, (rhat, ess) in measures.items()
+        if rhat > _RHAT or not ess >= least
+    ]
+
+
+def _step_complaints(stats: xr.Dataset, fields: Sequence[str]) -> list[str]:
+    found = []
+    own = {name: stats[key] for name in fields if (key := f"{name}_diverging") in stats}
+    for name, flags in own.items():
+        if count := int(flags.sum()):
+            found.append(
+                f"{count} of the HMC steps for {name!r} diverged or left the likelihood's support. Raise tune, or "
+                'compare with method="pcn".'
+            )
+    if "energy" in stats and "diverging" in stats and (count := int(stats["diverging"].sum())):  # PyMC's own HMC
+        found.append(f"{count} of the steps of NUTS diverged. Raise target_accept, or narrow the priors.")
+    if "reached_max_treedepth" in stats and (stats["reached_max_treedepth"].mean("draw") > _DEEP_TREES).any():
+        found.append("NUTS often reached its maximum tree depth. Raise max_treedepth, or reparameterise.")
+    return found
+
+
+def _check(idata: Any, names: Sequence[str], fields: Sequence[str]) -> tuple[list[str], dict[str, tuple[float, float]]]:
+    """Warn; return the warnings, and R̂ and the effective sample size of each variable that was kept."""
+    posterior, stats = (get_group(idata, group) or xr.Dataset() for group in ("posterior", "sample_stats"))
+    measures = {
+        name: field_mixing(posterior[name])
+        if name in fields
+        else mixing(posterior[name].transpose("chain", "draw", ...).values)
+        for name in dict.fromkeys([*names, *fields])
+        if name in posterior
+    }
+    complaints = _chain_complaints(posterior, measures) + _step_complaints(stats, fields)
+    for complaint in complaints:
+        warn(complaint)
+    return complaints, measures
 
 
 def warn_unless_mixed(idata: Any, names: Sequence[str]) -> None:
-    posterior, stats = get_group(idata, "posterior"), get_group(idata, "sample_stats")
-    for name in names:
-        if posterior is not None and name in posterior:
-            rhat, ess = mixing(posterior[name].values)
-            if rhat > 1.05 or ess < 50:
-                warn(
-                    f"The chains have not mixed in {name!r}: R-hat is {rhat:.3g} and the effective sample size {ess:.0f}. "
-                    "Raise draws and tune."
-                )
-    if stats is not None and "diverging" in stats and (share := float(stats["diverging"].mean())) > 0.01:
-        warn(f"{share:.1%} of the steps of NUTS diverged. Raise target_accept, or narrow the priors.")
+    """Check every entry of `names`, and each field whose statistics show that its draws are not independent."""
+    stats = get_group(idata, "sample_stats") or ()
+    marks = ("_log_weight", "_outside")
+    _check(idata, names, [str(key).removesuffix(mark) for key in stats for mark in marks if str(key).endswith(mark)])
+
+
+def judge_chains(
+    findings: Findings, idata: Any, names: Sequence[str], fields: Sequence[str]
+) -> dict[str, tuple[float, float]]:
+    """Warn of the chains behind `findings`, and say so in its notes. Returns R̂ and the effective sample sizes."""
+    complaints, measures = _check(idata, names, fields)
+    if complaints:
+        findings.notes |= {"exactness": "in doubt: the chains failed their checks", "mixing": " ".join(complaints)}
+    return measures

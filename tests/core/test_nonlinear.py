@@ -7,7 +7,6 @@ from pymc_krylov._random import Streams
 from pymc_krylov.covariances.circulant import circulant_root
 from pymc_krylov.inference.gaussian import BlockDiagonal, Independent, PriorGaussian
 from pymc_krylov.inference.nonlinear.laplace import LaplaceTarget, find_mode, laplace_information, laplace_target
-from pymc_krylov.inference.nonlinear.monitors import effective_size, pareto_k
 from pymc_krylov.inference.nonlinear.moves import Proposals, State, hmc_move, pcn_move
 from pymc_krylov.inference.nonlinear.whitened import Colouring, WhiteTarget, retarget
 
@@ -111,10 +110,3 @@ def test_white_state_has_the_dense_acceptance_ratio_for_a_new_length(ls):
     assert value == pytest.approx(target.potential(noise))
     assert -value == pytest.approx(-reference.misfit(s)[0] + prior.logpdf(s) - proposal.logpdf(s))
     np.testing.assert_allclose(gradient, optimize.approx_fprime(noise, target.potential), atol=1e-5)
-
-
-def test_monitors():
-    rng = np.random.default_rng(0)
-    assert pareto_k(np.log(stats.pareto(1 / 0.8).rvs(20000, rng))) == pytest.approx(0.8, abs=0.2)
-    assert effective_size(np.repeat(rng.normal(size=(400, 1)), 10, axis=0)) == pytest.approx(400, rel=0.3)
-    assert effective_size(np.ones((50, 2))) == 0

@@ -11,8 +11,8 @@ from pymc_krylov._random import Streams
 from pymc_krylov.inference.marginal.surface import Box, Surface
 from pymc_krylov.model.collapsed import Collapsed
 from pymc_krylov.model.fields import find_fields
+from pymc_krylov.model.monitors import mixing
 from pymc_krylov.ops.evidence import Evidence
-from pymc_krylov.output.mixing import mixing
 
 from ..helpers import SOLVERS, Dense, correlated, make_case, matern, points
 from .test_linear import QUIET

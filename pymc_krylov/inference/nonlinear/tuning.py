@@ -9,12 +9,21 @@ import numpy as np
 from scipy import stats
 
 from ..._checks import Array
-from .monitors import pareto_k
 from .moves import Move, Proposals, SmoothTarget, State, hmc_move, pcn_move
 
 KERNELS = ("independence", "pcn", "hmc")
 _PATH = 1.5
 _MAX_LEAPS = 100
+
+
+def _tail_shape(log_weights: Array) -> float:
+    """A Pareto fit that only steers the choice of kernel, so every seed's draws depend on its numbers."""
+    finite = np.sort(log_weights[np.isfinite(log_weights)])
+    tail = finite[-int(min(len(finite) / 5, 3 * np.sqrt(len(finite)))) - 1 :]
+    if len(finite) < 25 or np.ptp(tail) > 300:
+        return np.inf
+    excess = np.expm1(tail[1:] - tail[0])
+    return float(stats.genpareto.fit(excess / np.median(excess), 0.3, floc=0)[0]) if np.median(excess) > 1e-6 else 0.0
 
 
 @dataclass
@@ -85,7 +94,7 @@ class FieldKernel:
         if tune and name == "independence":
             self._weights.append(-move.proposed)
             if len(self._weights) % 50 == 0:
-                tuner.tail = pareto_k(np.array(self._weights))
+                tuner.tail = _tail_shape(np.array(self._weights))
         return move, leaps, error
 
     def move(
@@ -96,6 +105,7 @@ class FieldKernel:
             move, leaps, error = self._run(name, target, state, proposals, tune)
             state = move.state
         figures = {"accepted": move.accepted, "log_weight": -move.proposed, "evaluations": leaps, "prior_error": error}
+        figures |= {"acceptance_rate": move.probability, "diverging": name == "hmc" and move.probability == 0}
         return state, figures | {"kernel": KERNELS.index(name), "step_size": self.tuners[name].step}
 
 
