@@ -19,13 +19,13 @@ from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constant
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
-from pymc.step_methods import STEP_METHODS
+from pymc.step_methods import STEP_METHODS, CompoundStep
 from pymc.util import get_random_generator
 from pytensor.link.numba.dispatch.basic import numba_funcify
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
-_HAS_SETUP_CHAIN = hasattr(pm.CompoundStep, "setup_chain")  # `set_rng` before PyMC 6.3
+_HAS_SETUP_CHAIN = hasattr(CompoundStep, "setup_chain")  # `set_rng` before PyMC 6.3
 VERSIONS = f"PyMC {pm.__version__} and PyTensor {pytensor.__version__}"
 register_logp = _logprob.register
 register_support_point = _support_point.register
@@ -141,6 +141,12 @@ def start_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> N
         step.setup_chain(rng, tune, draws)
     else:
         step.set_rng(rng)
+
+
+def with_arviz_names(stats: dict[str, Any]) -> dict[str, Any]:
+    """`stats`, and those of PyMC's steps also under the names that `pm.sample` gives them in its output."""
+    names = {"model_logp": "lp", "mean_tree_accept": "acceptance_rate", "depth": "tree_depth", "tree_size": "n_steps"}
+    return stats | {standard: stats[own] for own, standard in names.items() if own in stats}
 
 
 def default_steps(model: Any, variables: list[Any], nuts: dict[str, Any], **settings: Any) -> list[Any]:

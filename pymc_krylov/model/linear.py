@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 from pytensor.graph.replace import graph_replace
 
 from .._checks import Array, positive_array, real_array
@@ -84,6 +85,11 @@ def numerical_readings(field: Field, values: Sequence[Array]) -> list[Readings]:
                 noise_sd=positive_array(noise_sd, label("noise_sd", template.key)),
             )
         )
+        if pytensor.config.floatX == "float32" and (np.abs(np.spacing(observed.astype("f4"))) > 0.05 * noise_sd).any():
+            warn(
+                f'With floatX="float32" PyMC rounds {rv.name!r} by over 5% of its noise. Subtract a reference level '
+                'from the data, or use floatX="float64".'
+            )
     return kinds
 
 

@@ -14,6 +14,8 @@ from .findings import Findings
 _CELLS = 64
 #: The limits of `pymc.stats.convergence`.
 _RHAT, _ESS_PER_CHAIN, _DEEP_TREES = 1.01, 100, 0.05
+#: PyMC takes no R̂ of a single chain, and that of its halves is noisier.
+_RHAT_OF_HALVES = 1.05
 
 
 def field_mixing(draws: xr.DataArray) -> tuple[float, float]:
@@ -25,12 +27,13 @@ def field_mixing(draws: xr.DataArray) -> tuple[float, float]:
 
 
 def _chain_complaints(posterior: xr.Dataset, measures: dict[str, tuple[float, float]]) -> list[str]:
-    least = _ESS_PER_CHAIN * posterior.sizes.get("chain", 1)
+    chains = posterior.sizes.get("chain", 1)
+    most, least = _RHAT if chains > 1 else _RHAT_OF_HALVES, _ESS_PER_CHAIN * chains
     return [
         f"The chains have not mixed in {name!r}: R-hat is {rhat:.3f} and the effective sample size {ess:.0f}, where at "
-        f"most {_RHAT} and at least {least} are needed. Raise draws and tune."
+        f"most {most} and at least {least} are needed. Raise draws and tune."
         for name, (rhat, ess) in measures.items()
-        if rhat > _RHAT or not ess >= least
+        if rhat > most or not ess >= least
     ]
 
 

@@ -34,6 +34,11 @@ def test_fixed_hyperparameters_beside_another_variable(method):
     assert float(replicas.posterior_predictive["s_obs"].std("draw").mean()) == pytest.approx(0.4 * 2**0.5, rel=0.1)
 
 
+def test_data_that_float32_cannot_hold_warn():
+    with pytest.warns(pk.KrylovWarning, match="rounds 's_obs'"):
+        pk.linear_problem("s", model=model_of(observed=CASE.kwargs["observed"] + 5e6, offset=5e6))
+
+
 def test_random_scale_length_and_trend():
     sites, given = points(*CASE.grid.coords.values()), CASE.kwargs
     X = np.column_stack([np.ones(35), sites[:, 0]]).astype("float32")

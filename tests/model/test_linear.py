@@ -120,7 +120,7 @@ def test_two_fields_and_an_unrelated_variable():
             pk.KrylovLinearGaussian("t", **other.kwargs)
         pk.KrylovLinearGaussian("t", **(other.kwargs | split), dims=("v", "u"))
         pm.Normal("z", 3.0, 2.0)
-        idata = pk.sample(500, tune=200, chains=2, cores=1, random_seed=0, progressbar=False, target_accept=0.9)
+        idata = pk.sample(1500, tune=200, chains=2, cores=1, random_seed=0, progressbar=False, target_accept=0.9)
     assert [rv.name for rv in model.observed_RVs] == ["s_obs", "t_obs_a", "t_obs_b"]
     CASE.dense().assert_draws_match(idata.posterior["s"].values)
     other.dense().assert_draws_match(idata.posterior["t"].values)

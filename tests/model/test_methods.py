@@ -35,7 +35,7 @@ def test_independence_sampler_corrects_a_rough_proposal():
 
 
 def test_independence_sampler_picks_its_rank_and_warns_of_a_low_one():
-    idata = pk.sample(200, tune=5, chains=1, random_seed=0, model=model_of(method="independence"), progressbar=False)
+    idata = pk.sample(900, tune=5, chains=1, random_seed=0, model=model_of(method="independence"), progressbar=False)
     assert float(idata.sample_stats["s_accepted"].mean()) > 0.7
     with pytest.warns(pk.KrylovWarning, match='rank 2 leaves out.*method="exact"'):
         pm.sample(50, tune=5, chains=1, random_seed=0, model=model_of(method="independence", rank=2), **QUIET)
