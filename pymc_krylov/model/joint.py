@@ -228,6 +228,12 @@ class Joint:
         default = min(np.clip(4e6 / base.size, 100, 400) if frugal else 1500, available_memory() / (100 * base.size))
         if self.parameters:  # each of their moves costs a product and more for every vector
             default = min(default, 128)
+        if dual is None and not math.isfinite(misfit(np.zeros(base.size))[0]):  # try the coefficients of `point`
+            shift = (
+                np.concatenate([np.zeros(0), *(point[value.name].ravel() for value in self.coefficients)])
+                - self._centre
+            )
+            dual = np.append(np.zeros(base.size - len(shift)), shift / self._spread**2)
         mode = find_mode(base, misfit, dual)
         patience = 0.0 if ranks else 0.3 if frugal else 0.05
         return laplace_target(base, misfit, mode, Streams((0,)), max(ranks or [int(default)]), patience=patience), mode

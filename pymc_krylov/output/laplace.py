@@ -26,9 +26,9 @@ _WEIGHTS = 400
 
 
 def _median_point(joint: Joint, posterior: xr.Dataset | None) -> tuple[dict[str, Any], list[str]]:
-    """The start, with the parameters and the rest at their posterior medians where those were kept."""
+    """The start, with the variables beside the fields at their posterior medians where those were kept."""
     model, point, moved = joint.model, dict(joint.start), []
-    for value in (*joint.parameters, *joint.rest):
+    for value in (*joint.parameters, *joint.rest, *joint.coefficients):
         rv = model.values_to_rvs[value]
         if posterior is not None and rv.name in posterior:
             median = np.quantile(posterior[rv.name].values, 0.5, axis=(0, 1), method="nearest")
@@ -39,7 +39,7 @@ def _median_point(joint: Joint, posterior: xr.Dataset | None) -> tuple[dict[str,
             point[value.name] = np.asarray(median, dtype=value.dtype)
         else:
             moved.append(f"{rv.name} at its initial value")
-    return point, moved
+    return point, moved[: len(moved) - len(joint.coefficients)]  # the approximation covers the coefficients
 
 
 def laplace_findings(fields: Sequence[Field], idata: Any, streams: Streams) -> dict[str, Findings]:

@@ -127,6 +127,15 @@ def test_a_fields_chain_takes_arvizs_names_unless_nuts_has_them():
     assert not own["diverging"].any()
 
 
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
+def test_a_run_that_needed_initial_values_can_be_diagnosed():
+    with pm.Model():
+        s = pk.KrylovGaussian("s", CASE.kwargs["cov"], method="pcn")
+        pm.Poisson("count", pm.Normal("b", -1, 1000) + s[0, 0], observed=400)
+        idata = pk.sample(50, tune=0, initvals={"b": 390.0}, **RUN)
+    assert pk.summary(idata).loc["log_evidence", "value"] == pytest.approx(stats.norm(-1, 1000).logpdf(401), abs=0.02)
+
+
 def test_the_streams_of_two_names_never_collide():
     with pm.Model() as model:
         pm.Normal("d", pk.KrylovGaussian("s", CASE.kwargs["cov"])[0, 0], observed=1.0)
