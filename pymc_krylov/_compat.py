@@ -1,6 +1,7 @@
 """Every difference between the versions of PyMC and ArviZ, and every use of PyMC's or PyTensor's private names."""
 
 import inspect
+import sys
 import warnings
 from collections.abc import Mapping, MutableMapping
 from dataclasses import dataclass
@@ -171,6 +172,27 @@ def model_data(model: Any) -> dict[str, dict[str, Any]]:
 def as_output(groups: Mapping[str, xr.Dataset]) -> Any:
     """What the installed `pm.sample` returns: `InferenceData` or `DataTree`."""
     return xr.DataTree.from_dict(dict(groups)) if PYMC6 else az.InferenceData(**groups)
+
+
+class _GroupNames(list[str]):
+    """ArviZ 0.x lists all groups as `_groups + _groups_warmup`. Its `concat` refuses one that is not (chain, draw, …),
+    and has no hook, so from it alone the diagnostics are hidden. They would not hold for the joined draws anyway."""
+
+    def __add__(self, other: Any) -> Any:
+        joining = sys._getframe(2).f_code is az.concat.__code__
+        return [name for name in (*self, *other) if not (joining and name == "krylov")]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (list(self),)  # a saved result needs nothing of this package
+
+    def __deepcopy__(self, memo: Any) -> "_GroupNames":
+        return _GroupNames(self)
+
+
+def allow_concat(idata: Any) -> Any:
+    if not PYMC6:
+        idata._groups = _GroupNames(idata._groups)
+    return idata
 
 
 def get_group(idata: Any, name: str) -> xr.Dataset | None:

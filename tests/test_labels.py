@@ -378,3 +378,15 @@ def test_misspelt_options_and_absurd_counts_are_refused_at_once():
         POST.sample(1, preconditioner="laplacain")
     with pytest.raises(ValueError, match="only 9 eigenvalues"):
         POST.spectrum(10**6)
+
+
+def test_a_sinograms_labels_come_back_and_a_point_is_matched_by_its_own():
+    observed = xr.DataArray(DATA.values.reshape(3, 3), {"angle": [0, 60, 120], "ray": list("abc")})
+    with pm.Model():
+        pk.KrylovLinearGaussian("s", **PLAIN | {"observed": observed})
+        found = pk.sample(2, chains=1, progressbar=False).observed_data["s_obs"]
+    xr.testing.assert_equal(found.set_index(s_obs_dim_0=["angle", "ray"]).unstack(), observed)
+    with pm.Model(coords={"station": STATIONS}):
+        pk.KrylovLinearGaussian("s", **PLAIN | {"offset": pm.Normal("shift", dims="station")})
+        mean = pk.linear_problem("s", point={"shift": OFFSET[::-1]}).posterior().mean
+    np.testing.assert_allclose(mean.ravel(), DENSE.mean)

@@ -149,21 +149,27 @@ def _parameter_space(system: System, solves: int, budget: Budget, low_rank: LowR
     return route if affordable > 10 and _trial(route, system, min(affordable, 3000)) < np.inf else None
 
 
+def _direct(system: System) -> Direct:
+    if "direct" not in system.shared:
+        system.shared["direct"] = Direct(system)
+    return system.shared["direct"]
+
+
 @limit_threads()
 def plan_route(system: System, solves: int, solver: str, budget: Budget, *, in_data_space: bool = False) -> Route:
     """The route that should be quickest for `solves` right-hand sides, set up and ready."""
     if solver == "direct" or system.size == 0:
         advice = 'Use solver="auto" or "krylov", which factorise nothing large.'
         require_memory(direct_memory(system), 'solver="direct"', advice, budget=budget.total if budget.given else None)
-        return Direct(system)
+        return _direct(system)
     direct = direct_cost(system, solves) if solver == "auto" and direct_memory(system) <= budget.total else np.inf
     if direct <= _TRIVIAL_COST + 12 * solves * system.cost:
-        return Direct(system)
+        return _direct(system)
     if direct <= _BEARABLE_COST and system.norm > _STIFF_LIMIT:
-        return Direct(system)
+        return _direct(system)
     if reads_points(system) and 600 * system.size < budget.total:
         if direct <= setup_cost(system) + 15 * solves * (system.cost + 400 * system.size):
-            return Direct(system)
+            return _direct(system)
         if "points" not in system.shared:
             largest = system.signal(np.ones((system.size, 1))).max()  # about ‖K‖, since its entries are mostly positive
             near = PointPreconditioner(system, data_neighbours(system))
@@ -173,4 +179,4 @@ def plan_route(system: System, solves: int, solver: str, budget: Budget, *, in_d
     cost = low_rank.best()[0]
     if not in_data_space and (route := _parameter_space(system, solves, budget, low_rank, min(cost, direct))):
         return route
-    return Direct(system) if direct <= cost else low_rank.route()
+    return _direct(system) if direct <= cost else low_rank.route()

@@ -98,51 +98,37 @@ class Posterior(Result):
         The route, the steps and the error bound of the solve for the mean.
     """
 
-    def __init__(self, problem: "LinearProblem", options: SolveOptions) -> None:
+    def __init__(self, problem: "LinearProblem", options: SolveOptions, planned: int = 0) -> None:
         self.problem, self.options = problem, options
         self.budget = Budget.for_system(problem.system, options.memory)
-        self._routes: dict[int, Route] = {}
-        self._data_routes: dict[int, Route] = {}
+        self.planned = planned
+        self._routes: dict[tuple[int, bool], Route] = {}
         if options.solver == "direct":
             self.route(1)
 
-    def route(self, solves: int) -> Route:
+    def route(self, solves: int, *, in_data_space: bool = False) -> Route:
         """A route worth its set-up for about `solves` solves.
 
         Counts are rounded to a few sizes, each with one route, so that results do not depend on earlier calls.
         """
-        size = self._size(solves)
-        if size not in self._routes:
-            system, solver = self.problem.system, self.options.solver
-            self._routes[size] = self._factorised(size) or plan_route(system, size, solver, self.budget)
-        return self._routes[size]
-
-    def _size(self, solves: int) -> int:
-        return 1 if self.options.solver == "direct" else 4 ** max(1, round(math.log(max(solves, 1), 4)))
-
-    def _factorised(self, below: float) -> Route | None:
-        return next(
-            (
-                route
-                for size, route in (self._routes | self._data_routes).items()
-                if size < below and route.solver == "direct"
-            ),
-            None,
-        )
+        size = 1 if self.options.solver == "direct" else 4 ** max(1, round(math.log(max(solves, 1), 4)))
+        if isinstance(route := self._routes.get((size, False)), DataSpace):
+            return route
+        if (size, in_data_space) not in self._routes:
+            self._routes[size, in_data_space] = plan_route(
+                self.problem.system, size, self.options.solver, self.budget, in_data_space=in_data_space
+            )
+        return self._routes[size, in_data_space]
 
     def solve(self, rhs: Array, *, solves: int = 1, aim: float | None = None) -> Solution:
         """C⁻¹ rhs, as part of a job of `solves` solves."""
         return self.route(solves).solve(self.problem.system, rhs, self.options.tol, self.options.maxiter, aim=aim)
 
     def data_route(self, solves: int) -> DataSpace:
-        """A route whose preconditioner acts on data. A factorisation, or a set-up made for more solves, is reused."""
-        size, known = self._size(solves), sorted((self._routes | self._data_routes).items())
-        larger = (route for own, route in known if own >= size and isinstance(route, DataSpace))
-        route = self._factorised(math.inf) or next(larger, None)
-        if route is None:
-            route = self._data_routes[size] = plan_route(
-                self.problem.system, size, self.options.solver, self.budget, in_data_space=True
-            )
+        """A route whose preconditioner acts on data; that of the `planned` draws if it will do."""
+        route = self.route(self.planned) if self.planned else None
+        if not isinstance(route, DataSpace) or (route.solver != "direct" and self.planned < solves):
+            route = self.route(solves, in_data_space=True)
         assert isinstance(route, DataSpace)
         return route
 

@@ -13,6 +13,7 @@ from pytensor.graph.replace import graph_replace
 
 from .._checks import Array, positive_array, real_array
 from .._errors import warn
+from .._labels import Labels, match
 from ..covariances.base import BaseCovariance
 from ..inference.data import Readings, label
 from ..inference.low_rank import LowRankPosterior, LowRankSampler
@@ -21,6 +22,7 @@ from ..inference.problem import LinearProblem
 from ..inference.samplers import Sampler
 from ..ops.base import interpret
 from ..ops.draws import Prior
+from .dims import with_labels
 from .fields import Field, find_field, names, random_inputs
 
 METHODS = ("exact", "lanczos", "low_rank", "independence")
@@ -65,7 +67,10 @@ def input_values(field: Field, point: Mapping[str, Any] | None = None) -> list[A
         )
     for rv in variables:
         given = point[rv.name] if rv in model.free_RVs else model.rvs_to_values[rv].eval()
-        values.append(real_array(given, f"point[{rv.name!r}]"))
+        name, labels = f"point[{rv.name!r}]", Labels.of(with_labels(model, rv))
+        places = None if labels is None else match(given, labels, name, "the model")
+        array = real_array(given, name)
+        values.append(array if labels is None or places is None else array.ravel()[places].reshape(labels.shape))
     inputs = [rv.type() for rv in variables]
     outputs = graph_replace(field.inputs, dict(zip(variables, inputs)), strict=False) if variables else field.inputs
     return [np.array(value) for value in interpret(inputs, outputs)(*values)]

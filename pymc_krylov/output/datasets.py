@@ -1,17 +1,16 @@
 """Arrays as the labelled datasets that ArviZ expects."""
 
-import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from .._compat import PYMC6, model_coordinates, model_data
-from .findings import GROUP
+from .._compat import get_group, model_coordinates, model_data
+from ..model.dims import storable
+from ..model.fields import Field
 
 SAMPLE_DIMS = ("chain", "draw")
 
@@ -48,25 +47,18 @@ def with_model_labels(model: Any, dataset: xr.Dataset) -> xr.Dataset:
     )
 
 
-class _GroupNames(list[str]):
-    """ArviZ 0.x lists all groups as `_groups + _groups_warmup`. Its `concat` refuses one that is not (chain, draw, …),
-    and has no hook, so from it alone the diagnostics are hidden. They would not hold for the joined draws anyway."""
-
-    def __add__(self, other: Any) -> Any:
-        joining = sys._getframe(2).f_code is az.concat.__code__
-        return [name for name in (*self, *other) if not (joining and name == GROUP)]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return list, (list(self),)  # a saved result needs nothing of this package
-
-    def __deepcopy__(self, memo: Any) -> "_GroupNames":
-        return _GroupNames(self)
-
-
-def allow_concat(idata: Any) -> Any:
-    if not PYMC6:
-        idata._groups = _GroupNames(idata._groups)
-    return idata
+def label_observed(idata: Any, fields: Sequence[Field]) -> None:
+    """Data with several kinds of label were flattened, and a model's dimension holds only one; add all of them."""
+    for rv in (rv for field in fields for rv in field.readings):
+        kind, group = rv.owner.op.source, get_group(idata, "observed_data")
+        if kind.labels and len(kind.labels.levels) > 1 and group is not None and rv.name in group:
+            levels = [level for level in kind.labels.flat(kind.kept).levels if isinstance(level.name, str)]
+            names = {
+                level: f"{rv.name}_{level.name}" if level.name in group.variables else level.name for level in levels
+            }
+            if not any(group[level.name].dims == group[rv.name].dims for level in levels if level.name in group.coords):
+                coords = {name: (group[rv.name].dims, storable(level.index)) for level, name in names.items()}
+                idata["observed_data"] = group.assign_coords(coords)
 
 
 def data_groups(model: Any) -> dict[str, xr.Dataset]:

@@ -1,5 +1,6 @@
 """The `krylov` group: each field's diagnostics, with their errors."""
 
+import copy
 import json
 from typing import Any
 
@@ -23,6 +24,7 @@ from ..model.hyper import Hyperparameters
 from ..model.linear import prepare
 from ..model.steps import LOW_ACCEPTANCE, warn_of_draws_outside, warn_of_low_acceptance
 from ..ops.base import interpret
+from .datasets import label_observed
 from .findings import GROUP, Findings, diagnosed_field
 from .laplace import laplace_findings
 from .loo import add_loo
@@ -100,7 +102,9 @@ def _add_geometry(findings: Findings, item: Field) -> None:
 def _linear_findings(item: Field, idata: Any, rng: np.random.Generator, loo_probes: int | None) -> Findings:
     point, kind = _typical_point(item, idata)
     prepared, findings = prepare(item, point), Findings()
-    posterior = prepared.posterior
+    sizes = (get_group(idata, "sample_stats") or get_group(idata, "posterior") or xr.Dataset()).sizes
+    count, posterior = sizes.get("chain", 0) * sizes.get("draw", 0), copy.copy(prepared.posterior)
+    posterior.planned = count if item.source.method == "exact" else 0
     findings.add_information(posterior.information(rng=rng))
     findings.add_exact(data=posterior.problem.system.size, missing=posterior.problem.missing, tol=posterior.options.tol)
     source, stats = item.source, get_group(idata, "sample_stats")
@@ -118,8 +122,7 @@ def _linear_findings(item: Field, idata: Any, rng: np.random.Generator, loo_prob
         add_loo(findings, item, posterior, idata, Streams.from_seed(rng), loo_probes)
     if point:
         _add_hyperparameters(findings, item, point, kind, stats)
-    sizes = (stats or get_group(idata, "posterior") or xr.Dataset()).sizes
-    if (count := sizes.get("chain", 0) * sizes.get("draw", 0)) and source.method != "independence":
+    if count and source.method != "independence":
         findings.notes |= (
             ExactSampler(posterior, count, in_data_space=True).description if point else prepared.description(count)
         )
@@ -178,6 +181,7 @@ def diagnose(idata: Any, *, model: Any = None, random_seed: Seed = 0, loo_probes
         for name, findings in found.items():
             findings.arrays |= {key: earlier[f"{name}_{key}"] for key in ("mean", "sd") if f"{name}_{key}" in earlier}
     idata[GROUP] = to_dataset(found)
+    label_observed(idata, fields)
     return idata
 
 

@@ -20,7 +20,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from .._checks import whole_number
-from .._compat import as_output, chain_generators, get_group
+from .._compat import allow_concat, as_output, chain_generators, get_group
 from .._errors import ConvergenceError, warn
 from .._memory import require_memory
 from .._random import Streams
@@ -30,7 +30,7 @@ from ..model.dispatch import build_steps
 from ..model.fields import Field, find_fields
 from ..model.linear import prepare
 from ..model.steps import chain_streams
-from ..output.datasets import allow_concat, data_groups, with_model_labels
+from ..output.datasets import data_groups, label_observed, with_model_labels
 from ..output.diagnostics import diagnose
 from ..output.findings import GROUP
 from ..output.mixing import warn_unless_mixed
@@ -329,4 +329,5 @@ def sample(
             idata = _sample_in_blocks(run, path, chosen_seed, client, bool(progressbar), diagnostics)
         else:
             idata = _sample_by_pymc(run, diagnostics, cores=cores, random_seed=random_seed, progressbar=progressbar)
+    label_observed(idata, fields)
     return allow_concat(idata)

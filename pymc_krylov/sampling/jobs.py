@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
+from .._compat import with_arviz_names
 from .._random import Streams
 from .._threads import slices, thread_count
 from ..inference.samplers import Sampler
@@ -154,9 +155,9 @@ class ChainJob(Job):
         super().__init__(recorder, summarised)
         self.steps, self.start, self.chains, self.tune = steps, start, chains, tune
         # Where two steps report the same figure, the last one's is kept.
-        self.stats = {
-            name: kind for each in steps.stats_dtypes for name, kind in each.items() if np.dtype(kind).kind in "biuf"
-        }
+        self.stats = with_arviz_names(
+            {name: kind for each in steps.stats_dtypes for name, kind in each.items() if np.dtype(kind).kind in "biuf"}
+        )
         self._untuned = [step.sampling_state for step in steps.others]
         self._live: tuple[int, int, dict[str, Array]] | None = None
 
@@ -182,7 +183,7 @@ class ChainJob(Job):
             self.steps.pause_at(span.stop)
             for _ in range(span.start, span.stop):
                 point, stats = self.steps.step(point)
-                figures = {name: value for each in stats for name, value in each.items()}
+                figures = with_arviz_names({name: value for each in stats for name, value in each.items()})
                 own = {name: np.array([figures.get(name, 0)], kind) for name, kind in self.stats.items()}
                 collector.add({name: np.array(value)[None] for name, value in point.items()}, own)
             self._live = span.chain, span.stop, point

@@ -121,3 +121,10 @@ def test_only_a_huge_factorisation_is_kept_to_one_thread(monkeypatch):
     for order, threads in ((4000, 2), (24_000, 1)):
         with cholesky_threads(order):
             assert thread_count() == threads
+
+
+def test_answers_do_not_depend_on_earlier_calls():
+    used, fresh = (pk.problems.spherical_means(40).problem(lam=2.0).posterior(memory="60 MB") for _ in range(2))
+    used.sampler(4000), used.loo(rng=0)
+    assert used.information(rng=0).kl.value == fresh.information(rng=0).kl.value
+    np.testing.assert_array_equal(used.sd(rng=0, draws=16).value, fresh.sd(rng=0, draws=16).value)
