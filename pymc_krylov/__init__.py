@@ -4,72 +4,45 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from . import problems
-from ._errors import ConvergenceError, KrylovWarning
-from .covariance import Covariance
+from .backend import ConvergenceError, KrylovWarning
 from .covariances.domains import Grid
 from .covariances.kronecker import Kronecker
 from .covariances.points import Points
 from .covariances.stationary import Matern
-from .inference.problem import LinearProblem
-from .inference.results import Estimate
+from .linear.problem import LinearProblem
+from .linear.results import Estimate
+from .own_covariance import Covariance
 
 if TYPE_CHECKING:
     from .model.components import KrylovGaussian, KrylovLinearGaussian
-    from .model.linear import linear_problem
     from .model.optimise import find_MAP
+    from .model.plan import linear_problem
     from .ops.draws import posterior_draw
     from .ops.products import matvec
-    from .output.diagnostics import diagnose, summary
+    from .output.diagnostics import diagnose
+    from .output.findings import summary
     from .output.loo import loo
     from .sampling.driver import sample
 
 __version__ = "0.1.0"
 
 # These need PyMC, which is imported when one of them is first used.
-_LAZY = {
-    "loo": ".output.loo",
-    "KrylovGaussian": ".model.components",
-    "find_MAP": ".model.optimise",
-    "KrylovLinearGaussian": ".model.components",
-    "diagnose": ".output.diagnostics",
-    "linear_problem": ".model.linear",
-    "matvec": ".ops.products",
-    "posterior_draw": ".ops.draws",
-    "sample": ".sampling.driver",
-    "summary": ".output.diagnostics",
-}
+_LAZY = dict.fromkeys(("KrylovGaussian", "KrylovLinearGaussian"), ".model.components")
+_LAZY |= {"find_MAP": ".model.optimise", "linear_problem": ".model.plan", "sample": ".sampling.driver"}
+_LAZY |= {"matvec": ".ops.products", "posterior_draw": ".ops.draws"}
+_LAZY |= {"diagnose": ".output.diagnostics", "loo": ".output.loo", "summary": ".output.findings"}
 
-__all__ = [
-    "ConvergenceError",
-    "Covariance",
-    "Estimate",
-    "Grid",
-    "Kronecker",
-    "KrylovGaussian",
-    "KrylovLinearGaussian",
-    "KrylovWarning",
-    "LinearProblem",
-    "Matern",
-    "Points",
-    "diagnose",
-    "find_MAP",
-    "linear_problem",
-    "loo",
-    "matvec",
-    "posterior_draw",
-    "problems",
-    "sample",
-    "summary",
-]
+__all__ = ["ConvergenceError", "Covariance", "Estimate", "Grid", "Kronecker", "KrylovWarning", "LinearProblem"]
+__all__ += ["Matern", "Points", "problems", *_LAZY]
 
 
 def __getattr__(name: str) -> Any:
-    if name == "plots":
-        return import_module(".plots", __name__)
+    if name in ("plots", "testing", "inference"):
+        return import_module(f".{name}", __name__)
     if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(_LAZY[name], __name__), name)
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, "plots"])
+    return sorted([*__all__, "plots", "testing"])

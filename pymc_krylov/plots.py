@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ._checks import Array, one_of, real_array
-from ._random import Seed
+from .backend import Array, Seed
 from .covariances.domains import Domain
 from .covariances.matrices import read_operator
-from .covariances.points import Points
-from .inference.low_rank import LowRankPosterior
-from .inference.posterior import Posterior
-from .inference.results import Estimate
+from .inputs import one_of, real_array
+from .linear.paper.low_rank import LowRankPosterior
+from .linear.posterior import Posterior
+from .linear.results import Estimate
 
 try:
     import matplotlib.pyplot as plt
@@ -164,10 +163,8 @@ def field(
     array = domain.flat_field(
         values.value if isinstance(values, Estimate) else values, "values", allow_missing=True
     ).reshape(domain.shape)
-    last = getattr(domain, "parts", [domain])[-1]
-    sites = dict(zip(last.directions, last.sites.T)) if isinstance(last, Points) else None
     masked = array if domain.mask is None else np.where(domain.mask, array, np.nan)
-    return _show(masked, domain.coords, sites, label, ax, along, select, style)
+    return _show(masked, domain.coords, domain.scattered, label, ax, along, select, style)
 
 
 def posterior(
@@ -182,7 +179,7 @@ def posterior(
     **style: Any,
 ) -> Any:
     """The "mean", the "sd" or one "draw" of a sampled field; see `field`. On a line, the mean has a band of two sds."""
-    from ._compat import get_group
+    from .ops.compat import get_group
     from .output.findings import diagnosed_field
 
     group, name, _ = diagnosed_field(idata, var_name)
@@ -190,13 +187,8 @@ def posterior(
         raise ValueError(f"idata holds no draws of {name!r}.")
     data, over = draws[name], ("chain", "draw")
     one = data[divmod(draw, data.sizes["draw"])]
-    chosen = (
-        one
-        if one_of(kind, "kind", ("mean", "sd", "draw")) == "draw"
-        else data.mean(over)
-        if kind == "mean"
-        else data.std(over)
-    )
+    summaries = {"mean": lambda: data.mean(over), "sd": lambda: data.std(over), "draw": lambda: one}
+    chosen = summaries[one_of(kind, "kind", tuple(summaries))]()
     blank = np.where(group[f"{name}_mask"].values, 1.0, np.nan) if f"{name}_mask" in group else 1.0
     table = group.get(f"{name}_sites")
     sites = None if table is None else dict(zip(map(str, table[table.dims[1]].values), table.values.T))
@@ -268,13 +260,8 @@ def residuals(source: Any, var_name: str | None = None, *, ax: Any = None) -> An
     left.plot(predicted, values, ".", markersize=3, rasterized=True)
     left.axhspan(-2, 2, color="grey", alpha=0.2)
     left.set(xlabel="prediction from the other data", ylabel="standardised residual")
-    right.plot(
-        stats.norm.ppf((np.arange(len(values)) + 0.5) / len(values)),
-        np.sort(values),
-        ".",
-        markersize=3,
-        rasterized=True,
-    )
+    quantiles = stats.norm.ppf((np.arange(len(values)) + 0.5) / len(values))
+    right.plot(quantiles, np.sort(values), ".", markersize=3, rasterized=True)
     right.axline((0, 0), slope=1, color="grey")
     right.set(xlabel="normal quantile", ylabel="sorted residual")
     return axes
@@ -291,7 +278,7 @@ def sensors(design: Any, candidates: Any, post: Posterior, *, ax: Any = None, rn
     operator = read_operator(candidates, domain, "candidates")[0].rows(design.indices)
     weights = np.abs(operator.adjoint(np.eye(len(design.indices)))).T
     weights /= weights.sum(axis=1, keepdims=True) + 1e-300
-    cells = domain.sites.T if isinstance(domain, Points) else np.meshgrid(*domain.coords.values(), indexing="ij")
+    cells = domain.scattered.values() if domain.scattered else np.meshgrid(*domain.coords.values(), indexing="ij")
     axes = field(sd, domain, ax=ax, label="posterior sd", cmap="magma")
     places = {_text(name): weights @ real_array(each, name).ravel() for name, each in zip(domain.directions, cells)}
     x, y = places[axes.get_xlabel()], places.get(axes.get_ylabel(), weights @ sd.ravel())

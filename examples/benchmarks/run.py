@@ -19,7 +19,7 @@ from scipy import fft
 from threadpoolctl import threadpool_limits
 
 import pymc_krylov as pk
-from pymc_krylov._threads import limit_threads
+from pymc_krylov.backend.threads import limit_threads
 
 LAM = np.sqrt(19.48)
 parser = argparse.ArgumentParser(description=__doc__)

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._checks import Array, is_symbolic, positive_number, real_array
-from .._errors import warn
-from .._units import require_one_unit
+from ..backend import Array, warn
+from ..inputs import is_symbolic, positive_number, real_array, require_one_unit
 from .tables import Column
 
 

@@ -1,22 +1,20 @@
 """The covariance interface, and weighted sums of covariances."""
 
-from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._checks import Array, is_symbolic, positive_number, whole_number
-from .._errors import warn
-from .._memory import require_memory
-from .._random import Seed, Streams
-from .._threads import parallel_map, slices
-from ..operators.base import Dense, Diagonal, Operator
-from ..solvers.vecchia import VecchiaFactor, find_neighbours
+from ..backend import Array, Generators, Seed, require_memory, slices, unit_columns, warn
+from ..inputs import is_symbolic, positive_number
+from ..krylov.vecchia import VecchiaFactor, find_neighbours
+from ..operators.base import Dense, Diagonal, Operator, Symmetric
 from .domains import Domain
+from .draws import Draws, checked_count, fill_draws
+from .parameters import Parametrised
 from .roots import ROUNDING, DenseRoot, LanczosRoot, Root, SumRoot, dense_root
-from .toeplitz import Toeplitz
+from .toeplitz import Toeplitz, toeplitz_blocks
 
 #: Up to this many cells a dense product beats the others.
 DENSE_PRODUCT_SIZE = 400
@@ -33,11 +31,19 @@ def warn_of_prior_error(errors: Array, tol: float) -> None:
         )
 
 
-class BaseCovariance(Operator):
+class BaseCovariance(Parametrised, Symmetric):
     """A prior covariance Q on a domain.
 
     ``cov @ x`` takes x of shape (n,) or (n, b), and SciPy's `aslinearoperator` accepts `cov`.
     ``eta**2 * cov`` scales it and ``cov1 + cov2`` adds two.
+
+    A subclass gives its entries by `blocks`, or its products by `make_product`, or both. All else has a default,
+    which it overrides where it knows better.
+
+    Attributes
+    ----------
+    has_entries
+        Whether `blocks` is there. Preconditioners need it.
     """
 
     dtype = np.dtype(np.float64)
@@ -51,27 +57,28 @@ class BaseCovariance(Operator):
         self.shape = (domain.size, domain.size)
 
     @property
-    def parameters(self) -> list[Any]:
-        """The positive scalars that are still symbolic."""
-        return []
-
-    def bind(self, values: Iterator[float]) -> "BaseCovariance":
-        """The covariance with numbers from `values` for its `parameters`."""
-        return self
-
-    @property
     def terms(self) -> list[tuple[Any, "BaseCovariance"]]:
         """The (weight, covariance) pairs whose sum this is."""
         return [(1.0, self)]
 
-    @abstractmethod
-    def _make_product(self) -> Operator: ...
+    def make_product(self) -> Operator:
+        """The operator that multiplies by Q."""
+        require_memory(8.0 * self.domain.size**2, f"The matrix of {type(self).__name__}", "Give it a make_product.")
+        return Dense(self.dense())
 
-    @abstractmethod
     def blocks(self, index: Array) -> Array:
         """The submatrices (k, p, p) on the k sets of cells `index` (k, p)."""
+        raise NotImplementedError
 
-    def _make_root(self) -> Root:
+    def torus_root(self, periods: tuple[int, ...] | None = None) -> Root | None:
+        """A circulant root, on these `periods` or on ample ones, if there is one."""
+        return None
+
+    def laplacian_whitener(self, inverse: bool = False) -> Operator:
+        """The paper's G, a power of the Laplacian, or its inverse."""
+        raise ValueError('The Laplacian preconditioner needs one Matern with finite nu on an even grid; use "vecchia".')
+
+    def make_root(self) -> Root:
         if self.domain.size <= DENSE_ROOT_SIZE:
             return DenseRoot(dense_root(self.dense()))
         if not self.has_entries:
@@ -83,7 +90,7 @@ class BaseCovariance(Operator):
     def require_numbers(self) -> None:
         if self.parameters:
             raise TypeError(
-                f"cov depends on PyTensor variables ({', '.join(map(str, self.parameters))}), so it can only be "
+                f"cov depends on PyTensor variables ({', '.join(map(str, self.parameters.values()))}), so it can only be "
                 "used inside a model. Build it from numbers, or call linear_problem(name, point=...)."
             )
 
@@ -92,13 +99,13 @@ class BaseCovariance(Operator):
         self.require_numbers()
         if self.has_entries and self.domain.size <= DENSE_PRODUCT_SIZE:
             return Dense(self.dense())
-        return self._make_product()
+        return self.make_product()
 
     @cached_property
     def root(self) -> Root:
         """The map from white noise to draws. It depends on the covariance alone."""
         self.require_numbers()
-        return self._make_root()
+        return self.make_root()
 
     @property
     def neighbour_count(self) -> int:
@@ -120,7 +127,7 @@ class BaseCovariance(Operator):
         return self.product.cost
 
     @property
-    def prefers_wide_blocks(self) -> bool:
+    def prefers_wide_blocks(self) -> bool:  # type: ignore[override]
         return self.product.prefers_wide_blocks
 
     @cached_property
@@ -139,7 +146,7 @@ class BaseCovariance(Operator):
         """The variances; n products if the entries are unknown."""
         if not self.has_entries:
             size = self.domain.size
-            panels = (self.apply(np.eye(size, p.stop - p.start, -p.start))[p] for p in slices(size, 32))
+            panels = (self.apply(unit_columns(size, p))[p] for p in slices(size, 32))
             return np.concatenate([np.diag(panel).copy() for panel in panels])
         return self.blocks(np.arange(self.domain.size)[:, None]).ravel()
 
@@ -152,14 +159,8 @@ class BaseCovariance(Operator):
     def apply(self, block: Array) -> Array:
         return self.product.apply(block)
 
-    def adjoint(self, block: Array) -> Array:
-        return self.apply(block)
-
     def __matmul__(self, x: Any) -> Array:
-        array, n = self.domain.align_columns(x, "x"), self.domain.size
-        if array.shape != self.domain.shape and (array.ndim not in (1, 2) or len(array) != n):
-            raise ValueError(f"x has shape {array.shape}, but cov needs ({n},), ({n}, b) or {self.domain.shape}.")
-        return self.apply(array.reshape(n, -1)).reshape(array.shape)
+        return self.domain.multiply(self.apply, x)
 
     matvec = rmatvec = matmat = rmatmat = __matmul__
 
@@ -168,17 +169,17 @@ class BaseCovariance(Operator):
 
         They are exact or, where the root is iterative, within an estimated `tol` sd; a larger error warns.
         """
-        draws, tol = whole_number(draws, "draws", minimum=0), positive_number(tol, "tol")
-        require_memory(8.0 * draws * self.domain.size, f"{draws} draws", "Ask for fewer at a time.")
-        streams, root = Streams.from_seed(rng), self.root
-        out, errors = np.empty((draws, self.domain.size)), np.zeros(draws)
+        draws, tol, root = checked_count(draws, self.domain.size), positive_number(tol, "tol"), self.root
 
-        def run(part: slice) -> None:
-            out[part], errors[part] = root.draw(streams.generators(range(draws)[part]), tol)
+        def draw(generators: Generators) -> Draws:
+            rows, errors = root.draw(generators, tol)
+            return Draws(rows, {"prior_error": errors})
 
-        parallel_map(run, slices(draws, 128 if root.iterative and self.prefers_wide_blocks else 16))
-        warn_of_prior_error(errors, tol)
-        return out.reshape(draws, *self.domain.shape)
+        result = fill_draws(
+            draw, draws, self.domain.size, rng, 128 if root.iterative and self.prefers_wide_blocks else 16
+        )
+        warn_of_prior_error(result.stats.get("prior_error", np.zeros(0)), tol)
+        return result.values.reshape(draws, *self.domain.shape)
 
     def __mul__(self, weight: Any) -> "BaseCovariance":
         if isinstance(weight, BaseCovariance):
@@ -202,18 +203,11 @@ class BaseCovariance(Operator):
         return Sum(self.terms + other.terms)
 
 
-def bind_weight(weight: Any, values: Iterator[float]) -> float:
-    return positive_number(next(values), "The factor of a covariance") if is_symbolic(weight) else weight
-
-
-class _WeightedProducts(Operator):
+class _WeightedProducts(Symmetric):
     def __init__(self, terms: Sequence[tuple[float, Operator]]) -> None:
         self.terms = terms
         self.shape, self.cost = terms[0][1].shape, sum(term.cost for _, term in terms)
-
-    @property
-    def prefers_wide_blocks(self) -> bool:
-        return any(term.prefers_wide_blocks for _, term in self.terms)
+        self.prefers_wide_blocks = any(term.prefers_wide_blocks for _, term in terms)
 
     def apply(self, block: Array) -> Array:
         total = self.terms[0][1].apply(block)
@@ -221,9 +215,6 @@ class _WeightedProducts(Operator):
         for weight, term in self.terms[1:]:
             total += weight * term.apply(block)
         return total
-
-    def adjoint(self, block: Array) -> Array:
-        return self.apply(block)
 
 
 class Sum(BaseCovariance):
@@ -238,30 +229,36 @@ class Sum(BaseCovariance):
     def terms(self) -> list[tuple[Any, BaseCovariance]]:
         return self._terms
 
-    @property
-    def parameters(self) -> list[Any]:
-        weights = [weight for weight, _ in self.terms if is_symbolic(weight)]
-        return weights + [parameter for _, term in self.terms for parameter in term.parameters]
+    def settings(self) -> dict[str, Any]:
+        weights = {f"weight{number}": weight for number, (weight, _) in enumerate(self.terms)}
+        return weights | {f"term{number}": term for number, (_, term) in enumerate(self.terms)}
 
-    def bind(self, values: Iterator[float]) -> "Sum":
-        weights = [bind_weight(weight, values) for weight, _ in self.terms]
-        return Sum([(weight, term.bind(values)) for weight, (_, term) in zip(weights, self.terms)])
+    def rebuilt(self, settings: dict[str, Any]) -> "Sum":
+        numbers, name = range(len(self.terms)), "The factor of a covariance"
+        return Sum([(positive_number(settings[f"weight{i}"], name), settings[f"term{i}"]) for i in numbers])
 
-    def _make_product(self) -> Operator:
+    def make_product(self) -> Operator:
         products = [(weight, term.product) for weight, term in self.terms]
-        tables = [weight * product.table for weight, product in products if isinstance(product, Toeplitz)]
+        tables = [weight * product.table for weight, product in products if product.table is not None]
         return Toeplitz(np.sum(tables, axis=0)) if len(tables) == len(products) else _WeightedProducts(products)
 
-    def _make_root(self) -> Root:
+    def make_root(self) -> Root:
         return SumRoot([weight for weight, _ in self.terms], [term.root for _, term in self.terms])
+
+    def _scaled(self, operator: Operator, power: float) -> Operator:
+        return operator.scaled(np.full(self.domain.size, self.terms[0][0] ** power))
 
     @cached_property
     def whitener(self) -> tuple[Operator, Operator]:
         if len(self.terms) > 1:
             return super().whitener
-        (weight, term), size = self.terms[0], self.domain.size
-        factor, inverse = term.whitener
-        return factor.scaled(np.full(size, weight**-0.5)), inverse.scaled(np.full(size, weight**0.5))
+        factor, inverse = self.terms[0][1].whitener
+        return self._scaled(factor, -0.5), self._scaled(inverse, 0.5)
+
+    def laplacian_whitener(self, inverse: bool = False) -> Operator:
+        if len(self.terms) > 1:
+            return super().laplacian_whitener()
+        return self._scaled(self.terms[0][1].laplacian_whitener(inverse), inverse - 0.5)
 
     def metric_positions(self) -> Array:
         # The term that changes fastest from cell to cell decides who the neighbours are.
@@ -269,8 +266,8 @@ class Sum(BaseCovariance):
         return max(choices, key=lambda choice: choice[0] * np.ptp(choice[1], axis=0).max())[1]
 
     def blocks(self, index: Array) -> Array:
-        if isinstance(product := self.__dict__.get("product"), Toeplitz):
-            return product.blocks(index)
+        if "product" in vars(self) and self.product.table is not None:  # one table for all terms
+            return toeplitz_blocks(self.product.table, index)
         return sum((weight * term.blocks(index) for weight, term in self.terms), np.zeros(()))
 
     def __repr__(self) -> str:

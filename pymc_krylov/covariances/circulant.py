@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft, special
 
-from .._checks import Array
-from .domains import Grid
+from ..backend import Array
+from .domains import Domain
 from .kernels import Kernel
 from .roots import ROUNDING, Root
 from .toeplitz import mirror
@@ -19,6 +19,7 @@ class CirculantRoot(Root):
     """A corner of the Hartley transform of scaled white noise: one real FFT for each draw."""
 
     name = "circulant embedding"
+    periods: tuple[int, ...]
 
     def __init__(self, shape: tuple[int, ...], spectrum: Array) -> None:
         self.shape, self.periods = shape, spectrum.shape
@@ -42,7 +43,7 @@ def _taper(lags: Array, start: int, stop: int, sharpness: float) -> Array:
     return 1 - special.betainc(sharpness, sharpness, position)
 
 
-def embed(kernel: Kernel, grid: Grid, periods: tuple[int, ...]) -> CirculantRoot | None:
+def embed(kernel: Kernel, grid: Domain, periods: tuple[int, ...]) -> CirculantRoot | None:
     """The root on a torus of even `periods`, if one of its embeddings is non-negative.
 
     Lags that the grid does not contain are free. Tapering the kernel smoothly over them, and wrapping it
@@ -69,7 +70,7 @@ def embed(kernel: Kernel, grid: Grid, periods: tuple[int, ...]) -> CirculantRoot
     return None
 
 
-def candidate_periods(kernel: Kernel, grid: Grid, growth: float) -> Iterator[tuple[int, ...]]:
+def candidate_periods(kernel: Kernel, grid: Domain, growth: float) -> Iterator[tuple[int, ...]]:
     """Ever larger tori, padded by multiples of the correlation length, up to `growth` times the grid."""
     limit = max(min(growth * grid.size, _MAX_CELLS), 2 ** len(grid.shape) * 1.5 * grid.size, 2**15)
     seen = set()
@@ -86,7 +87,7 @@ def candidate_periods(kernel: Kernel, grid: Grid, growth: float) -> Iterator[tup
             yield periods
 
 
-def circulant_root(kernel: Kernel, grid: Grid, growth: float) -> CirculantRoot | None:
+def circulant_root(kernel: Kernel, grid: Domain, growth: float) -> CirculantRoot | None:
     """The root on the smallest candidate torus that has one."""
     roots = (embed(kernel, grid, periods) for periods in candidate_periods(kernel, grid, growth))
     return next((root for root in roots if root is not None), None)

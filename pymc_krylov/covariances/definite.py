@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from .._checks import Array
-from .._threads import cholesky_threads
-from ..solvers.cg import BlockMap
-from ..solvers.lanczos import Lanczos
+from ..backend import Array, backend_of
+from ..krylov.cg import BlockMap
+from ..krylov.lanczos import Lanczos
 
 #: Negative eigenvalues up to this share of the largest are rounding; the entries may have been float32.
 SLACK = 1e-6
@@ -46,9 +45,7 @@ def matrix_negativity(matrix: Array) -> float:
     """`negative_share` exactly; at the cost of a Cholesky factor if it is 0."""
     shifted = matrix.copy()
     shifted[np.diag_indices(len(matrix))] += SLACK * np.diag(matrix).max()
-    with cholesky_threads(len(matrix)):
-        failed = linalg.lapack.dpotrf(shifted.T, lower=True, overwrite_a=True)[1]
-        return negative_share(linalg.eigvalsh(matrix)) if failed else 0.0
+    return negative_share(linalg.eigvalsh(matrix)) if backend_of(matrix).cholesky(shifted.T, overwrite=True)[1] else 0.0
 
 
 def matrix_scales(matrix: Any) -> Array | None:

@@ -2,18 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from .._checks import Array, real_array
-from .._labels import Labels, Level, bare, match, match_labels
-from .._memory import require_memory
+from ..backend import Array, require_memory
+from ..inputs import Labels, Level, bare, in_order, match, real_array
 from .axes import Axis
 from .tables import Column, read_sites
 
@@ -29,13 +28,28 @@ class Domain(ABC):
         The names of the field's dimensions, and their coordinates.
     mask
         Booleans of the field's shape that mark the cells of interest, or None.
+    directions, units
+        The names of a site's coordinates, and the unit of each or None.
+    labels
+        What a labelled field is matched to.
+    named
+        Whether the user chose the names of the `directions`.
+    axes, even
+        The axes, if the cells form a grid; and whether all are evenly spaced.
+    scattered
+        The coordinates of the last dimension's cells by direction, if those are scattered.
     """
 
     shape: tuple[int, ...]
     coords: dict[str, Array]
     mask: Array | None = None
-    #: Whether the user chose the names of the `directions`.
+    directions: tuple[str, ...]
+    units: tuple[Any, ...]
+    labels: Labels
     named = True
+    axes: tuple[Axis, ...] = ()
+    even = False
+    scattered: dict[str, Array] | None = None
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -44,21 +58,6 @@ class Domain(ABC):
     @property
     def size(self) -> int:
         return math.prod(self.shape)
-
-    @property
-    @abstractmethod
-    def directions(self) -> tuple[str, ...]:
-        """The names of a site's coordinates."""
-
-    @property
-    @abstractmethod
-    def units(self) -> tuple[Any, ...]:
-        """The unit of each direction, or None."""
-
-    @property
-    @abstractmethod
-    def labels(self) -> Labels:
-        """What a labelled field is matched to."""
 
     @abstractmethod
     def positions(self) -> Array:
@@ -94,13 +93,17 @@ class Domain(ABC):
         field = real_array(bare(value), name, allow_missing=True).ravel()[places]
         return real_array(field.reshape(self.shape), name, allow_missing=allow_missing)
 
-    def align_columns(self, value: Any, name: str) -> Array:
-        """As `align`, for a field or for a matrix with a flat field in each column."""
-        labels = Labels.of(value, self.labels.names)
-        if labels is None or len(labels.shape) != 2 or labels.shape[0] != self.size or labels.size == self.size:
-            return self.align(value, name)
-        places = match_labels(labels.on_axes([0]), self.labels, name, "the domain")
-        return real_array(value, name)[... if places is None else places]
+    def multiply(self, product: Callable[[Array], Array], x: Any) -> Array:
+        """`product` of a user's field, or of a matrix with a flat field in each column; in the domain's order."""
+        labels, n = Labels.of(x, self.labels.names), self.size
+        if labels is None or len(labels.shape) != 2 or labels.shape[0] != n or labels.size == n:
+            array = self.align(x, "x")
+        else:
+            places = match(labels.on_axes([0]), self.labels, "x", "the domain")
+            array = real_array(x, "x")[... if places is None else places]
+        if array.shape != self.shape and (array.ndim not in (1, 2) or len(array) != n):
+            raise ValueError(f"x has shape {array.shape}, but cov needs ({n},), ({n}, b) or {self.shape}.")
+        return product(array.reshape(n, -1)).reshape(array.shape)
 
     def check_field_shape(self, shape: tuple[int, ...], name: str) -> None:
         """Raise unless `shape` is that of a number, a field or a flat field, or broadcasts axis by axis."""
@@ -133,13 +136,10 @@ class Domain(ABC):
         unit.reshape(shape)[tuple(index)] = 1.0
         return unit
 
-    def has_coordinates(self, dim: str, values: Array) -> bool:
-        return _same_coordinates(values, self.coords[dim])
-
     def same_as(self, other: "Domain") -> bool:
         return self is other or (
-            self.dims == other.dims
-            and all(_same_coordinates(self.coords[dim], other.coords[dim]) for dim in self.dims)
+            (self.dims, self.shape) == (other.dims, other.shape)
+            and (not self.axes or in_order(self.labels, other.labels))
             and np.array_equal(self.mask, other.mask)  # type: ignore[arg-type]
             and np.allclose(self.positions(), other.positions(), rtol=1e-6, atol=0)
         )
@@ -148,16 +148,6 @@ class Domain(ABC):
         sizes = ", ".join(f"{dim}: {size}" for dim, size in zip(self.dims, self.shape))
         masked = "" if self.mask is None else f"; {np.count_nonzero(self.mask)} cells in the mask"
         return f"{type(self).__name__}({sizes}{masked})"
-
-
-def _same_coordinates(first: Array, second: Array) -> bool:
-    if first.shape != second.shape:
-        return False
-    if first.dtype.kind in "iuf" and second.dtype.kind in "iuf":
-        first, second = first.astype(float), second.astype(float)
-        step = np.abs(np.diff(second)).min() if len(second) > 1 else 1e-4 * abs(second[0])
-        return bool(np.abs(first - second).max() <= 0.01 * step)
-    return bool(np.array_equal(first, second))
 
 
 class Grid(Domain):
@@ -186,6 +176,9 @@ class Grid(Domain):
         self.axes = tuple(each if isinstance(each, Axis) else Axis(name, each) for name, each in axes.items())
         self.shape = tuple(len(axis.values) for axis in self.axes)
         self.coords = {axis.name: axis.values for axis in self.axes}
+        self.even = all(axis.step is not None for axis in self.axes)
+        self.directions, self.units = self.dims, tuple(axis.unit for axis in self.axes)
+        self.labels = Labels(self.shape, tuple(Level(axis.name, axis.index, i) for i, axis in enumerate(self.axes)))
         # One product holds about three copies of the grid, doubled along each axis.
         require_memory(24.0 * self.size * 2 ** len(axes), f"A grid of shape {self.shape}", "Use a coarser one.")
         if mask is not None:
@@ -194,23 +187,6 @@ class Grid(Domain):
                 raise ValueError("mask must hold booleans, at least one of them True.")
             self.mask = flat.astype(bool).reshape(self.shape)
             self.mask.flags.writeable = False
-
-    @property
-    def directions(self) -> tuple[str, ...]:
-        return self.dims
-
-    @property
-    def units(self) -> tuple[Any, ...]:
-        return tuple(axis.unit for axis in self.axes)
-
-    @cached_property
-    def labels(self) -> Labels:
-        return Labels(self.shape, tuple(Level(axis.name, axis.index, number) for number, axis in enumerate(self.axes)))
-
-    @cached_property
-    def even(self) -> bool:
-        """Whether every axis is evenly spaced."""
-        return all(axis.step is not None for axis in self.axes)
 
     def positions(self) -> Array:
         return joint_positions([axis.offsets[:, None] for axis in self.axes])
@@ -230,32 +206,19 @@ class ProductDomain(Domain):
     """All combinations of the cells of several domains."""
 
     def __init__(self, parts: Sequence[Domain]) -> None:
-        self.parts = parts
+        self.parts, self.scattered = parts, parts[-1].scattered
         self.shape = tuple(size for part in parts for size in part.shape)
         self.coords = {dim: values for part in parts for dim, values in part.coords.items()}
         if len(self.coords) < len(self.shape):
             raise ValueError(f"The factors need distinct axis names, but have {[part.dims for part in parts]}.")
+        self.directions = tuple(name for part in parts for name in part.directions)
+        self.units = tuple(unit for part in parts for unit in part.units)
+        starts = np.cumsum([0] + [len(part.shape) for part in parts]).tolist()
+        levels = [replace(own, axis=at + own.axis) for part, at in zip(parts, starts) for own in part.labels.levels]
+        self.labels = Labels(self.shape, tuple(levels))
         if any(part.mask is not None for part in parts):
             masks = [np.ones(part.shape, bool) if part.mask is None else part.mask for part in parts]
             self.mask = reduce(np.logical_and.outer, masks)
-
-    @property
-    def directions(self) -> tuple[str, ...]:
-        return tuple(name for part in self.parts for name in part.directions)
-
-    @property
-    def units(self) -> tuple[Any, ...]:
-        return tuple(unit for part in self.parts for unit in part.units)
-
-    @cached_property
-    def labels(self) -> Labels:
-        starts = np.cumsum([0] + [len(part.shape) for part in self.parts]).tolist()
-        levels = [
-            replace(level, axis=start + level.axis)
-            for part, start in zip(self.parts, starts)
-            for level in part.labels.levels
-        ]
-        return Labels(self.shape, tuple(levels))
 
     def positions(self) -> Array:
         return joint_positions([part.positions() for part in self.parts])
@@ -269,9 +232,8 @@ class ProductDomain(Domain):
 def join_domains(parts: Sequence[Domain]) -> Domain:
     """The product of domains, as a `Grid` where it is one."""
     product = ProductDomain(parts)
-    grids = [part for part in parts if isinstance(part, Grid)]
-    if len(product.shape) <= 4 and len(grids) == len(parts):
-        return Grid({axis.name: axis for grid in grids for axis in grid.axes}, mask=product.mask)
+    if len(product.shape) <= 4 and all(part.axes for part in parts):
+        return Grid({axis.name: axis for part in parts for axis in part.axes}, mask=product.mask)
     return product
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._checks import Array, real_array, require_symmetric
-from .._errors import warn
+from ..backend import Array, warn
+from ..inputs import real_array, require_symmetric
 from ..operators.adapters import External, sparse_matrix
 from ..operators.base import Dense, Diagonal, Operator
 from ..operators.sparse import Sparse
@@ -31,7 +31,7 @@ class Given(BaseCovariance):
             require_symmetric(matrix, "cov")
             matrix = (matrix + matrix.T) / 2
             self.operator = Sparse(sparse.csr_array(matrix)) if sparse.issparse(matrix) else Dense(matrix)
-        self.has_entries = not isinstance(self.operator, External)
+        self.has_entries, self._matrix = not hasattr(source, "matvec"), matrix
         self._scales = matrix_scales(matrix) if self.has_entries else product_scales(self.operator.apply, domain.size)
         self._refuse_indefinite()
 
@@ -55,14 +55,14 @@ class Given(BaseCovariance):
                 "smaller unit, their part of cov is wrong, and so are their draws."
             )
 
-    def _make_product(self) -> Operator:
+    def make_product(self) -> Operator:
         return self.operator
 
-    def _make_root(self) -> Root:
-        if isinstance(self.operator, Dense):
-            return DenseRoot(dense_root(self.operator.matrix))
+    def make_root(self) -> Root:
+        if self.has_entries and not sparse.issparse(self._matrix):
+            return DenseRoot(dense_root(self._matrix))
         if self.has_entries or self._scales is None or self.domain.size <= DENSE_ROOT_SIZE:
-            return super()._make_root()
+            return super().make_root()
         # The symmetric root serves if a trial shows that it can be made accurate in the smallest unit too.
         factor, inverse = self.whitener
         unit = min(1.0, 4 * float(factor.apply(self._scales[:, None]).min()))
@@ -73,11 +73,10 @@ class Given(BaseCovariance):
         return LanczosRoot(self.apply, Diagonal(1 / self._scales), Diagonal(self._scales))
 
     def blocks(self, index: Array) -> Array:
-        assert isinstance(self.operator, Dense | Sparse)
-        if isinstance(self.operator, Sparse) and len(index) == 1:
-            return self.operator.matrix[index[0]][:, index[0]].toarray()[None]
+        if sparse.issparse(self._matrix) and len(index) == 1:
+            return self._matrix[index[0]][:, index[0]].toarray()[None]
         rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None, :])
-        return np.asarray(self.operator.matrix[rows.ravel(), columns.ravel()]).reshape(rows.shape)
+        return np.asarray(self._matrix[rows.ravel(), columns.ravel()]).reshape(rows.shape)
 
     def __repr__(self) -> str:
         return f"Covariance({self.domain}, {type(self.operator).__name__.lower()})"

@@ -1,14 +1,16 @@
 """Stationary kernels: covariance as a function of the lag between two cells."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from .._checks import Array, is_symbolic, positive_number
-from .._compile import compiled
+from ..backend import Array, compiled
+from ..inputs import is_symbolic, positive_number
+from .parameters import Parametrised
 
 
 def matern_correlation(distance: Array, nu: float) -> Array:
@@ -50,13 +52,22 @@ def _distances(first: Array, second: Array, out: Array) -> None:
             out[i, j] = np.sqrt(squares[j])
 
 
-class Kernel(ABC):
-    """A function of the lags along each direction, even in each of them."""
+class Kernel(Parametrised, ABC):
+    """A function of the lags along each direction, even in each of them.
 
-    #: Whether its values are cheap enough to compute afresh for every product.
+    Attributes
+    ----------
+    closed_form
+        Whether its values are cheap enough to compute afresh for every product.
+    definite
+        Whether it is known to be a covariance on any cells. Others are tested on the cells that they get.
+    nu
+        The Matérn smoothness, if it has one.
+    """
+
     closed_form = False
-    #: Whether it is known to be a covariance on any cells. Others are tested on the cells that they get.
     definite = True
+    nu: float = np.nan
 
     @abstractmethod
     def __call__(self, lags: Sequence[Array]) -> Array:
@@ -66,15 +77,6 @@ class Kernel(ABC):
     @abstractmethod
     def lengths(self) -> Array:
         """A correlation length for each direction; it only guides the choice of neighbours."""
-
-    @property
-    @abstractmethod
-    def parameters(self) -> list[Any]:
-        """The positive scalars that are still symbolic."""
-
-    @abstractmethod
-    def bind(self, values: Iterator[float]) -> "Kernel":
-        """The kernel with numbers from `values` for its `parameters`."""
 
     def between(self, first: Array, second: Array, dtype: Any = np.float64) -> Array:
         """The covariances between positions (..., p, dim) and (..., q, dim)."""
@@ -107,13 +109,16 @@ class MaternKernel(Kernel):
     def lengths(self) -> Array:
         return np.array(self.ls)
 
-    @property
-    def parameters(self) -> list[Any]:
-        return list({id(length): length for length in self.ls if is_symbolic(length)}.values())
+    @cached_property
+    def _names(self) -> list[str]:
+        """Directions that share a length share its name."""
+        return [f"ls{list(map(id, self.ls)).index(id(length))}" for length in self.ls]
 
-    def bind(self, values: Iterator[float]) -> "MaternKernel":
-        bound = {id(length): positive_number(next(values), "ls") for length in self.parameters}
-        return MaternKernel(self.nu, [bound.get(id(length), length) for length in self.ls])
+    def settings(self) -> dict[str, Any]:
+        return dict(zip(self._names, self.ls))
+
+    def rebuilt(self, settings: dict[str, Any]) -> "MaternKernel":
+        return MaternKernel(self.nu, [positive_number(settings[name], "ls") for name in self._names])
 
     def factors(self) -> list[Kernel] | None:
         return [MaternKernel(self.nu, [length]) for length in self.ls] if np.isinf(self.nu) else None

@@ -1,15 +1,15 @@
 """Separable covariances."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._checks import Array
-from ..operators.base import Dense, Operator
-from .base import BaseCovariance, Sum
+from ..backend import Array
+from ..operators.base import Operator
+from .base import BaseCovariance
 from .domains import join_domains, joint_positions
 from .roots import KroneckerRoot, Root
 
@@ -23,17 +23,14 @@ class KroneckerOperator(Operator):
         size = math.prod(self.sizes)
         self.shape = (size, size)
         self.cost = sum((factor.cost / factor.shape[0] + 20) * size for factor in factors)
-
-    @property
-    def prefers_wide_blocks(self) -> bool:
-        return any(factor.prefers_wide_blocks for factor in self.factors)
+        self.prefers_wide_blocks = any(factor.prefers_wide_blocks for factor in factors)
 
     def _sweep(self, block: Array, adjoint: bool) -> Array:
         values = block
         for axis, (factor, size) in enumerate(zip(self.factors, self.sizes)):
             product = factor.adjoint if adjoint else factor.apply
             slabs = values.reshape(math.prod(self.sizes[:axis]), size, -1)
-            if isinstance(factor, Dense) and slabs.shape[2] >= 8:
+            if factor.takes_batches and slabs.shape[2] >= 8:
                 values = product(slabs)
             elif len(slabs) <= 64 and slabs[0].size >= 4096:  # large slabs stay in the cache one by one
                 values = np.empty(slabs.shape, block.dtype)
@@ -64,26 +61,33 @@ class Kronecker(BaseCovariance):
         self.factors = factors
         self.has_entries = all(factor.has_entries for factor in factors)
 
-    @property
-    def parameters(self) -> list[Any]:
-        return [parameter for factor in self.factors for parameter in factor.parameters]
+    def settings(self) -> dict[str, Any]:
+        return {f"factor{number}": factor for number, factor in enumerate(self.factors)}
 
-    def bind(self, values: Iterator[float]) -> "Kronecker":
-        return Kronecker(*[factor.bind(values) for factor in self.factors]) if self.parameters else self
+    def rebuilt(self, settings: dict[str, Any]) -> "Kronecker":
+        return Kronecker(*settings.values())
 
     @cached_property
     def terms(self) -> list[tuple[Any, BaseCovariance]]:
         # A factor's scale is the whole product's scale.
-        scaled = [isinstance(factor, Sum) and len(factor.terms) == 1 for factor in self.factors]
-        if not any(scaled):
+        parts = [factor.terms[0] if len(factor.terms) == 1 else (1.0, factor) for factor in self.factors]
+        if all(term is factor for (_, term), factor in zip(parts, self.factors)):
             return [(1.0, self)]
-        parts = [factor.terms[0] if pull else (1.0, factor) for factor, pull in zip(self.factors, scaled)]
-        return [(math.prod(weight for weight, _ in parts), Kronecker(*[factor for _, factor in parts]))]
+        return [(math.prod(weight for weight, _ in parts), Kronecker(*[term for _, term in parts]))]
 
-    def _make_product(self) -> Operator:
+    def laplacian_whitener(self, inverse: bool = False) -> Operator:
+        # A short factor, such as a time axis, is whitened exactly.
+        return KroneckerOperator(
+            [
+                each.whitener[inverse] if each.domain.size <= 31 else each.laplacian_whitener(inverse)
+                for each in self.factors
+            ]
+        )
+
+    def make_product(self) -> Operator:
         return KroneckerOperator([factor.product for factor in self.factors])
 
-    def _make_root(self) -> Root:
+    def make_root(self) -> Root:
         return KroneckerRoot([factor.root for factor in self.factors])
 
     @cached_property

@@ -5,20 +5,13 @@ import math
 import numpy as np
 from scipy import fft
 
-from .._checks import Array
-from .._threads import thread_count
-from ..operators.base import Operator
-from .base import BaseCovariance
-from .kernels import MaternKernel
-from .kronecker import Kronecker, KroneckerOperator
-from .stationary import Stationary
+from ..backend import Array, thread_count
+from ..operators.base import Operator, Symmetric
 
 _PAPER_POWERS = {0.5: 0.5, 1.5: 1.0, 2.5: 2.0}
-#: A factor this short, such as a time axis, is whitened exactly.
-_SHORT = 31
 
 
-class LaplacianPower(Operator):
+class LaplacianPower(Symmetric):
     """(−Δ)^power on a grid of `shape`, with `spacing` between the cells along each axis."""
 
     def __init__(self, shape: tuple[int, ...], spacing: Array, power: float) -> None:
@@ -36,30 +29,10 @@ class LaplacianPower(Operator):
         waves *= self.symbol[..., None]
         return fft.idstn(waves, overwrite_x=True, **options).reshape(block.shape)
 
-    def adjoint(self, block: Array) -> Array:
-        return self.apply(block)
 
-
-def laplacian_whitener(cov: BaseCovariance, *, inverse: bool = False) -> Operator:
-    """G = (−Δ)^γ for a Matérn prior on an even grid, with the paper's γ in 2-D and (ν + dim/2)/2 otherwise."""
-    (weight, term), *more = cov.terms
-    factor: Operator
-    sign = -1 if inverse else 1
-    if isinstance(term, Kronecker) and not more:
-        factor = KroneckerOperator(
-            [
-                part.whitener[inverse] if part.domain.size <= _SHORT else laplacian_whitener(part, inverse=inverse)
-                for part in term.factors
-            ]
-        )
-    else:
-        grid, kernel = (term.even_grid, term.kernel) if isinstance(term, Stationary) else (None, None)
-        if more or grid is None or not isinstance(kernel, MaternKernel) or np.isinf(kernel.nu):
-            raise ValueError(
-                'The Laplacian preconditioner needs one Matern with finite nu on an even grid; use "vecchia".'
-            )
-        power = (kernel.nu + len(grid.shape) / 2) / 2
-        spacing = np.array([axis.step for axis in grid.axes]) / kernel.lengths
-        power = _PAPER_POWERS.get(kernel.nu, power) if len(grid.shape) == 2 else power
-        factor = LaplacianPower(grid.shape, spacing, sign * power)
-    return factor.scaled(np.full(cov.domain.size, weight ** (-sign / 2)))
+def laplacian_power(shape: tuple[int, ...], spacing: Array, nu: float, inverse: bool) -> Operator:
+    """G = (−Δ)^γ for a Matérn prior, with the paper's γ in 2-D and (ν + dim/2)/2 otherwise."""
+    power = (nu + len(shape) / 2) / 2
+    return LaplacianPower(
+        shape, spacing, (-1) ** inverse * (_PAPER_POWERS.get(nu, power) if len(shape) == 2 else power)
+    )

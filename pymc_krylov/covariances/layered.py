@@ -1,22 +1,20 @@
 """A grid with some uneven axes: FFT along the even ones, and a small dense matrix across the rest for each frequency."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 from scipy import fft
 
-from .._checks import Array
-from .._threads import parallel_map, slices, thread_count
-from ..operators.base import Operator
-from .domains import Grid, joint_positions
+from ..backend import Array, Stored, parallel_map, slices, thread_count
+from ..operators.base import Symmetric
+from .domains import Domain, joint_positions
 from .kernels import Kernel
 from .toeplitz import mirror, padded_length, pruned_backward, pruned_forward
 
 _MAX_ENTRIES = 2.5e8
 
 
-def suits_layers(grid: Grid) -> bool:
+def suits_layers(grid: Domain) -> bool:
     layers = math.prod(len(axis.values) for axis in grid.axes if axis.step is None)
     return (
         layers < grid.size
@@ -24,10 +22,10 @@ def suits_layers(grid: Grid) -> bool:
     )
 
 
-class Layered(Operator):
+class Layered(Symmetric):
     """It stores about 2n numbers for each layer."""
 
-    def __init__(self, kernel: Kernel, grid: Grid) -> None:
+    def __init__(self, kernel: Kernel, grid: Domain) -> None:
         uneven = [number for number, axis in enumerate(grid.axes) if axis.step is None]
         even = [number for number, axis in enumerate(grid.axes) if axis.step is not None]
         self.grid_shape, self.order, self.shape = grid.shape, (*uneven, *even), (grid.size, grid.size)
@@ -43,16 +41,12 @@ class Layered(Operator):
                 table = mirror(table, axis, period)
             return fft.rfftn(table, axes=range(1, table.ndim)).real.reshape(len(layers), -1).T
 
-        self.spectra = np.stack(parallel_map(row, layers), axis=1)
+        self.spectra = Stored(np.stack(parallel_map(row, layers), axis=1))
         cells = len(layers) * math.prod(self.periods)
         self.cost = cells * (14.0 * math.log2(math.prod(self.periods) + 1) + 4.0 * len(layers))
 
-    @cached_property
-    def _single(self) -> Array:
-        return self.spectra.astype(np.float32)
-
     def _panel(self, block: Array) -> Array:
-        spectra, width = self._single if block.dtype == np.float32 else self.spectra, block.shape[1]
+        spectra, width = self.spectra.like(block), block.shape[1]
         axes = (0, *(number + 1 for number in self.order))
         fields = block.T.reshape(width, *self.grid_shape).transpose(axes)
         waves = pruned_forward(fields.reshape(width, -1, *self.plane), self.periods, thread_count())
@@ -66,6 +60,3 @@ class Layered(Operator):
         for part in slices(block.shape[1], 8):
             out[:, part] = self._panel(block[:, part])
         return out
-
-    def adjoint(self, block: Array) -> Array:
-        return self.apply(block)

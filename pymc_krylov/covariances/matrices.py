@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import real_array
-from .._errors import warn
-from .._labels import Labels, match_labels
+from ..backend import warn
+from ..inputs import Labels, match, real_array
 from ..operators.adapters import as_operator
 from ..operators.base import Operator
 from .domains import Domain
@@ -38,7 +37,7 @@ def _by_labels(source: Any, labels: Labels, domain: Domain, name: str) -> tuple[
     rows = [axis for axis in axes if axis not in cells]
     own = labels.on_axes(cells)
     matrix = real_array(source, name).reshape(labels.shape).transpose(*rows, *cells).reshape(-1, own.size)
-    places = match_labels(own, _cell_labels(domain, own.size), f"The columns of {name}", "the domain")
+    places = match(own, _cell_labels(domain, own.size), f"The columns of {name}", "the domain")
     if places is not None and (len(places) != own.size or len(np.unique(places)) != own.size):
         raise ValueError(f"{name} has {own.size} columns ({own}), but needs one for each cell of {domain}.")
     return matrix if places is None else matrix[:, places], labels.on_axes(rows)
@@ -75,6 +74,6 @@ def square_matrix(source: Any, target: Labels | None, name: str, owner: str, *, 
     )
     target, owner = (target, owner) if target else (rows, "its rows")
     for axis, own in enumerate((rows, columns)):
-        if (places := match_labels(own, target, name, owner, row_numbers=row_numbers)) is not None:
+        if (places := match(own, target, name, owner, row_numbers=row_numbers)) is not None:
             matrix = matrix.take(places, axis)
     return matrix

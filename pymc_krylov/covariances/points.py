@@ -1,15 +1,14 @@
 """Scattered sites as a domain."""
 
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from .._checks import Array, real_array
-from .._labels import Labels, Level
-from .._units import require_one_unit
+from ..backend import Array
+from ..inputs import Labels, Level, real_array, require_one_unit
 from .domains import Domain
 from .tables import Column, named_columns, read_columns, row_labels, unnamed_columns
 
@@ -28,7 +27,7 @@ class Points(Domain):
     """
 
     def __init__(self, coords: Any) -> None:
-        named, self._rows = named_columns(coords), row_labels(coords)
+        named, rows = named_columns(coords), row_labels(coords)
         sources = unnamed_columns(coords) if named is None else list(named.values())
         if not sources or len(sources) > 10 or not np.size(sources[0]):
             shape = np.shape(coords) if named is None else (np.size(sources[0]) if sources else 0, len(named))
@@ -36,38 +35,27 @@ class Points(Domain):
             raise ValueError(f"coords has shape {shape}, but needs (n, dim), with at most 10 directions.{hint}")
         self.named = named is not None
         numbered = [f"x{axis}" for axis in range(len(sources))]
-        self._names = tuple(map(str, getattr(coords, "columns", numbered) if named is None else named))
-        columns = read_columns(dict(zip(self._names, sources)), "coords", self._rows)
-        self.sites, self._units = self._matrix(columns, "coords"), tuple(column.unit for column in columns)
+        self.directions = tuple(map(str, getattr(coords, "columns", numbered) if named is None else named))
+        columns = read_columns(dict(zip(self.directions, sources)), "coords", rows)
+        self.sites, self.units = self._matrix(columns, "coords"), tuple(column.unit for column in columns)
         self.sites.flags.writeable = False
         self.shape, self.coords = (len(self.sites),), {"site": np.arange(len(self.sites))}
+        self.scattered, levels = (
+            dict(zip(self.directions, self.sites.T)),
+            rows.levels if rows else (Level(None, None, 0),),
+        )
+        self.labels = Labels(self.shape, levels if len(levels) > 1 else (replace(levels[0], numbered_as="site"),))
 
     def _matrix(self, columns: list[Column], name: str) -> Array:
         return np.transpose(
-            [real_array(each.values, f"{name} along {key!r}") for key, each in zip(self._names, columns)]
+            [real_array(each.values, f"{name} along {key!r}") for key, each in zip(self.directions, columns)]
         )
-
-    @property
-    def directions(self) -> tuple[str, ...]:
-        return self._names
-
-    @property
-    def units(self) -> tuple[Any, ...]:
-        return self._units
-
-    @cached_property
-    def labels(self) -> Labels:
-        levels = self._rows.levels if self._rows else ()
-        if len(levels) > 1:
-            return Labels(self.shape, levels)
-        own = levels[0] if levels else Level(None, None, 0)
-        return Labels(self.shape, (Level(own.name, own.index, 0, numbered_as="site"),))
 
     def positions(self) -> Array:
         return self.sites - self.sites[0]
 
     def _weights(self, columns: list[Column]) -> sparse.csr_array:
-        for name, unit, column in zip(self._names, self._units, columns):
+        for name, unit, column in zip(self.directions, self.units, columns):
             require_one_unit({f"coords along {name!r}": unit, f"sites along {name!r}": column.unit})
         distances, nearest = KDTree(self.sites).query(self._matrix(columns, "sites"))
         if strangers := np.count_nonzero(distances > 1e-9 * np.ptp(self.sites, axis=0).max()):

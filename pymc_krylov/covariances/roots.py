@@ -7,12 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from .._checks import Array
-from .._random import normal_rows
-from .._threads import cholesky_threads, limit_threads, slices
+from ..backend import Array, Generators, backend_of, limit_threads, normal_rows, slices
+from ..krylov.cg import BlockMap
+from ..krylov.lanczos import lanczos_root
 from ..operators.base import Operator
-from ..solvers.cg import BlockMap
-from ..solvers.lanczos import lanczos_root
 from .definite import IndefiniteError, matrix_scales, negative_share
 
 _NOISE_AT_ONCE = 2**19
@@ -23,18 +21,29 @@ ROUNDING = 1e-11
 
 
 class Root(ABC):
-    """Maps `size` standard normal numbers to a draw of `cells` values."""
+    """Maps `size` standard normal numbers to a draw of `cells` values.
+
+    Attributes
+    ----------
+    periods
+        The shape of the torus, for a circulant root.
+    """
 
     name: str
     size: int
     cells: int
     iterative = False
+    periods: tuple[int, ...] | None = None
 
     @abstractmethod
     def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
         """Draws (b, cells) for the rows of `noise`, and their estimated errors in prior sds."""
 
-    def draw(self, generators: list[np.random.Generator], tol: float) -> tuple[Array, Array]:
+    def adjoint(self, vector: Array) -> Array:
+        """Eᵀ·vector; only a root that serves as a chain's coordinates needs it."""
+        raise NotImplementedError
+
+    def draw(self, generators: Generators, tol: float) -> tuple[Array, Array]:
         """As `apply`, with one row of noise from each generator."""
         width = len(generators) if self.iterative else _NOISE_AT_ONCE // self.size
         parts = [self.apply(normal_rows(generators[part], self.size), tol) for part in slices(len(generators), width)]
@@ -49,8 +58,7 @@ def _symmetric_root(matrix: Array) -> tuple[Array, float]:
 
 def dense_root(matrix: Array, name: str = "cov") -> Array:
     """The Cholesky factor or, for a matrix that is singular to rounding, the symmetric root."""
-    with cholesky_threads(len(matrix)):
-        lower, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
+    lower, failed = backend_of(matrix).cholesky(matrix.T)
     if not failed and (np.diag(lower) ** 2 > 1e-10 * np.diag(matrix)).all():
         return lower
     if (scales := matrix_scales(matrix)) is not None:
@@ -123,7 +131,7 @@ class SumRoot(Root):
         pieces = np.split(noise, np.cumsum([root.size for root in self.roots])[:-1], axis=1)
         return self._total([root.apply(piece, tol / len(pieces)) for root, piece in zip(self.roots, pieces)])
 
-    def draw(self, generators: list[np.random.Generator], tol: float) -> tuple[Array, Array]:
+    def draw(self, generators: Generators, tol: float) -> tuple[Array, Array]:
         return self._total([root.draw(generators, tol / len(self.roots)) for root in self.roots])
 
 
@@ -131,10 +139,7 @@ class KroneckerRoot(Root):
     def __init__(self, roots: Sequence[Root]) -> None:
         self.roots = roots
         self.name = " x ".join(root.name for root in roots)
-        self.size, self.cells = (
-            math.prod(root.size for root in roots),
-            math.prod(root.cells for root in roots),
-        )
+        self.size, self.cells = math.prod(root.size for root in roots), math.prod(root.cells for root in roots)
 
     def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
         values, errors = noise.reshape(len(noise), *(root.size for root in self.roots)), np.zeros(len(noise))

@@ -1,27 +1,25 @@
 """Covariances given by a stationary kernel."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks import Array, is_symbolic, positive_number
-from .._errors import warn
-from .._labels import Labels, Level, match
-from .._threads import parallel_map, slices
-from .._units import require_one_unit, unit_of
+from ..backend import Array, map_slices, warn
+from ..inputs import Labels, Level, is_symbolic, match, positive_number, require_one_unit, unit_of
 from ..operators.base import Dense, Operator
 from .base import DENSE_PRODUCT_SIZE, DENSE_ROOT_SIZE, BaseCovariance
-from .circulant import circulant_root
+from .circulant import circulant_root, embed
 from .definite import IndefiniteError, matrix_negativity, product_negativity
 from .domains import Domain, Grid
 from .kernels import Kernel, MaternKernel
+from .laplacian import laplacian_power
 from .layered import Layered, suits_layers
 from .roots import KroneckerRoot, Root
 from .tiled import Tiled
-from .toeplitz import Toeplitz
+from .toeplitz import Toeplitz, toeplitz_blocks
 
 _ADVICE = "Cosine, for one, is a covariance only along one axis: multiply one for each of the active_dims."
 
@@ -48,41 +46,41 @@ class Stationary(BaseCovariance):
         if max(shares):
             raise IndefiniteError(f"The kernel of {self}", max(shares), _ADVICE)
 
-    @property
-    def parameters(self) -> list[Any]:
-        return self.kernel.parameters
+    def settings(self) -> dict[str, Any]:
+        return {"kernel": self.kernel}
 
-    def bind(self, values: Iterator[float]) -> BaseCovariance:
-        return Stationary(self.domain, self.kernel.bind(values)) if self.parameters else self
-
-    @property
-    def even_grid(self) -> Grid | None:
-        return self.domain if isinstance(self.domain, Grid) and self.domain.even else None
+    def rebuilt(self, settings: dict[str, Any]) -> BaseCovariance:
+        return Stationary(self.domain, settings["kernel"])
 
     @cached_property
     def _toeplitz(self) -> Toeplitz | None:
-        if (grid := self.even_grid) is None:
+        lags = [np.abs(axis.offsets) for axis in self.domain.axes]
+        return Toeplitz(self.kernel(np.ix_(*lags))) if self.domain.even else None
+
+    def torus_root(self, periods: tuple[int, ...] | None = None) -> Root | None:
+        if not self.domain.even:
             return None
-        return Toeplitz(self.kernel(np.ix_(*[np.abs(axis.offsets) for axis in grid.axes])))
+        return embed(self.kernel, self.domain, periods) if periods else circulant_root(self.kernel, self.domain, 48)
+
+    def laplacian_whitener(self, inverse: bool = False) -> Operator:
+        if not (self.domain.even and np.isfinite(self.kernel.nu)):
+            return super().laplacian_whitener()
+        spacing = np.array([axis.step for axis in self.domain.axes]) / self.kernel.lengths
+        return laplacian_power(self.domain.shape, spacing, self.kernel.nu, inverse)
 
     @cached_property
     def _positions(self) -> Array:
         return self.domain.positions()
 
-    def _make_product(self) -> Operator:
+    def make_product(self) -> Operator:
         if self._toeplitz is not None:
             return self._toeplitz
-        if isinstance(self.domain, Grid) and suits_layers(self.domain):
+        if self.domain.axes and suits_layers(self.domain):
             return Layered(self.kernel, self.domain)
         size = self.domain.size
         if size <= (DENSE_ROOT_SIZE if self.kernel.closed_form else 3 * DENSE_ROOT_SIZE):
-            return Dense(
-                np.vstack(
-                    parallel_map(
-                        lambda part: self.kernel.between(self._positions[part], self._positions), slices(size, 128)
-                    )
-                )
-            )
+            cells = self._positions
+            return Dense(np.vstack(map_slices(lambda part: self.kernel.between(cells[part], cells), size, 128)))
         if size > 100_000:
             warn(
                 f"Each product with a covariance on {self.domain} takes {size**2 / 2:.1g} kernel values, which is minutes "
@@ -90,27 +88,27 @@ class Stationary(BaseCovariance):
             )
         return Tiled(self.kernel, self._positions)
 
-    def _make_root(self) -> Root:
+    def make_root(self) -> Root:
         size, domain = self.domain.size, self.domain
         if size <= DENSE_PRODUCT_SIZE:
-            return super()._make_root()
-        if isinstance(domain, Grid) and len(domain.axes) > 1 and (factors := self.kernel.factors()):
+            return super().make_root()
+        if len(domain.axes) > 1 and (factors := self.kernel.factors()):
             lines = [Grid({axis.name: axis.values}) for axis in domain.axes]
             return KroneckerRoot([Stationary(line, factor).root for line, factor in zip(lines, factors)])
         # Past these sizes of the torus, a dense factor or Lanczos draws faster.
         growth = 8 if size <= DENSE_ROOT_SIZE else 64
-        embedded = circulant_root(self.kernel, self.even_grid, growth) if self.even_grid else None
+        embedded = circulant_root(self.kernel, domain, growth) if domain.even else None
         doubtful = not (embedded or self.kernel.definite or size <= DENSE_ROOT_SIZE)
         if doubtful and (share := product_negativity(self.apply, size)):  # Lanczos's root would hide it
             raise IndefiniteError(f"The kernel of {self}", share, _ADVICE)
-        return embedded or super()._make_root()
+        return embedded or super().make_root()
 
     def metric_positions(self) -> Array:
         return self.domain.positions() / self.kernel.lengths
 
     def blocks(self, index: Array) -> Array:
         if self._toeplitz is not None:
-            return self._toeplitz.blocks(index)
+            return toeplitz_blocks(self._toeplitz.table, index)
         return self.kernel.between(self._positions[index], self._positions[index])
 
     def __repr__(self) -> str:
@@ -146,7 +144,7 @@ class Matern(Stationary):
         BaseCovariance.__init__(self, domain)
         lengths = _per_direction(ls, domain.directions)
         _require_units(lengths, domain)
-        if isinstance(domain, Grid):
+        if domain.axes:
             lengths = [axis.length(length) for axis, length in zip(domain.axes, lengths)]
         else:
             lengths = [length if is_symbolic(length) else positive_number(length, "ls") for length in lengths]

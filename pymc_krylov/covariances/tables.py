@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._checks import Array, real_array, unpacked
-from .._labels import Labels, Level, is_numbering, match, report_unmatched
-from .._units import unit_of
+from ..backend import Array
+from ..inputs import Labels, Level, is_numbering, match, real_array, report_unmatched, unit_of, unpacked
 
 _NANOSECOND_RANGE = np.array(["1678", "2262"], "datetime64[us]")
 
@@ -106,7 +105,7 @@ def read_columns(columns: Mapping[str, Any], name: str, rows: Labels | None) -> 
     result = []
     for key, source in columns.items():
         column, what = Column.read(source, f"{name} along {key!r}"), f"The column {key!r} of {name}"
-        places = None if rows is None else match(source, rows, what, "its first column", row_numbers=True)
+        places = match(source, rows, what, "its first column", row_numbers=True)
         result.append(
             Column(np.atleast_1d(column.values)[... if places is None else places], column.zoned, column.unit)
         )

@@ -2,25 +2,22 @@
 
 import numpy as np
 
-from .._checks import Array
-from .._threads import parallel_map, slices, thread_count
-from ..operators.base import Operator
+from ..backend import Array, parallel_map, slices, thread_count
+from ..operators.base import Symmetric
 from .kernels import Kernel
 
 _TILE = 256
 
 
-class Tiled(Operator):
+class Tiled(Symmetric):
     """n²/2 kernel values for each product, whatever the block's width, in memory linear in n."""
+
+    prefers_wide_blocks = True
 
     def __init__(self, kernel: Kernel, positions: Array) -> None:
         self.kernel, self.positions = kernel, positions
         self.shape = (len(positions), len(positions))
         self.cost = 4.0 * len(positions) ** 2
-
-    @property
-    def prefers_wide_blocks(self) -> bool:
-        return True
 
     def apply(self, block: Array) -> Array:
         tiles = slices(len(block), _TILE)
@@ -38,6 +35,3 @@ class Tiled(Operator):
             return out
 
         return np.sum(parallel_map(run, range(shares)), axis=0)
-
-    def adjoint(self, block: Array) -> Array:
-        return self.apply(block)

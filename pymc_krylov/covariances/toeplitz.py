@@ -6,10 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from .._checks import Array
-from .._compile import compiled
-from .._threads import parallel_map, slices, thread_count
-from ..operators.base import Operator
+from ..backend import Array, Stored, backend_of, compiled, map_slices, thread_count
+from ..operators.base import Symmetric
 
 _CHUNK_CELLS = 2**17  # padded cells transformed together: few enough to stay in the cache
 
@@ -43,21 +41,21 @@ def mirror(table: Array, axis: int, period: int) -> Array:
 
 def pruned_forward(fields: Array, periods: tuple[int, ...], workers: int) -> Array:
     """The real FFT of the zero-padded trailing axes, skipping the lines that are all zeros."""
-    spectra = fft.rfft(fields, periods[-1], workers=workers)
+    spectra = backend_of(fields).fft.rfft(fields, periods[-1], workers=workers)
     for axis in range(-2, -len(periods) - 1, -1):
-        spectra = fft.fft(spectra, periods[axis], axis=axis, overwrite_x=True, workers=workers)
+        spectra = backend_of(spectra).fft.fft(spectra, periods[axis], axis=axis, overwrite_x=True, workers=workers)
     return spectra
 
 
 def pruned_backward(spectra: Array, periods: tuple[int, ...], shape: tuple[int, ...], workers: int) -> Array:
     """The corner `shape` of the inverse of `pruned_forward`."""
     for axis in range(-len(periods), -1):
-        spectra = fft.ifft(spectra, axis=axis, overwrite_x=True, workers=workers)
+        spectra = backend_of(spectra).fft.ifft(spectra, axis=axis, overwrite_x=True, workers=workers)
         spectra = spectra.swapaxes(0, axis)[: shape[axis]].swapaxes(0, axis)
-    return fft.irfft(spectra, periods[-1], workers=workers)[..., : shape[-1]]
+    return backend_of(spectra).fft.irfft(spectra, periods[-1], workers=workers)[..., : shape[-1]]
 
 
-class Toeplitz(Operator):
+class Toeplitz(Symmetric):
     """The symmetric multilevel Toeplitz matrix whose first row, in the grid's shape, is `table`."""
 
     def __init__(self, table: Array) -> None:
@@ -68,19 +66,15 @@ class Toeplitz(Operator):
         self.cost = 14.0 * cells * math.log2(cells + 1)
 
     @cached_property
-    def _spectrum(self) -> Array:
+    def _spectrum(self) -> Stored:
         row = self.table
         for axis, period in enumerate(self.periods):
             row = mirror(row, axis, period)
         # Doubled, to scale the real and imaginary parts in one real multiplication.
-        return np.repeat(fft.rfftn(row).real, 2, axis=-1)
-
-    @cached_property
-    def _single(self) -> Array:
-        return self._spectrum.astype(np.float32)
+        return Stored(np.repeat(fft.rfftn(row).real, 2, axis=-1))
 
     def apply(self, block: Array) -> Array:
-        spectrum = self._single if block.dtype == np.float32 else self._spectrum
+        spectrum = self._spectrum.like(block)
         rows = np.ascontiguousarray(block.T).reshape(-1, *self.table.shape)
         out = np.empty_like(rows)
 
@@ -91,14 +85,13 @@ class Toeplitz(Operator):
             parts *= spectrum
             out[part] = pruned_backward(spectra, self.periods, self.table.shape, workers)
 
-        parallel_map(run, slices(len(rows), _CHUNK_CELLS // spectrum.size))
+        map_slices(run, len(rows), _CHUNK_CELLS // spectrum.size)
         return np.ascontiguousarray(out.reshape(len(rows), len(block)).T)
 
-    def adjoint(self, block: Array) -> Array:
-        return self.apply(block)
 
-    def blocks(self, index: Array) -> Array:
-        cells = np.unravel_index(index.ravel(), self.table.shape)
-        strides = np.cumprod((1, *self.table.shape[:0:-1]))[::-1]
-        offsets = [(cell * stride).reshape(index.shape) for cell, stride in zip(cells, strides)]
-        return _gather(self.table.ravel(), np.stack(offsets, axis=1))
+def toeplitz_blocks(table: Array, index: Array) -> Array:
+    """The submatrices on the sets of cells `index`."""
+    cells = np.unravel_index(index.ravel(), table.shape)
+    strides = np.cumprod((1, *table.shape[:0:-1]))[::-1]
+    offsets = [(cell * stride).reshape(index.shape) for cell, stride in zip(cells, strides)]
+    return _gather(table.ravel(), np.stack(offsets, axis=1))

@@ -5,16 +5,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._checks import Array
-from .._errors import ConvergenceError, warn
-from .._random import Streams
-from ..inference.nonlinear.laplace import LaplaceTarget
-from ..inference.nonlinear.moves import Proposals, State, metropolis
-from ..inference.nonlinear.tuning import FieldKernel, ParameterProposal, Tuner
-from ..inference.nonlinear.whitened import NoRoot, WhiteTarget
+from ..backend import Array, ConvergenceError, Streams, warn
+from ..mcmc.laplace import LaplaceTarget
+from ..mcmc.moves import Proposals, State, metropolis
+from ..mcmc.tuning import FieldKernel, ParameterProposal, Tuner
+from ..mcmc.whitened import NoRoot, WhiteTarget
 from .joint import Joint
 from .monitors import mixing, pareto_k
-from .steps import FieldStep, Point, Stats
+from .steps import FieldStep, Stats
+from .view import Point, ravel_point, unravel_point
 
 #: The tuning steps at which the approximation is rebuilt for where the other variables have moved.
 _REBUILDS = (15, 40, 100, 250)
@@ -61,7 +60,7 @@ class LaplaceChain(FieldStep):
         super().begin(chain, draws)
         self.reference, self.priors, self.built_at = self.first, self.first_priors, self.joint.start
         self.kernel = FieldKernel(self.joint.method)
-        self.proposal = ParameterProposal(len(self._flat(self.joint.start, self.joint.parameters)))
+        self.proposal = ParameterProposal(len(ravel_point(self.joint.start, self.joint.parameters)))
         self.sweeps = self.no_root = self.aimed_at = 0
         self.built_from, self.padded_at = 0 * self.first.dual, self.joint.start
         self.judged_at = max(draws or 500, 20)
@@ -71,10 +70,6 @@ class LaplaceChain(FieldStep):
         self.state: State | None = None
         self.target: LaplaceTarget | WhiteTarget = self.first
         self._hold(self.first.centre)
-
-    @staticmethod
-    def _flat(point: Point, variables: list[Any]) -> Array:
-        return np.concatenate([np.zeros(0), *(np.ravel(point[variable.name]) for variable in variables)])
 
     def _hold(self, z: Array) -> None:
         for shared, deviation in zip(self.held, self.joint.unpack(z, self.joint.start)[0]):
@@ -103,7 +98,7 @@ class LaplaceChain(FieldStep):
         others = [value for value in (*self.joint.parameters, *self.joint.rest) if value.dtype.startswith("float")]
         window = self.recent[len(self.recent) // 2 :]
         typical = point | {value.name: np.mean([each[value.name] for each in window], axis=0) for value in others}
-        if np.abs(self._flat(typical, others) - self._flat(self.built_at, others)).max(initial=0.0) > 0.1:
+        if np.abs(ravel_point(typical, others) - ravel_point(self.built_at, others)).max(initial=0.0) > 0.1:
             self.built_at, self.built_from = typical, self.reference.dual
             self.reference = self.joint.laplace(typical, self.built_from)[0]
             priors, self.priors = self.priors, self.joint.random_priors(typical) if self.joint.parameters else {}
@@ -117,12 +112,8 @@ class LaplaceChain(FieldStep):
 
     def _moved(self, point: Point, flat: Array, state: State) -> tuple[Point, WhiteTarget | None, float]:
         """The point with other parameters, its target if it has one, and the state's potential there."""
-        variables = self.joint.parameters
-        pieces = np.split(flat, np.cumsum([point[variable.name].size for variable in variables])[:-1])
-        trial = point | {
-            variable.name: piece.reshape(point[variable.name].shape).astype(variable.dtype)
-            for variable, piece in zip(variables, pieces)
-        }
+        trial = unravel_point(flat, self.joint.parameters, point)
+        trial |= {variable.name: trial[variable.name].astype(variable.dtype) for variable in self.joint.parameters}
         with suppress(NoRoot):
             if self.joint.valid(trial):
                 target = self.joint.white_target(self.reference, self.priors, trial)
@@ -130,7 +121,7 @@ class LaplaceChain(FieldStep):
         return trial, None, np.inf
 
     def _move_parameters(self, point: Point, state: State, tune: bool) -> tuple[Point, State, dict[str, Any]]:
-        rng, old = self.streams.generator(self.sweeps), self._flat(point, self.joint.parameters)
+        rng, old = self.streams.generator(self.sweeps), ravel_point(point, self.joint.parameters)
         if tune and self.sweeps in _MEASUREMENTS:
             self.proposal.measure(lambda flat: self._moved(point, flat, state)[2], old)
         new, asymmetry, walked = self.proposal.propose(old, rng)
@@ -155,8 +146,7 @@ class LaplaceChain(FieldStep):
         elif tune and self.sweeps in _REBUILDS:
             self._rebuild(point)
         elif self.joint.rest:
-            inner = self.target.inner if isinstance(self.target, WhiteTarget) else self.target
-            inner.misfit = self.joint.misfit(point)
+            self.target.inner.misfit = self.joint.misfit(point)
             self.state = State(self.state.deviation, self.target.potential(self.state.deviation))
         assert self.state is not None
         self.state, stats = self.kernel.move(self.target, self.state, self.proposals, tune=tune)
@@ -179,7 +169,7 @@ class LaplaceChain(FieldStep):
         if not self.tune:
             self.weights.append(stats["log_weight"])
             cells = z[np.unique(np.linspace(0, len(z) - 1, 24).astype(int))]
-            self.monitor.append(np.concatenate([cells, self._flat(point, self.joint.parameters)]))
+            self.monitor.append(np.concatenate([cells, ravel_point(point, self.joint.parameters)]))
             if len(self.monitor) == self.judged_at:
                 self._judge()
         return self.joint.complete(z, point), self.named(stats)
@@ -211,11 +201,8 @@ class LaplaceChain(FieldStep):
         self.state = State(state["deviation"], self.target.potential(state["deviation"]))
         self.proposals = Proposals(self.target.gaussian, self.streams.child(self.aimed_at), state["used"])
         self.kernel.tuners = {name: Tuner(**tuner) for name, tuner in state["tuners"].items()}
-        self.proposal.tuner, self.proposal.fitted, self.proposal.factor = (
-            Tuner(**state["walk"]),
-            state["fitted"],
-            state["factor"],
-        )
+        self.proposal.tuner, self.proposal.fitted = Tuner(**state["walk"]), state["fitted"]
+        self.proposal.factor = state["factor"]
         self._hold(self.target.locate(self.state.deviation))
 
     def _judge(self) -> None:

@@ -6,27 +6,28 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from .._checks import Array
-from ..inference.marginal.family import Family
-from ..inference.marginal.surface import Members, Surface
-from ..inference.problem import LinearProblem
+from ..backend import Array
+from ..covariances.parameters import Values, within
+from ..linear.problem import LinearProblem
+from ..marginal.family import Family
+from ..marginal.surface import Members, Surface
 from ..ops.base import interpret
 from ..ops.evidence import Evidence
 from ..ops.precision import in_double
 from .fields import Field, free_inputs, names, random_inputs
-from .linear import make_problem
-
-Point = dict[str, Array]
+from .view import Point
 
 
-def _logs(values: Sequence[Array]) -> Array:
+def _logs(values: Values) -> Array:
+    """Of λ, the covariance's parameters, and the first noise sd of each kind of data."""
+    noise = [sd[0] if sd.size else 1.0 for sd in within(values, "noise_sd").values()]
     with np.errstate(all="ignore"):
-        return np.log(np.concatenate([values[1], *(sd[:1] if sd.size else [1.0] for sd in values[4::3])]))
+        return np.log([values["lam"], *within(values, "cov").values(), *noise])
 
 
-def _means(values: Sequence[Array]) -> Array:
+def _means(values: Values) -> Array:
     """mu and the offsets, end to end."""
-    return np.concatenate([values[0].ravel(), *values[3::3]])
+    return np.concatenate([values["mu"].ravel(), *within(values, "offset").values()])
 
 
 class Collapsed:
@@ -41,17 +42,18 @@ class Collapsed:
     def __init__(self, field: Field, start: Point) -> None:
         model = field.model
         self.field, self.variables = field, [model.rvs_to_values[rv] for rv in field.hyperparameters]
-        in_scales = free_inputs(model, [field.inputs[1], *field.inputs[4::3]])
+        self._scales = field.named("lam", "cov", "noise_sd")
+        in_scales = free_inputs(model, self._scales.values())
         continuous = [rv for rv in field.hyperparameters if rv.dtype.startswith("float")]
         if discrete := [rv for rv in (in_scales if continuous else field.hyperparameters) if rv not in continuous]:
             raise ValueError(
                 f"{field.name!r} depends on the discrete variables {names(discrete)}. Those may enter only mu or offset, "
                 "beside a continuous hyperparameter. Fit each value in turn, and compare their log_evidence."
             )
-        self._function = interpret(*in_double(self.variables, model.replace_rvs_by_values(field.inputs)))
+        self._function = interpret(*in_double(self.variables, model.replace_rvs_by_values(list(field.inputs.values()))))
         self._origin = self.values(start)
-        self._random = [index for index, graph in enumerate(field.inputs) if random_inputs(model, [graph])]
-        reference = make_problem(field, self._origin)
+        self.random = [name for name, graph in field.inputs.items() if random_inputs(model, [graph])]
+        reference = field.problem(self._origin)
         examples = [values for values in self._scattered(start) if np.isfinite(_logs(values)).all()]
         self._find_trend(start, examples)
         for values in examples:
@@ -61,13 +63,14 @@ class Collapsed:
             [kind.forward.apply(pieces[0]) + piece for kind, piece in zip(reference.readings, pieces[1:])]
         )
         logs = np.array([_logs(values) for values in (self._origin, *examples)])
-        self.family = Family(reference, field.source.cov, logs, design, field.source.options)
+        self.family = Family(reference, field.source.cov, list(self._scales), logs, design, field.source.options)
 
-    def values(self, point: Point) -> list[Array]:
+    def values(self, point: Point) -> Values:
         with np.errstate(all="ignore"):
-            return [np.array(value) for value in self._function(*(point[variable.name] for variable in self.variables))]
+            values = self._function(*(point[variable.name] for variable in self.variables))
+        return dict(zip(self.field.inputs, map(np.array, values)))
 
-    def _scattered(self, start: Point) -> Iterator[list[Array]]:
+    def _scattered(self, start: Point) -> Iterator[Values]:
         rng = np.random.default_rng(0)
         for _ in range(2 * len(_logs(self._origin)) + 8):
             point = {}
@@ -103,9 +106,9 @@ class Collapsed:
                         break
                 yield means
 
-    def _find_trend(self, start: Point, examples: Sequence[list[Array]]) -> None:
+    def _find_trend(self, start: Point, examples: Sequence[Values]) -> None:
         field, model = self.field, self.field.model
-        involved = free_inputs(model, [field.inputs[0], *field.inputs[3::3]])
+        involved = free_inputs(model, field.named("mu", "offset").values())
         origin, span = _means(self._origin), np.zeros((len(_means(self._origin)), 0))
         singles = self._one_at_a_time(start, [model.rvs_to_values[rv] for rv in involved])
         for joint, candidates in ((False, singles), (True, map(_means, examples))):
@@ -122,12 +125,11 @@ class Collapsed:
             np.sort(linalg.qr(span.T, mode="r", pivoting=True)[1][: span.shape[1]]) if span.size else np.zeros(0, int)
         )
         self._span = np.linalg.solve(span[pivots].T, span.T).T
-        # For mu and each offset: its place among the inputs, its own pivots, and theirs among all pivots.
-        self._places: list[tuple[int, Array, Array]] = []
-        for index in (0, *range(3, len(self._origin), 3)):
-            chosen = (pivots >= 0) & (pivots < self._origin[index].size)
-            self._places.append((index, pivots[chosen], chosen))
-            pivots = pivots - self._origin[index].size
+        # For mu and each offset: its own pivots, and their places among all pivots.
+        self._places: dict[str, tuple[Array, Array]] = {}
+        for name in field.named("mu", "offset"):
+            chosen = (pivots >= 0) & (pivots < self._origin[name].size)
+            self._places[name], pivots = (pivots[chosen], chosen), pivots - self._origin[name].size
 
     def _rounding(self, means: Array) -> float:
         return 1e-9 * float(np.linalg.norm(means - _means(self._origin))) + 1e-12 * float(np.linalg.norm(means))
@@ -138,17 +140,18 @@ class Collapsed:
             "integrated out. Write it as coefficients times fixed covariates, or use KrylovGaussian with a likelihood."
         )
 
-    def _require_noise_scale(self, values: Sequence[Array]) -> None:
-        for graph, origin, sd in zip(self.field.inputs[4::3], self._origin[4::3], values[4::3]):
+    def _require_noise_scale(self, values: Values) -> None:
+        for name, graph in self.field.named("noise_sd").items():
+            origin, sd = self._origin[name], values[name]
             if sd.size and not np.allclose(sd / origin, sd[0] / origin[0], rtol=1e-6, atol=0):
                 raise ValueError(
                     f"noise_sd of {self.field.name!r} depends on {names(random_inputs(self.field.model, [graph]))} other "
                     "than as one scale times known factors. For several scales, split the data into kinds, as dicts."
                 )
 
-    def _trend(self, values: Sequence[Array]) -> Array:
+    def _trend(self, values: Values) -> Array:
         return np.concatenate(
-            [np.take(values[index], own) - np.take(self._origin[index], own) for index, own, _ in self._places]
+            [values[name].flat[own] - self._origin[name].flat[own] for name, (own, _) in self._places.items()]
         )
 
     def members(self, points: Sequence[Point]) -> Members:
@@ -156,7 +159,7 @@ class Collapsed:
         kept = [pair for pair in pairs if np.isfinite(pair[0]).all() and np.isfinite(pair[1]).all()]
         return Members(np.array([logs for logs, _ in kept]), np.array([trend for _, trend in kept]))
 
-    def checked_values(self, point: Point) -> list[Array]:
+    def checked_values(self, point: Point) -> Values:
         """As `values`, but raises unless they vary in the ways that were found at the start."""
         values = self.values(point)
         self._require_noise_scale(values)
@@ -169,26 +172,19 @@ class Collapsed:
         """The problem at `point`, and whether that lies outside the surface's range."""
         values = self.checked_values(point)
         outside = np.abs(self.surface.position(_logs(values))).max(initial=0.0) > 1
-        return make_problem(self.field, values), bool(outside)
+        return self.field.problem(values), bool(outside)
 
-    def evaluate(self, *random: Array) -> list[Array]:
-        """The log likelihood and its gradients, for values of those of the field's inputs that are random."""
-        values = list(self._origin)
-        for index, given in zip(self._random, random):
-            values[index] = given
-        logs = _logs(values)
+    def evaluate(self, random: Values) -> tuple[float, Values]:
+        values = {**self._origin, **random}
+        logs, gradients = _logs(values), {name: np.zeros(np.shape(random.get(name, ()))) for name in values}
         value, by_logs, by_trend = self.surface.evaluate(logs, self._trend(values))
-        gradients = {index: np.zeros(values[index].size) for index in self._random}
         with np.errstate(all="ignore"):
-            by_values, count = np.nan_to_num(by_logs * np.exp(-logs)), len(values[1])
-        pieces: list[tuple[int, Any, Any]] = [(1, slice(None), by_values[:count])]
-        pieces += [(index, slice(1), each) for index, each in zip(range(4, len(values), 3), by_values[count:])]
-        pieces += [(index, own, by_trend[chosen]) for index, own, chosen in self._places]
-        for index, where, gradient in pieces:
-            if index in gradients:
-                gradients[index][where] = gradient
-        return [np.array(value), *(gradients[index].reshape(values[index].shape) for index in self._random)]
+            for name, gradient in zip(self._scales, np.nan_to_num(by_logs * np.exp(-logs))):
+                gradients[name].flat[:1] = gradient
+        for name, (own, chosen) in self._places.items():
+            gradients[name].flat[own] = by_trend[chosen]  # only a random input has pivots
+        return value, gradients
 
     def log_likelihood(self) -> Any:
-        value = Evidence(self)(*(self.field.inputs[index] for index in self._random))[0]
+        value = Evidence(self)(*(self.field.inputs[name] for name in self.random))[0]
         return self.field.model.replace_rvs_by_values([value])[0]

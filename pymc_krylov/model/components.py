@@ -7,18 +7,19 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from .._checks import is_symbolic, one_of, positive_number, whole_number
-from .._compat import set_print_name
-from .._errors import warn
-from .._labels import bare
+from ..backend import warn
+from ..covariances.base import Sum
 from ..covariances.domains import Domain
-from ..inference.data import Readings, label, read_data
-from ..inference.hybrid import RULES
-from ..inference.nonlinear.tuning import KERNELS
-from ..inference.posterior import SolveOptions
-from ..inference.problem import require_covariance
-from ..ops.draws import FieldRV, Prior, ReadingsRV
+from ..inputs import bare, is_symbolic, one_of, positive_number, whole_number
+from ..linear.data import Readings, label, read_data
+from ..linear.inversion import SolveOptions
+from ..linear.model import require_covariance
+from ..linear.paper.hybrid import RULES
+from ..mcmc.tuning import KERNELS
+from ..ops.compat import set_print_name
+from ..ops.draws import FieldRV, ReadingsRV
 from ..ops.products import MatVec, flatten
+from ..ops.source import Source
 from . import dispatch  # noqa: F401  registers the step method
 from .dims import (
     add_field_coordinates,
@@ -29,8 +30,9 @@ from .dims import (
     release_name,
     with_labels,
 )
-from .fields import find_field, names, random_inputs, refuse_unregistered
-from .linear import METHODS, LinearSource
+from .fields import names, random_inputs, refuse_unregistered
+
+METHODS = ("exact", "lanczos", "low_rank", "independence")
 
 
 def _symbolic_mean(mu: Any, domain: Domain) -> Any:
@@ -88,7 +90,7 @@ def _register(model: Any, rv: Any, name: str, title: str, **options: Any) -> Any
 
 
 def _add_field(
-    model: Any, name: str, title: str, prior: Prior, mu: Any, lam: Any, dims: Any, taken: Sequence[str] = ()
+    model: Any, name: str, title: str, prior: Source, mu: Any, lam: Any, dims: Any, taken: Sequence[str] = ()
 ) -> Any:
     """Check everything first, so that a refused call leaves the model as it was."""
     domain = prior.domain
@@ -100,7 +102,7 @@ def _add_field(
     mu = with_labels(model, mu, {dim: own for dim, own in zip(chosen, domain.dims) if dim not in domain.dims})
     rv = FieldRV.build(prior, _symbolic_mean(mu, domain), _symbolic_lam(lam))
     refuse_unregistered(model.root, rv.owner.inputs, repr(name))
-    check_length_order(model.root, prior.cov.parameters, domain)
+    check_length_order(model.root, list(prior.cov.parameters.values()), domain)
     release_name(model, name)
     add_field_coordinates(model, chosen, domain)
     return _register(model, rv, name, title, dims=chosen)
@@ -171,8 +173,13 @@ def KrylovLinearGaussian(
     data = {f"{name}_obs" if kind.key is None else f"{name}_obs_{kind.key}": _observations(kind) for kind in readings}
     if len(data) < len(readings):
         raise ValueError(f"The keys of forward must differ as text, but are {list(forward)}.")
-    source = LinearSource(model.name_for(name), cov, readings, options, method, rank, rule)
-    inputs = [mu, lam, *cov.parameters, *(value for kind in readings for value in (kind.offset, kind.noise_sd))]
+    source = Source(model.name_for(name), Sum(cov.terms), method, rank, options, readings, rule)
+    inputs = [
+        mu,
+        lam,
+        *cov.parameters.values(),
+        *(value for kind in readings for value in (kind.offset, kind.noise_sd)),
+    ]
     if (random := random_inputs(model.root, filter(is_symbolic, inputs))) and (rule or method != "exact"):
         raise ValueError(
             f"{f'lam={rule!r}' if rule else f'method={method!r}'} needs fixed hyperparameters, but {names(random)} are "
@@ -184,9 +191,6 @@ def KrylovLinearGaussian(
         rv = ReadingsRV.build(kind, MatVec(kind.forward)(flatten(field)))
         own = data_dim(model, data_name, kind.labels, kind.kept)
         _register(model, rv, data_name, "Normal", observed=values, dims=own)
-    if rule is not None:  # so that prior draws have the fitted λ too
-        source.field = find_field(model.root, field.name)
-        source.refresh()
     return field
 
 
@@ -223,8 +227,7 @@ def KrylovGaussian(
         The field, in the shape of its domain.
     """
     model, method = pm.modelcontext(None), one_of(method, "method", ("auto", *KERNELS))
-    prior = Prior(
-        model.name_for(name), require_covariance(cov), method, None if rank is None else whole_number(rank, "rank")
-    )
+    rank = None if rank is None else whole_number(rank, "rank")
+    prior = Source(model.name_for(name), Sum(require_covariance(cov).terms), method, rank)
     _warn_of_two_scales(model, name, cov, lam)
     return _add_field(model, name, "KrylovGaussian", prior, mu, lam, dims)

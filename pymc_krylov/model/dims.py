@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 from pytensor.graph.traversal import ancestors
 
-from .._checks import is_symbolic
-from .._errors import warn
-from .._labels import Labelled, Labels, Level, find_places, is_numbering, report_unmatched
+from ..backend import warn
 from ..covariances.domains import Domain
+from ..inputs import Labelled, Labels, Level, find_places, in_order, is_numbering, is_symbolic, report_unmatched
 
 
 def with_labels(model: Any, value: Any, renamed: Mapping[str, str] | None = None) -> Any:
@@ -48,9 +47,9 @@ def _check_coordinates(model: Any, dim: str, own: str, domain: Domain) -> None:
         index, cells = pd.Index(known, tupleize_cols=False), domain.labels.on_axes([axis])
         labels = Labels(cells.shape, (Level(own, index, 0),))
         places = find_places(labels, cells)
-        if places is not None and (places == np.arange(len(places))).all():
+        if in_order(labels, cells):
             return
-        clash = dim == own or domain.has_coordinates(own, np.asarray(index)[::-1])
+        clash = dim == own or (places is not None and (np.diff(places) == -1).all())  # a mirror image is never meant
         # Under another name, text or a plain numbering may label an axis of numbers.
         kinds = [each.dtype.kind in "iuf" or each.dtype.kind for each in (index, cells.as_index())]
         if not clash and cells.indexed and (places is not None or (kinds[0] == kinds[1] and not is_numbering(index))):

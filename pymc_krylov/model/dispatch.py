@@ -5,24 +5,28 @@ from typing import Any
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence
 
-from .._compat import default_steps, model_being_sampled, sample_call
-from .._random import Streams
-from .._threads import thread_count
-from ..inference.marginal.varied import VariedSampler
-from ..inference.posterior import Posterior
+from ..backend import Streams, thread_count
+from ..linear.inversion import Inversion
+from ..marginal.varied import VariedSampler
+from ..ops.compat import default_steps, model_being_sampled, sample_call
 from .chain import LaplaceChain
-from .fields import Field, find_fields, is_field
+from .fields import Field, is_field
 from .hyper import Hyperparameters
 from .joint import Joint
-from .linear import prepare
+from .plan import Plan, Prepared
 from .steps import FieldStep, IndependenceChain, IndependentDraws, KrylovSteps, RunAhead, VariedDraws, chain_streams
-from .view import OnView, View, density_without
+from .view import OnView, View
+
+
+def _pymc_steps(view: View, variables: list[Any], start: Any, compile_kwargs: Any, nuts: dict[str, Any]) -> OnView:
+    settings = {"initial_point": view.restrict(start), "compile_kwargs": compile_kwargs}
+    return OnView(default_steps(view, variables, nuts, **settings), view)
 
 
 def _laplace_steps(
-    fields: list[Field], variables: list[Any], start: Any, compile_kwargs: Any, nuts: dict[str, Any]
+    plan: Plan, variables: list[Any], start: Any, compile_kwargs: Any, nuts: dict[str, Any]
 ) -> tuple[list[Any], FieldStep]:
-    joint, others = Joint(fields, start, variables, compile_kwargs), []
+    joint, others = Joint(plan, start, variables, compile_kwargs), []
     held: list[Any] = []
     if foreign := [value.name for value in joint.parameters if value not in variables]:
         raise ValueError(
@@ -30,20 +34,16 @@ def _laplace_steps(
         )
     if rest := [value for value in joint.rest if value in variables]:
         view, held = joint.conditional_view()
-        others.append(
-            OnView(
-                default_steps(view, rest, nuts, initial_point=view.restrict(start), compile_kwargs=compile_kwargs), view
-            )
-        )
-    moved = [*(field.value for field in fields), *joint.coefficients, *joint.parameters]
+        others.append(_pymc_steps(view, rest, start, compile_kwargs, nuts))
+    moved = [*(field.value for field in plan.general), *joint.coefficients, *joint.parameters]
     return others, LaplaceChain(moved, joint, held, model=joint.model)
 
 
-def _linear_step(field: Field, draws: int) -> FieldStep:
-    prepared, source = prepare(field), field.source
+def _linear_step(field: Field, prepared: Prepared) -> FieldStep:
+    source = field.source
     if source.method == "independence":
         return IndependenceChain([field.value], prepared.approximation, source.options.tol, model=field.model)
-    return IndependentDraws([field.value], prepared.sampler(draws), source.domain.shape, model=field.model)
+    return IndependentDraws([field.value], prepared.sampler, source.domain.shape, model=field.model)
 
 
 def _collapsed_steps(
@@ -53,7 +53,7 @@ def _collapsed_steps(
     figures, steps = hyper.fit(), []
     for each in hyper.collapsed:
         field = each.field
-        sampler = VariedSampler(Posterior(each.problem(hyper.point)[0], field.source.options), draws)
+        sampler = VariedSampler(Inversion(each.problem(hyper.point)[0], field.source.options), draws)
         steps.append(VariedDraws([field.value], each, sampler, figures[field], alone, model=field.model))
     inner = hyper.steps(variables, nuts)
     block = min(step.sampler.sampler.round_size(draws) for step in steps) if alone else 1
@@ -61,42 +61,24 @@ def _collapsed_steps(
 
 
 def build_steps(
-    model: Any,
-    variables: list[Any],
-    start: Any,
-    compile_kwargs: Any,
-    nuts: dict[str, Any],
-    draws: int,
-    streams: Streams,
+    plan: Plan, variables: list[Any], start: Any, compile_kwargs: Any, nuts: dict[str, Any], streams: Streams
 ) -> KrylovSteps:
-    """The steps for `variables`, set up for `draws` draws over all chains."""
-    fields = find_fields(model)
-    general, own = (
-        [field for field in fields if field.needs_mcmc(fields)],
-        [field for field in fields if field.value in variables],
-    )
-    steps = [_linear_step(field, draws) for field in own if not field.hyperparameters and field not in general]
-    others: list[Any] = []
-    alone = len(variables) == len(model.value_vars)
-    if general:
-        others, chain = _laplace_steps(general, variables, start, compile_kwargs, nuts)
+    """The steps for `variables`."""
+    steps = [_linear_step(field, plan.prepared(field)) for field in plan.fixed if field.value in variables]
+    others, alone = list[Any](), len(variables) == len(plan.model.value_vars)
+    if plan.general:
+        others, chain = _laplace_steps(plan, variables, start, compile_kwargs, nuts)
         steps.append(chain)
-    elif any(field.hyperparameters for field in fields):
-        hyper = Hyperparameters(model, start, streams, compile_kwargs=compile_kwargs)
-        others, varied = _collapsed_steps(hyper, variables, alone, draws, nuts)
+    elif plan.collapsed:
+        hyper = Hyperparameters(plan, start, streams, compile_kwargs=compile_kwargs)
+        others, varied = _collapsed_steps(hyper, variables, alone, plan.draws, nuts)
         steps += varied
-    elif len(own) < len(variables):
-        dropped = [rv for field in fields for rv in (field.rv, *field.readings)]
-        view = View(model, [rv for rv in model.free_RVs if rv not in dropped], density_without(model, dropped))
-        others = [
-            OnView(
-                default_steps(view, variables, nuts, initial_point=view.restrict(start), compile_kwargs=compile_kwargs),
-                view,
-            )
-        ]
+    elif len(steps) < len(variables):
+        view = View(plan.model, plan.others, plan.other_density())
+        others = [_pymc_steps(view, variables, start, compile_kwargs, nuts)]
     chains = [step for step in steps if step.standard_names]
     has_nuts = any("diverging" in kinds for step in others for kinds in step.stats_dtypes)
-    if alone and not has_nuts and (general or len(chains) == 1):
+    if alone and not has_nuts and (plan.general or len(chains) == 1):
         chains[-1].take_standard_names()
     return KrylovSteps(others, steps)
 
@@ -108,8 +90,8 @@ class KrylovSampler(BlockedStep):
 
     def __new__(cls, vars: list[Any], model: Any, initial_point: Any, compile_kwargs: Any = None, **nuts: Any) -> Any:
         call = sample_call()
-        total = (call.draws or 1000) * call.chains
-        steps = build_steps(model, vars, initial_point, compile_kwargs, nuts, total, chain_streams(call.rng))
+        plan = Plan(model, (call.draws or 1000) * call.chains)
+        steps = build_steps(plan, vars, initial_point, compile_kwargs, nuts, chain_streams(call.rng))
         steps.draws, steps.threads = call.draws, max(1, thread_count() // min(call.chains, call.cores))
         return steps
 

@@ -1,14 +1,23 @@
 """The fields of a model, read from its graph, so that `pm.do` and `pm.set_data` are honoured."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
+from ..covariances.parameters import Values
+from ..inputs import Labels, match, real_array
+from ..linear.problem import LinearProblem
+from ..ops.base import interpret
 from ..ops.draws import FieldRV, ReadingsRV
 from ..ops.products import MatVec
+from ..ops.source import DATA_INPUTS, Source
+from .dims import with_labels
 
 
 def random_inputs(model: Any, graphs: Iterable[Any]) -> list[Any]:
@@ -52,44 +61,56 @@ class Field:
         return self.rv.name
 
     @property
-    def source(self) -> Any:
+    def source(self) -> Source:
         return self.rv.owner.op.source
 
     @property
     def value(self) -> Any:
         return self.model.rvs_to_values[self.rv]
 
-    @property
-    def prior_inputs(self) -> list[Any]:
-        """mu, and the vector of λ and the covariance's parameters."""
-        return list(self.rv.owner.op.dist_params(self.rv.owner))
+    @cached_property
+    def inputs(self) -> dict[str, Any]:
+        """The graphs of its problem's inputs, under the names that `Source` gives them."""
+        inputs = dict(zip(self.rv.owner.op.names, self.rv.owner.op.dist_params(self.rv.owner)))
+        for number, rv in enumerate(self.readings):
+            graphs = self.model.rvs_to_values[rv], *rv.owner.op.dist_params(rv.owner)[1:]
+            inputs |= {f"{key}.{number}": graph for key, graph in zip(DATA_INPUTS, graphs)}
+        return inputs
 
-    @property
-    def data_inputs(self) -> list[tuple[Any, Any, Any]]:
-        """The observed values, offset and noise sd of each kind of data."""
-        return [(self.model.rvs_to_values[rv], *rv.owner.op.dist_params(rv.owner)[1:]) for rv in self.readings]
+    def named(self, *kinds: str) -> dict[str, Any]:
+        """The inputs of these kinds, such as "cov" or "noise_sd"."""
+        return {name: graph for name, graph in self.inputs.items() if name.partition(".")[0] in kinds}
 
-    @property
-    def inputs(self) -> list[Any]:
-        return [*self.prior_inputs, *(value for kind in self.data_inputs for value in kind)]
-
-    @property
+    @cached_property
     def hyperparameters(self) -> list[Any]:
         """The free variables that the linear problem depends on."""
-        return free_inputs(self.model, self.inputs)
+        return free_inputs(self.model, self.inputs.values())
 
-    def needs_mcmc(self, fields: Iterable["Field"]) -> bool:
-        """Whether it is not linear and Gaussian, or has hyperparameters in a model where some field is not."""
-        if not self.readings or self.others:
-            return True
-        return bool(self.hyperparameters) and any(field.others or not field.readings for field in fields)
+    def problem(self, values: Values) -> LinearProblem:
+        return self.source.problem([rv.owner.op.source for rv in self.readings], values)
+
+    def problem_at(self, point: Mapping[str, Any] | None = None) -> LinearProblem:
+        """With the free variables set at `point`, by name and on their own scale."""
+        model, point, graphs, values = self.model, point or {}, list(self.inputs.values()), []
+        variables = random_inputs(model, graphs)
+        if absent := [rv for rv in variables if rv in model.free_RVs and rv.name not in point]:
+            raise ValueError(
+                f"{self.name!r} depends on the random variables {names(absent)}; give their values as point=."
+            )
+        for rv in variables:
+            given = point[rv.name] if rv in model.free_RVs else model.rvs_to_values[rv].eval()
+            name, labels = f"point[{rv.name!r}]", Labels.of(with_labels(model, rv))
+            places = match(given, labels, name, "the model")
+            array = real_array(given, name)
+            values.append(array if labels is None or places is None else array.ravel()[places].reshape(labels.shape))
+        inputs = [rv.type() for rv in variables]
+        outputs = graph_replace(graphs, dict(zip(variables, inputs)), strict=False) if variables else graphs
+        return self.problem(dict(zip(self.inputs, map(np.array, interpret(inputs, outputs)(*values)))))
 
 
 def _reads(rv: Any, field: Any, model: Any) -> bool:
     """Whether `rv` is data of the field's own component, with only its signal depending on the field."""
-    if not isinstance(rv.owner.op, ReadingsRV) or rv.owner.op.source not in getattr(
-        field.owner.op.source, "readings", ()
-    ):
+    if not isinstance(rv.owner.op, ReadingsRV) or rv.owner.op.source not in field.owner.op.source.readings:
         return False
     signal, *rest = rv.owner.op.dist_params(rv.owner)
     return isinstance(signal.owner.op, MatVec) and field not in random_inputs(model, rest)
@@ -107,11 +128,3 @@ def find_fields(model: Any) -> list[Field]:
         potentials = [potential for potential in model.potentials if rv in random_inputs(model, [potential])]
         fields.append(Field(model, rv, readings, [other for other in users if other not in readings] + potentials))
     return fields
-
-
-def find_field(model: Any, name: str) -> Field:
-    fields = find_fields(model)
-    for field in fields:
-        if field.name in (name, model.name_for(name)):
-            return field
-    raise ValueError(f"The model has no field {name!r}; its fields are {[field.name for field in fields]}.")

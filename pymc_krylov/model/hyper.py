@@ -14,17 +14,16 @@ import pymc as pm
 from pymc.model.core import ValueGradFunction
 from pymc.step_methods.hmc import quadpotential
 
-from .._checks import Array
-from .._compat import default_steps, start_chain
-from .._errors import ConvergenceError, warn
-from .._random import Streams
-from ..inference.marginal.surface import Box, Members, Surface
+from ..backend import Array, ConvergenceError, Streams, warn
+from ..marginal.newton import Maximum, maximise
+from ..marginal.surface import Box, Members, Surface
 from ..ops.base import interpret
+from ..ops.compat import default_steps, start_chain
 from ..ops.precision import in_double
-from ..solvers.newton import Maximum, maximise
-from .collapsed import Collapsed, Point
-from .fields import Field, find_fields, names
-from .view import OnView, View, density_without
+from .collapsed import Collapsed
+from .fields import Field, names
+from .plan import Plan
+from .view import OnView, Point, View, ravel_point, unravel_point
 
 #: The error allowed in the log likelihood. It moves no posterior mean by more than as many sds.
 SURFACE_TOL = 0.05
@@ -37,17 +36,13 @@ class Hyperparameters:
     """All of a model's variables but its fields, under the density with the linear fields integrated out."""
 
     def __init__(
-        self, model: Any, start: Point, streams: Streams, *, jacobian: bool = True, compile_kwargs: Any = None
+        self, plan: Plan, start: Point, streams: Streams, *, jacobian: bool = True, compile_kwargs: Any = None
     ) -> None:
-        fields = find_fields(model)
-        dropped = [rv for field in fields for rv in (field.rv, *field.readings)]
-        self.collapsed = [Collapsed(field, start) for field in fields if field.hyperparameters]
-        density = density_without(model, dropped, jacobian=jacobian) + sum(
-            each.log_likelihood() for each in self.collapsed
-        )
-        self.view = View(model, [rv for rv in model.free_RVs if rv not in dropped], density)
+        self.collapsed = [Collapsed(field, start) for field in plan.collapsed]
+        density = plan.other_density(jacobian=jacobian) + sum(each.log_likelihood() for each in self.collapsed)
+        self.view = View(plan.model, plan.others, density)
         self.point, self._compile_kwargs = self.view.restrict(start), compile_kwargs
-        self.streams = streams.reserving(field.name for field in fields)
+        self.streams = streams.reserving(field.name for field in plan.fields)
         self.continuous = self.view.continuous_value_vars
         if not self.continuous:
             raise ValueError(
@@ -69,14 +64,10 @@ class Hyperparameters:
         )
 
     def _flat(self, point: Point) -> Array:
-        return np.concatenate([point[variable.name].ravel() for variable in self.continuous]).astype(float)
+        return ravel_point(point, self.continuous)
 
     def _unflat(self, flat: Array) -> Point:
-        sizes = np.cumsum([self.point[variable.name].size for variable in self.continuous])
-        pieces = zip(self.continuous, np.split(flat, sizes[:-1]))
-        return self.point | {
-            variable.name: piece.reshape(self.point[variable.name].shape) for variable, piece in pieces
-        }
+        return unravel_point(flat, self.continuous, self.point)
 
     def named(self, point: Point) -> Point:
         """The variables by name, on their own scale."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -10,21 +11,17 @@ import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import graph_replace
 
-from .._checks import Array
-from .._memory import available_memory
-from .._random import Streams
-from ..inference.gaussian import BlockDiagonal, Gaussian, Independent, PriorGaussian
-from ..inference.nonlinear.laplace import LaplaceTarget, Misfit, Mode, find_mode, laplace_target
-from ..inference.nonlinear.whitened import Colouring, RandomPrior, WhiteTarget, retarget
-from ..inference.posterior import PosteriorGaussian
+from ..backend import Array, Streams, available_memory
+from ..linear.gaussian import BlockDiagonal, Gaussian, Independent, PriorGaussian
+from ..mcmc.laplace import LaplaceTarget, Misfit, Mode, find_mode, laplace_target
+from ..mcmc.linear import PosteriorGaussian
+from ..mcmc.whitened import Colouring, RandomPrior, WhiteTarget, retarget
 from ..ops.base import interpret
 from ..ops.draws import ReadingsRV
 from ..ops.precision import in_double
-from .fields import Field, find_fields, free_inputs, random_inputs
-from .linear import prepare
-from .view import View, density_without
-
-Point = dict[str, Array]
+from .fields import Field, free_inputs, random_inputs
+from .plan import Plan
+from .view import Point, View, density_without, ravel_point
 
 
 def _acts_like_the_field(model: Any, rv: Any, fields: Sequence[Field]) -> bool:
@@ -38,7 +35,7 @@ def _acts_like_the_field(model: Any, rv: Any, fields: Sequence[Field]) -> bool:
     def reads(graph: Any, variables: Sequence[Any]) -> bool:
         return any(found in variables for found in random_inputs(model, [graph]))
 
-    linked = any(reads(field.prior_inputs[0], [rv]) for field in fields) or any(
+    linked = any(reads(field.inputs["mu"], [rv]) for field in fields) or any(
         reads(each, field_rvs) for each in rv.owner.inputs
     )
     for other in dict.fromkeys(model.basic_RVs):
@@ -62,21 +59,14 @@ class Joint:
     its linear posterior.
     """
 
-    def __init__(
-        self, fields: Sequence[Field], start: Point, movable: Sequence[Any], compile_kwargs: Any = None
-    ) -> None:
-        self.fields, self.start, self.model = fields, start, (model := fields[0].model)
-        every = find_fields(model)
-        self.linear = {
-            field.name: prepare(field).posterior for field in fields if field.readings and not field.hyperparameters
-        }
-        dropped = [field.rv for field in every]
-        dropped += [
-            rv for field in every if field.name in self.linear or not field.needs_mcmc(every) for rv in field.readings
-        ]
-        self.free = [rv for rv in model.free_RVs if rv not in dropped]
+    def __init__(self, plan: Plan, start: Point, movable: Sequence[Any], compile_kwargs: Any = None) -> None:
+        self.fields, self.start, self.model = (fields := plan.general), start, (model := plan.model)
+        fixed = [field for field in plan.fields if field.readings and not field.hyperparameters]
+        self.linear = {field.name: plan.prepared(field).posterior for field in fields if field in fixed}
+        dropped = [field.rv for field in plan.fields] + [rv for field in fixed for rv in field.readings]
+        self.free, self._scales = plan.others, [field.named("lam", "cov") for field in fields]
         self.values = [model.rvs_to_values[rv] for rv in self.free]
-        in_prior = free_inputs(model, [field.prior_inputs[1] for field in fields])
+        in_prior = free_inputs(model, [graph for own in self._scales for graph in own.values()])
         self.parameters = [model.rvs_to_values[rv] for rv in in_prior]
         if wrong := [
             value.name for value in self.parameters if value not in self.values or not value.dtype.startswith("float")
@@ -105,7 +95,7 @@ class Joint:
             list(zip(self.fields, deviations))
         ):  # a later field's mu may read an earlier one
             linear = self.linear.get(field.name)
-            mean = linear.mean if linear else self.model.replace_rvs_by_values([field.prior_inputs[0]])[0]
+            mean = linear.mean if linear else self.model.replace_rvs_by_values([field.inputs["mu"]])[0]
             graphs = graph_replace(
                 graphs, {field.value: pt.specify_shape(mean + deviation, field.source.domain.shape)}, strict=False
             )
@@ -131,7 +121,7 @@ class Joint:
         self._function.trust_input = True
         self._fields = interpret(inputs, fields)
         self._prior = interpret(
-            self.values, self.model.replace_rvs_by_values([field.prior_inputs[1] for field in self.fields])
+            self.values, self.model.replace_rvs_by_values([graph for own in self._scales for graph in own.values()])
         )
 
     def conditional_view(self) -> tuple[View, list[Any]]:
@@ -198,23 +188,23 @@ class Joint:
         return evaluate
 
     def _priors(self, point: Point, stretch: float = 1.0) -> list[Any]:
-        priors = []
-        for field, parameters in zip(self.fields, self._prior(*(point[value.name] for value in self.values))):
-            cov, lam = field.source.at(np.append(parameters[0], stretch * parameters[1:]))
-            priors.append(cov * lam**-2)
+        numbers, priors = iter(self._prior(*(point[value.name] for value in self.values))), []
+        for field, own in zip(self.fields, self._scales):
+            values = {name: next(numbers) * (1.0 if name == "lam" else stretch) for name in own}
+            priors.append(field.source.cov_at(values) * field.source.prior_lam(values) ** -2)
         return priors
 
     def valid(self, point: Point) -> bool:
         """Whether the covariances' parameters are positive numbers at `point`."""
         with np.errstate(all="ignore"):
-            values = np.concatenate(self._prior(*(point[value.name] for value in self.values)))
+            values = np.hstack(self._prior(*(point[value.name] for value in self.values)))
         return bool(((values > 1e-100) & (values < 1e100)).all())
 
     def base(self, point: Point) -> BlockDiagonal:
         blocks: list[Gaussian] = [
             PosteriorGaussian(self.linear[field.name])
             if field.name in self.linear
-            else PriorGaussian(prior, field.source.tol)
+            else PriorGaussian(prior, field.source.options.tol)
             for field, prior in zip(self.fields, self._priors(point))
         ]
         return BlockDiagonal([*blocks, Independent(self._spread)])
@@ -229,10 +219,7 @@ class Joint:
         if self.parameters:  # each of their moves costs a product and more for every vector
             default = min(default, 128)
         if dual is None and not math.isfinite(misfit(np.zeros(base.size))[0]):  # try the coefficients of `point`
-            shift = (
-                np.concatenate([np.zeros(0), *(point[value.name].ravel() for value in self.coefficients)])
-                - self._centre
-            )
+            shift = ravel_point(point, self.coefficients) - self._centre
             dual = np.append(np.zeros(base.size - len(shift)), shift / self._spread**2)
         mode = find_mode(base, misfit, dual)
         patience = 0.0 if ranks else 0.3 if frugal else 0.05
@@ -251,17 +238,17 @@ class Joint:
         """The form of the state for each field whose covariance is random, with room for longer lengths."""
         longer = list(zip(*(self._priors(point, stretch) for stretch in (4.0, 2.5, 1.5, 1.0))))
         return {
-            field.name: RandomPrior(field.source.cov, covs, field.source.tol)
+            field.name: RandomPrior(field.source.cov, covs, field.source.options.tol)
             for field, covs in zip(self.fields, longer)
             if field.name not in self.linear
         }
 
     def white_target(self, reference: LaplaceTarget, priors: dict[str, RandomPrior], point: Point) -> WhiteTarget:
         base, states, colourings = self.base(point), [], []
-        for name, block in zip([*(field.name for field in self.fields), None], base.blocks):
-            if name in priors and isinstance(block, PriorGaussian):
+        for name, block, cov in zip_longest([field.name for field in self.fields], base.blocks, self._priors(point)):
+            if name in priors:
                 states += priors[name].states
-                colourings.append(priors[name].colouring(block.cov))
+                colourings.append(priors[name].colouring(cov))
             else:
                 states.append(block)
                 colourings.append(Colouring([1.0], [None]))

@@ -6,8 +6,8 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-from .._checks import Array
-from .._compat import psis_shape
+from ..backend import Array
+from ..ops.compat import psis_shape
 
 
 def mixing(draws: Array) -> tuple[float, float]:

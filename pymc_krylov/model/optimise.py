@@ -6,13 +6,10 @@ import numpy as np
 import pymc as pm
 from pymc.initial_point import make_initial_point_fn
 
-from .._checks import Array
-from .._random import Seed, Streams
-from ..inference.posterior import Posterior
+from ..backend import Array, Seed, Streams
 from ..ops.base import interpret
-from .fields import find_fields
 from .hyper import Hyperparameters
-from .linear import linear_problem
+from .plan import Plan, Prepared
 
 
 def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, model: Any = None) -> dict[str, Array]:
@@ -27,17 +24,14 @@ def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, mode
         Each free variable and Deterministic by name. A field's entry is its posterior mean at the maximum. Pass
         the dict to `linear_problem` as `point`.
     """
-    model = pm.modelcontext(model)
-    fields = find_fields(model)
-    if not fields:
-        raise ValueError("The model has no Krylov field; use pm.find_MAP.")
-    if general := [field.name for field in fields if field.needs_mcmc(fields)]:
+    plan = Plan(model := pm.modelcontext(model))
+    for field, obstacle in plan.obstacles.items():
         raise ValueError(
-            f"The fields {general} are not linear and Gaussian, so they cannot be integrated out. Use pm.sample()."
+            f"{field.name!r} is not linear and Gaussian, so it cannot be integrated out: {obstacle}. Use pm.sample()."
         )
     point = make_initial_point_fn(model=model, overrides=start, jitter_rvs=set(), return_transformed=True)(0)
-    if len(fields) < len(model.free_RVs):
-        hyper = Hyperparameters(model, point, Streams.from_seed(random_seed), jacobian=False)
+    if plan.others:
+        hyper = Hyperparameters(plan, point, Streams.from_seed(random_seed), jacobian=False)
         hyper.search(hyper.continuous)
         hyper.search(hyper.continuous, rough=False)
         point |= hyper.view.typed(hyper.point)
@@ -48,6 +42,6 @@ def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, mode
         values = function(*(point[value.name] for value in model.value_vars))
         return point | {variable.name: np.array(value) for variable, value in zip(variables, values)}
 
-    for field in fields:
-        point[field.name] = Posterior(linear_problem(field.name, point=named(), model=model), field.source.options).mean
+    for field in plan.fields:
+        point[field.name] = Prepared(field, named(), 0).posterior.mean
     return named()

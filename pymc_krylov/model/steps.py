@@ -7,20 +7,18 @@ from typing import Any, ClassVar
 import numpy as np
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 
-from .._compat import start_chain
-from .._errors import ConvergenceError, warn
-from .._random import Streams
-from .._threads import limit_threads, thread_count
-from ..inference.low_rank import LinearTarget, LowRankPosterior
-from ..inference.marginal.varied import VariedSampler
-from ..inference.nonlinear.moves import Proposals, State, pcn_move
-from ..inference.results import Draws
-from ..inference.samplers import Sampler
+from ..backend import ConvergenceError, Streams, limit_threads, thread_count, warn
+from ..covariances.draws import Draws
+from ..linear.paper.low_rank import LowRankPosterior
+from ..linear.samplers import Sampler
+from ..marginal.varied import VariedSampler
+from ..mcmc.linear import linear_target
+from ..mcmc.moves import Proposals, State, pcn_move
+from ..ops.compat import start_chain
 from .collapsed import Collapsed
 from .snapshots import decode, encode
-from .view import OnView
+from .view import OnView, Point
 
-Point = dict[str, Any]
 Stats = list[dict[str, Any]]
 
 
@@ -45,10 +43,6 @@ def warn_of_draws_outside(name: str, share: float) -> None:
 def chain_streams(rng: np.random.Generator) -> Streams:
     """A chain's streams. They follow from the generator's seed, whatever has been drawn from it."""
     return Streams(tuple(rng.bit_generator.seed_seq.generate_state(4).tolist()))  # type: ignore[attr-defined]
-
-
-def field_streams(chain: Streams, name: str) -> Streams:
-    return chain.named(name)
 
 
 def _one_by_one(draws: Draws) -> Iterator[tuple[np.ndarray, dict[str, Any]]]:
@@ -82,7 +76,7 @@ class FieldStep(BlockedStep):
 
     def begin(self, chain: Streams, draws: int | None) -> None:
         """Start a chain of `draws` draws after tuning, if that number is known."""
-        self.streams, self.planned, self.tune = field_streams(chain, self.field), draws, True
+        self.streams, self.planned, self.tune = chain.named(self.field), draws, True
 
     def snapshot(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.counters}
@@ -131,7 +125,7 @@ class IndependenceChain(FieldStep):
     standard_names: ClassVar[dict[str, str]] = {"acceptance_rate": "acceptance_rate"}
 
     def __init__(self, vars: list[Any], approximation: LowRankPosterior, tol: float, **settings: Any) -> None:
-        self.approximation, self.target = approximation, LinearTarget(approximation, tol)
+        self.approximation, self.target = approximation, linear_target(approximation, tol)
         if (predicted := approximation.bounds.acceptance) < 0.01:
             warn_of_low_acceptance(vars[0].name, approximation.rank, f"is predicted to accept {predicted:.1%}")
         super().__init__(
@@ -163,7 +157,7 @@ class IndependenceChain(FieldStep):
                 and self.accepted < LOW_ACCEPTANCE * self.kept
             ):
                 warn_of_low_acceptance(self.field, self.approximation.rank, f"accepts {self.accepted / self.kept:.1%}")
-        field = (self.target.centre + self.state.deviation).reshape(self.approximation.mean.shape)
+        field = self.approximation.mean + self.state.deviation.reshape(self.approximation.mean.shape)
         stats = {"accepted": move.accepted, "log_weight": -move.proposed, "prior_error": error}
         return point | {self.field: field}, self.named(stats | {"acceptance_rate": move.probability})
 

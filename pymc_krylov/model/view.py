@@ -7,6 +7,23 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import CompoundStep
 
+from ..backend import Array
+
+#: The values of a model's value variables, by name.
+Point = dict[str, Any]
+
+
+def ravel_point(point: Point, variables: Sequence[Any]) -> Array:
+    return np.concatenate([np.zeros(0), *(np.ravel(point[variable.name]) for variable in variables)])
+
+
+def unravel_point(flat: Array, variables: Sequence[Any], point: Point) -> Point:
+    """`point`, with `variables` taken from `flat`."""
+    pieces = np.split(flat, np.cumsum([point[variable.name].size for variable in variables])[:-1])
+    return point | {
+        variable.name: piece.reshape(point[variable.name].shape) for variable, piece in zip(variables, pieces)
+    }
+
 
 class View(pm.Model):
     """Shares `variables` with `model`, and has the log density `density`, a graph of their value variables."""

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._checks import Array, real_array, refuse_complex
+from ..backend import Array
+from ..inputs import real_array, refuse_complex
 from .base import Dense, Operator
 from .sparse import Sparse
 

@@ -2,12 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from .._checks import Array
+from ..backend import Array, Stored, backend_of
 
 
 class Operator(ABC):
@@ -15,26 +14,31 @@ class Operator(ABC):
 
     A product returns a new array of its input's precision, float32 or float64, and may be called from
     several threads. `cost` is the time of one column's product, counted in dense float64 flops.
+
+    Attributes
+    ----------
+    prefers_wide_blocks
+        Whether much of a product's cost is the same for any number of columns.
+    takes_batches
+        Whether a product takes a stack of blocks.
+    entries
+        The matrix, if it is held in sparse form.
+    table
+        The first row in a grid's shape, if it is a multilevel Toeplitz matrix.
     """
 
     shape: tuple[int, int]
     cost: float
-
-    @property
-    def prefers_wide_blocks(self) -> bool:
-        """Whether much of a product's cost is the same for any number of columns."""
-        return False
+    prefers_wide_blocks = False
+    takes_batches = False
+    entries: Any = None
+    table: Any = None
 
     @abstractmethod
     def apply(self, block: Array) -> Array: ...
 
     @abstractmethod
     def adjoint(self, block: Array) -> Array: ...
-
-    @property
-    def entries(self) -> sparse.csr_array | None:
-        """The matrix, if it is held in sparse form."""
-        return None
 
     def rows(self, index: Array) -> "Operator":
         """The operator with only the rows `index`."""
@@ -49,24 +53,25 @@ class Operator(ABC):
         return Product(Diagonal(weights), self)
 
 
-class Dense(Operator):
-    def __init__(self, matrix: Array) -> None:
-        self.matrix = matrix
-        self.shape = matrix.shape
-        self.cost = 3.0 * matrix.size
+class Symmetric(Operator):
+    def adjoint(self, block: Array) -> Array:
+        return self.apply(block)
 
-    @cached_property
-    def _single(self) -> Array:
-        return self.matrix.astype(np.float32)
+
+class Dense(Operator):
+    takes_batches = True
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix, self.shape, self.cost, self._stored = matrix, matrix.shape, 3.0 * matrix.size, Stored(matrix)
 
     def apply(self, block: Array) -> Array:
-        return (self._single if block.dtype == np.float32 else self.matrix) @ block
+        return self._stored.like(block) @ block
 
     def adjoint(self, block: Array) -> Array:
-        return (self._single if block.dtype == np.float32 else self.matrix).T @ block
+        return self._stored.like(block).T @ block
 
 
-class Diagonal(Operator):
+class Diagonal(Symmetric):
     """Weights of shape (m,), or of shape (m, b) to give each column of a block its own."""
 
     def __init__(self, weights: Array) -> None:
@@ -75,10 +80,7 @@ class Diagonal(Operator):
         self.cost = 20.0 * len(weights)
 
     def apply(self, block: Array) -> Array:
-        return block * self.weights.astype(block.dtype, copy=False)
-
-    def adjoint(self, block: Array) -> Array:
-        return self.apply(block)
+        return block * backend_of(block).convert(self.weights, block)
 
 
 class Selection(Operator):
@@ -94,7 +96,7 @@ class Selection(Operator):
         return block[self.index]
 
     def adjoint(self, block: Array) -> Array:
-        result = np.zeros((self.shape[1], block.shape[1]), block.dtype)
+        result = backend_of(block).zeros((self.shape[1], block.shape[1]), block)
         if self._distinct:
             result[self.index] = block
         else:

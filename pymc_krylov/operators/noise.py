@@ -7,8 +7,8 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from .._checks import Array, real_array, require_symmetric
-from .._threads import cholesky_threads
+from ..backend import Array, backend_of
+from ..inputs import real_array, require_symmetric
 from .adapters import sparse_matrix
 from .base import Dense, Operator
 from .sparse import Sparse, TriangularInverse, permuted
@@ -53,9 +53,8 @@ def _logdet(pivots: Array, diagonal: Array) -> float:
 
 
 def _factor_dense(matrix: Array) -> NoiseFactor:
-    with cholesky_threads(len(matrix)):
-        lower = linalg.cholesky(matrix, lower=True)
-    logdet = _logdet(np.diag(lower) ** 2, np.diag(matrix))
+    lower, failed = backend_of(matrix).cholesky(matrix)
+    logdet = _logdet(np.diag(lower) ** 2 * (not failed), np.diag(matrix))
     inverse = linalg.solve_triangular(lower, np.eye(len(lower)), lower=True)
     return NoiseFactor(Dense(lower), Dense(inverse), logdet)
 

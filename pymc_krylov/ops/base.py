@@ -7,7 +7,7 @@ import pytensor
 from pytensor.compile.mode import Mode
 from pytensor.graph.op import Op
 
-from .._compat import run_in_python
+from .compat import run_in_python
 
 
 class KrylovOp(Op):

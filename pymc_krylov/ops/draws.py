@@ -9,13 +9,12 @@ from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Apply
 from pytensor.tensor.random.op import RandomVariable
 
-from .._checks import Array, positive_number
-from .._compat import apply_random, draw_in_python, drawing_posterior_predictive, register_logp, register_support_point
-from .._errors import warn
-from ..covariances.base import BaseCovariance, Sum
-from ..inference.posterior import Posterior
+from ..backend import Array, warn
+from ..linear.posterior import Posterior
 from .base import KrylovOp
+from .compat import apply_random, draw_in_python, drawing_posterior_predictive, register_logp, register_support_point
 from .products import MatVec
+from .source import Source
 
 
 class KrylovRV(RandomVariable):
@@ -28,6 +27,9 @@ class KrylovRV(RandomVariable):
         super().__init__(**properties)
         self.source = source
 
+    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple[int, ...]:
+        return self.source.domain.shape
+
     def __str__(self) -> str:
         return f"{self.name}_rv"
 
@@ -35,68 +37,45 @@ class KrylovRV(RandomVariable):
 draw_in_python(KrylovRV)
 
 
-def _core_dims(shape: tuple[int, ...]) -> str:
-    return "(" + ",".join(f"n{axis}" for axis in range(len(shape))) + ")"
-
-
-class Prior:
-    """A field's covariance, with symbolic parameters, and how it is to be sampled."""
-
-    #: The error allowed in an iterative prior draw.
-    tol = 0.01
-
-    def __init__(self, name: str, cov: BaseCovariance, method: str, rank: int | None) -> None:
-        self.method, self.rank = method, rank
-        self.name, self.cov, self.domain = name, Sum(cov.terms), cov.domain
-        self._latest: tuple[tuple[float, ...], BaseCovariance] | None = None
-
-    def at(self, parameters: Array) -> tuple[BaseCovariance, float]:
-        """Q and λ, from λ followed by the covariance's parameters."""
-        key = tuple(parameters[1:].tolist())
-        if self._latest is None or self._latest[0] != key:
-            self._latest = key, self.cov.bind(iter(key))
-        return self._latest[1], positive_number(parameters[0], "lam")
-
-    def refresh(self) -> None:
-        """Bring up to date whatever was fitted to the model's data."""
+def _core_dims(ndim: int, name: str = "n") -> str:
+    return "(" + ",".join(f"{name}{axis}" for axis in range(ndim)) + ")"
 
 
 class FieldRV(KrylovRV):
-    """s ~ N(mu, Q/λ²). `source` is a `Prior`, and the inputs are mu and the vector that `Prior.at` takes."""
+    """s ~ N(mu, Q/λ²). `source` is a `Source`, and the inputs are those that `names` lists."""
 
     name = "krylov_field"
 
     @classmethod
-    def build(cls, prior: Prior, mu: Any, lam: Any) -> Any:
-        field = _core_dims(prior.domain.shape)
-        parameters = pt.stack([pt.cast(value, "float64").squeeze() for value in (lam, *prior.cov.parameters)])
-        return apply_random(cls(prior, signature=f"{field},(p)->{field}"), mu, parameters)
+    def build(cls, source: Source, mu: Any, lam: Any) -> Any:
+        inputs = [mu, lam.squeeze(), *source.cov.parameters.values()]
+        cores = [_core_dims(value.ndim, f"p{number}_" if number else "n") for number, value in enumerate(inputs)]
+        op = cls(source, signature=f"{','.join(cores)}->{cores[0]}")
+        return apply_random(op, *(pt.cast(value, "float64") for value in inputs))
 
-    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple[int, ...]:
-        return self.source.domain.shape
+    @property
+    def names(self) -> list[str]:
+        return ["mu", "lam", *(f"cov.{name}" for name in self.source.cov.parameters)]
 
-    def rng_fn(self, rng: np.random.Generator, mu: Array, parameters: Array, size: Any) -> Array:
+    def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
         if drawing_posterior_predictive():
             warn(
                 f"sample_posterior_predictive is drawing {self.source.name!r} from its prior, so the result ignores "
                 "the data. Keep the field and its hyperparameters in the trace, leave the field out of var_names, "
                 "and sample again after changing data that its prior depends on."
             )
-        shape = self.source.domain.shape
-        batch = np.broadcast_shapes(mu.shape[: -len(shape)], parameters.shape[:-1]) if size is None else tuple(size)
-        if parameters.size == parameters.shape[-1]:
-            groups = [(parameters.ravel(), math.prod(batch))]
-        else:
-            groups = [
-                (row, 1)
-                for row in np.broadcast_to(parameters, (*batch, parameters.shape[-1])).reshape(math.prod(batch), -1)
-            ]
-        draws = []
-        self.source.refresh()
-        for row, count in groups:
-            cov, lam = self.source.at(row)
-            draws.append(cov.sample(count, rng=rng) / lam)
-        return mu + np.concatenate(draws).reshape(*batch, *shape)
+        *inputs, size = arguments
+        cores = [np.shape(value)[np.ndim(value) - ndim :] for value, ndim in zip(inputs, self.ndims_params)]
+        batches = [np.shape(value)[: np.ndim(value) - len(core)] for value, core in zip(inputs, cores)]
+        batch = np.broadcast_shapes(*batches) if size is None else tuple(size)
+        together, draws = all(math.prod(each) == 1 for each in batches[1:]), []
+        for index in [(0,) * len(batch)] if together else np.ndindex(batch):
+            values = {
+                key: np.broadcast_to(x, (*batch, *core))[index] for key, x, core in zip(self.names, inputs, cores)
+            }
+            cov, lam = self.source.cov_at(values), self.source.prior_lam(values)
+            draws.append(cov.sample(math.prod(batch) if together else 1, rng=rng) / lam)
+        return inputs[0] + np.concatenate(draws).reshape(*batch, *self.source.domain.shape)
 
 
 class NoDensity(KrylovOp):
@@ -130,7 +109,7 @@ def _field_logp(op: FieldRV, values: Any, rng: Any, size: Any, *parameters: Any,
 
 
 @register_support_point(FieldRV)
-def _field_start(op: FieldRV, rv: Any, rng: Any, size: Any, mu: Any, parameters: Any) -> Any:
+def _field_start(op: FieldRV, rv: Any, rng: Any, size: Any, mu: Any, *parameters: Any) -> Any:
     return mu
 
 
@@ -138,6 +117,7 @@ class ReadingsRV(KrylovRV):
     """d = signal + offset + noise. `source` is the `Readings`, and the inputs are signal, offset and noise sd."""
 
     name = "krylov_readings"
+    _supp_shape_from_params = RandomVariable._supp_shape_from_params
 
     @classmethod
     def build(cls, readings: Any, signal: Any) -> Any:
@@ -183,12 +163,9 @@ class PosteriorRV(KrylovRV):
 
     name = "krylov_posterior"
 
-    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple[int, ...]:
-        return self.source.problem.domain.shape
-
     def rng_fn(self, rng: np.random.Generator, size: Any) -> Array:
         batch = () if size is None else tuple(size)
-        return self.source.sample(math.prod(batch), rng=rng).reshape(*batch, *self.source.problem.domain.shape)
+        return self.source.sample(math.prod(batch), rng=rng).reshape(*batch, *self.source.domain.shape)
 
 
 def posterior_draw(posterior: Posterior, *, size: Any = ()) -> Any:
@@ -199,4 +176,6 @@ def posterior_draw(posterior: Posterior, *, size: Any = ()) -> Any:
     """
     if not isinstance(posterior, Posterior):
         raise TypeError(f"posterior must come from LinearProblem.posterior(), not {type(posterior).__name__}.")
-    return apply_random(PosteriorRV(posterior, signature=f"->{_core_dims(posterior.problem.domain.shape)}"), size=size)
+    return apply_random(
+        PosteriorRV(posterior, signature=f"->{_core_dims(len(posterior.problem.domain.shape))}"), size=size
+    )

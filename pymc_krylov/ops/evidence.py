@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 
+from ..marginal.base import MarginalLikelihood
 from .base import KrylovOp
 
 
@@ -15,7 +16,7 @@ class Evidence(KrylovOp):
 
     __props__ = ("holder",)
 
-    def __init__(self, holder: Any) -> None:
+    def __init__(self, holder: MarginalLikelihood) -> None:
         self.holder = holder
 
     def make_node(self, *values: Any) -> Apply:
@@ -23,7 +24,8 @@ class Evidence(KrylovOp):
         return Apply(self, inputs, [pt.dscalar(), *(value.type() for value in inputs)])
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
-        for output, result in zip(outputs, self.holder.evaluate(*inputs)):
+        value, gradients = self.holder.evaluate(dict(zip(self.holder.random, inputs)))
+        for output, result in zip(outputs, [value, *(gradients[name] for name in self.holder.random)]):
             output[0] = np.asarray(result, dtype=np.float64)
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:

@@ -3,7 +3,7 @@
 import copy
 import math
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property, reduce
 from typing import Any
@@ -14,14 +14,15 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 
-from .._checks import Array, is_symbolic, positive_array, positive_number
-from .._compat import kernel_parts
+from ..backend import Array
 from ..covariances.base import BaseCovariance
 from ..covariances.definite import IndefiniteError
 from ..covariances.domains import Domain
 from ..covariances.kernels import Kernel
 from ..covariances.stationary import Stationary
+from ..inputs import is_symbolic, positive_array, positive_number
 from .base import interpret
+from .compat import kernel_parts
 
 _LOCK = threading.Lock()  # a PyTensor function holds its own buffers
 _SETTINGS = ("ls", "alpha", "period", "sigma", "c", "power")
@@ -141,12 +142,11 @@ class GraphKernel(Kernel):
             lengths = np.array(self.graph.lengths(*self.numbers), dtype=float)
         return np.where(np.isfinite(lengths), lengths, np.max(lengths, where=np.isfinite(lengths), initial=1.0))
 
-    @property
-    def parameters(self) -> list[Any]:
-        return [] if self.numbers else self.graph.parameters
+    def settings(self) -> dict[str, Any]:
+        return {} if self.numbers else {str(number): value for number, value in enumerate(self.graph.parameters)}
 
-    def bind(self, values: Iterator[float]) -> "GraphKernel":
-        return GraphKernel(self.graph, [positive_number(next(values), "A kernel's parameter") for _ in self.parameters])
+    def rebuilt(self, settings: dict[str, Any]) -> "GraphKernel":
+        return GraphKernel(self.graph, [positive_number(value, "A kernel's parameter") for value in settings.values()])
 
     def __repr__(self) -> str:
         return "pm.gp.cov kernel" + (
@@ -156,7 +156,7 @@ class GraphKernel(Kernel):
 
 def gp_covariance(domain: Domain, kernel: Any) -> BaseCovariance:
     """Sums and scalar factors become the package's own, so that they keep their fast paths."""
-    if any(getattr(axis, "is_time", False) for axis in getattr(domain, "axes", ())):
+    if any(axis.is_time for axis in getattr(domain, "axes", ())):
         raise TypeError("A pm.gp.cov kernel has no unit for dates. Give the axis as numbers, or use Matern.")
     if isinstance(kernel, pm.gp.cov.Add | pm.gp.cov.Prod):
         parts = kernel_parts(kernel)

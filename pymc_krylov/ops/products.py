@@ -6,10 +6,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
-from .._checks import real_array
-from .._labels import Labels, match_labels
 from ..covariances.base import BaseCovariance
 from ..covariances.matrices import check_layout, read_operator
+from ..inputs import Labels, match, real_array
 from ..operators.adapters import as_operator
 from ..operators.base import Operator
 from .base import KrylovOp
@@ -59,7 +58,7 @@ def _forward_product(source: Any, x: Any) -> Any:
         return MatVec(read_operator(source, domain, "operator")[0])(flatten(x))
     own, entries = Labels.of(source), Labels.of(x)
     if own and entries and len(own.shape) == 2:
-        places = match_labels(entries, own.on_axes([1]), "x", "the columns of operator")
+        places = match(entries, own.on_axes([1]), "x", "the columns of operator")
         x = real_array(x, "x").ravel()[... if places is None else places]
     x = pt.as_tensor_variable(x)
     if None not in x.type.shape:

@@ -8,9 +8,9 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from .._compat import get_group, model_coordinates, model_data
 from ..model.dims import storable
 from ..model.fields import Field
+from ..ops.compat import get_group, model_coordinates, model_data
 
 SAMPLE_DIMS = ("chain", "draw")
 

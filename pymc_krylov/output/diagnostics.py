@@ -1,31 +1,27 @@
 """The `krylov` group: each field's diagnostics, with their errors."""
 
-import copy
-import json
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from .._checks import whole_number
-from .._compat import get_group
-from .._errors import warn
-from .._random import Seed, Streams
+from ..backend import Seed, Streams, warn
 from ..covariances.base import warn_of_prior_error
-from ..covariances.points import Points
-from ..inference.answers.validation import check_scales
-from ..inference.posterior import ExactSampler, Posterior
-from ..inference.results import batch_mean
-from ..model.fields import Field, find_fields, is_field
+from ..inputs import whole_number
+from ..linear.answers.validation import check_scales
+from ..linear.posterior import Posterior
+from ..linear.results import batch_mean
+from ..linear.samplers import ExactSampler
+from ..model.fields import Field
 from ..model.hyper import Hyperparameters
-from ..model.linear import prepare
+from ..model.plan import Plan, Prepared
 from ..model.steps import LOW_ACCEPTANCE, warn_of_draws_outside, warn_of_low_acceptance
 from ..ops.base import interpret
+from ..ops.compat import get_group
 from .datasets import label_observed
-from .findings import GROUP, Findings, diagnosed_field
+from .findings import GROUP, Findings, to_dataset
 from .laplace import laplace_findings
 from .loo import add_loo
 from .mixing import judge_chains
@@ -48,12 +44,12 @@ def _require_same_data(model: Any, idata: Any) -> None:
             )
 
 
-def _typical_point(item: Field, idata: Any) -> tuple[dict[str, Any], str]:
+def _typical_point(plan: Plan, item: Field, idata: Any) -> tuple[dict[str, Any], str]:
     """The posterior medians of a field's hyperparameters, or their mode if some were not kept; and which it is."""
     draws, wanted = get_group(idata, "posterior") or xr.Dataset(), [rv.name for rv in item.hyperparameters]
     if all(name in draws for name in wanted):
         return {name: np.quantile(draws[name].values, 0.5, axis=(0, 1), method="nearest") for name in wanted}, "medians"
-    hyper = Hyperparameters(item.model, item.model.initial_point(0), Streams((0,)))
+    hyper = Hyperparameters(plan, item.model.initial_point(0), Streams((0,)))
     hyper.mode()
     mode = hyper.named(hyper.point)
     return {name: mode[name] for name in wanted}, "mode"
@@ -92,19 +88,15 @@ def _add_geometry(findings: Findings, item: Field) -> None:
     domain, dims = item.source.domain, item.model.named_vars_to_dims[item.name]
     if domain.mask is not None:
         findings.arrays["mask"] = xr.DataArray(domain.mask.astype(np.int8), dims=dims)
-    if isinstance(last := getattr(domain, "parts", [domain])[-1], Points):
-        direction = f"{item.name}_direction"
-        findings.arrays["sites"] = xr.DataArray(
-            last.sites, dims=(dims[-1], direction), coords={direction: list(last.directions)}
-        )
+    if sites := domain.scattered:
+        direction, values = f"{item.name}_direction", np.transpose(list(sites.values()))
+        findings.arrays["sites"] = xr.DataArray(values, dims=(dims[-1], direction), coords={direction: list(sites)})
 
 
-def _linear_findings(item: Field, idata: Any, rng: np.random.Generator, loo_probes: int | None) -> Findings:
-    point, kind = _typical_point(item, idata)
-    prepared, findings = prepare(item, point), Findings()
-    sizes = (get_group(idata, "sample_stats") or get_group(idata, "posterior") or xr.Dataset()).sizes
-    count, posterior = sizes.get("chain", 0) * sizes.get("draw", 0), copy.copy(prepared.posterior)
-    posterior.planned = count if item.source.method == "exact" else 0
+def _linear_findings(plan: Plan, item: Field, idata: Any, rng: np.random.Generator, loo_probes: int | None) -> Findings:
+    (point, kind), findings = _typical_point(plan, item, idata), Findings()
+    prepared = Prepared(item, point, plan.draws) if point else plan.prepared(item)
+    posterior = prepared.posterior
     findings.add_information(posterior.information(rng=rng))
     findings.add_exact(data=posterior.problem.system.size, missing=posterior.problem.missing, tol=posterior.options.tol)
     source, stats = item.source, get_group(idata, "sample_stats")
@@ -122,10 +114,9 @@ def _linear_findings(item: Field, idata: Any, rng: np.random.Generator, loo_prob
         add_loo(findings, item, posterior, idata, Streams.from_seed(rng), loo_probes)
     if point:
         _add_hyperparameters(findings, item, point, kind, stats)
-    if count and source.method != "independence":
-        findings.notes |= (
-            ExactSampler(posterior, count, in_data_space=True).description if point else prepared.description(count)
-        )
+    if plan.draws and source.method != "independence":
+        sampler = ExactSampler(posterior, plan.draws, in_data_space=True) if point else prepared.sampler
+        findings.notes |= sampler.description
     if source.method in ("low_rank", "independence"):
         bounds = prepared.approximation.bounds
         findings.add_exact(rank=prepared.approximation.rank, predicted_acceptance=bounds.acceptance)
@@ -141,22 +132,8 @@ def _linear_findings(item: Field, idata: Any, rng: np.random.Generator, loo_prob
         if acceptance.value < LOW_ACCEPTANCE:
             warn_of_low_acceptance(item.name, prepared.approximation.rank, f"accepted {acceptance.value:.1%}")
     if point or source.method == "independence":
-        others = [rv.name for rv in item.model.free_RVs if point and not is_field(rv)]
-        judge_chains(findings, idata, others, [item.name])
+        judge_chains(findings, idata, [rv.name for rv in plan.others if point], [item.name])
     return findings
-
-
-def to_dataset(found: dict[str, Findings]) -> xr.Dataset:
-    dataset = xr.Dataset(attrs={"fields": json.dumps({name: list(findings.rows) for name, findings in found.items()})})
-    for name, findings in found.items():
-        for key, estimate in findings.rows.items():
-            dataset[f"{name}_{key}"], dataset[f"{name}_{key}_error"] = (
-                float(estimate.value),
-                float(estimate.error),
-            )
-        dataset.update({f"{name}_{key}": array for key, array in findings.arrays.items()})
-        dataset.attrs |= {f"{name}_{key}": note for key, note in findings.notes.items()}
-    return dataset
 
 
 def diagnose(idata: Any, *, model: Any = None, random_seed: Seed = 0, loo_probes: int | None = None) -> Any:
@@ -167,14 +144,17 @@ def diagnose(idata: Any, *, model: Any = None, random_seed: Seed = 0, loo_probes
     It warns if the data contradict the stated noise or prior, or the chains have not mixed. On a large problem,
     `loo_probes` solves (32 by default) go into leave-one-out.
     """
-    fields = find_fields(pm.modelcontext(model))
-    if not fields:
-        raise ValueError("The model has no Krylov field to diagnose.")
+    sizes = (get_group(idata, "sample_stats") or get_group(idata, "posterior") or xr.Dataset()).sizes
+    plan = Plan(pm.modelcontext(model), sizes.get("chain", 0) * sizes.get("draw", 0))
     loo_probes = None if loo_probes is None else whole_number(loo_probes, "loo_probes", minimum=8)
-    _require_same_data(fields[0].model, idata)
-    rng, general = np.random.default_rng(random_seed), [item for item in fields if item.needs_mcmc(fields)]
-    found = laplace_findings(general, idata, Streams.from_seed(rng)) if general else {}
-    found = {item.name: found.get(item.name) or _linear_findings(item, idata, rng, loo_probes) for item in fields}
+    return add_diagnostics(idata, plan, np.random.default_rng(random_seed), loo_probes)
+
+
+def add_diagnostics(idata: Any, plan: Plan, rng: np.random.Generator, loo_probes: int | None = None) -> Any:
+    """As `diagnose`, with whatever set-up `plan` already has."""
+    _require_same_data(plan.model, idata)
+    fields, found = plan.fields, laplace_findings(plan, idata, Streams.from_seed(rng)) if plan.general else {}
+    found = {item.name: found.get(item.name) or _linear_findings(plan, item, idata, rng, loo_probes) for item in fields}
     for item in fields:
         _add_geometry(found[item.name], item)
     if (earlier := get_group(idata, GROUP)) is not None:  # the only record of a field that was not kept
@@ -183,23 +163,3 @@ def diagnose(idata: Any, *, model: Any = None, random_seed: Seed = 0, loo_probes
     idata[GROUP] = to_dataset(found)
     label_observed(idata, fields)
     return idata
-
-
-def summary(idata: Any, var_name: str | None = None) -> pd.DataFrame:
-    """One field's diagnostics, as a table with the columns `value` and `error`.
-
-    The rows include `kl`, `d_optimal`, `dof` and `log_evidence`. An error is one standard error plus any bound
-    on the bias. The table's `attrs` say how the draws were made.
-    """
-    group, name, rows = diagnosed_field(idata, var_name)
-    table = pd.DataFrame(
-        [(float(group[f"{name}_{row}"]), float(group[f"{name}_{row}_error"])) for row in rows],
-        index=pd.Index(rows, name=name),
-        columns=["value", "error"],
-    )
-    longer = [other for other in json.loads(group.attrs["fields"]) if other.startswith(f"{name}_")]
-    own = [
-        key for key in group.attrs if key.startswith(f"{name}_") and not key.startswith(tuple(f"{o}_" for o in longer))
-    ]
-    table.attrs = {key.removeprefix(f"{name}_"): group.attrs[key] for key in own}
-    return table

@@ -1,14 +1,15 @@
-"""One field's diagnostics, before they are stored."""
+"""The form of the `krylov` group: findings go into it, and come out as a table."""
 
 import json
 from dataclasses import dataclass, field
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
-from .._compat import get_group
-from ..inference.information import Information
-from ..inference.results import Estimate
+from ..linear.answers.information import Information
+from ..linear.results import Estimate
+from ..ops.compat import get_group
 
 GROUP = "krylov"
 
@@ -38,3 +39,33 @@ def diagnosed_field(idata: Any, var_name: str | None) -> tuple[xr.Dataset, str, 
     if var_name is None or var_name not in fields:
         raise ValueError(f"var_name must be one of the fields {list(fields)}, not {var_name!r}.")
     return group, var_name, fields[var_name]
+
+
+def summary(idata: Any, var_name: str | None = None) -> pd.DataFrame:
+    """One field's diagnostics, as a table with the columns `value` and `error`.
+
+    The rows include `kl`, `d_optimal`, `dof` and `log_evidence`. An error is one standard error plus any bound
+    on the bias. The table's `attrs` say how the draws were made.
+    """
+    group, name, rows = diagnosed_field(idata, var_name)
+    table = pd.DataFrame(
+        [(float(group[f"{name}_{row}"]), float(group[f"{name}_{row}_error"])) for row in rows],
+        index=pd.Index(rows, name=name),
+        columns=["value", "error"],
+    )
+    longer = [other for other in json.loads(group.attrs["fields"]) if other.startswith(f"{name}_")]
+    own = [
+        key for key in group.attrs if key.startswith(f"{name}_") and not key.startswith(tuple(f"{o}_" for o in longer))
+    ]
+    table.attrs = {key.removeprefix(f"{name}_"): group.attrs[key] for key in own}
+    return table
+
+
+def to_dataset(found: dict[str, Findings]) -> xr.Dataset:
+    dataset = xr.Dataset(attrs={"fields": json.dumps({name: list(findings.rows) for name, findings in found.items()})})
+    for name, findings in found.items():
+        for key, estimate in findings.rows.items():
+            dataset.update({f"{name}_{key}": float(estimate.value), f"{name}_{key}_error": float(estimate.error)})
+        dataset.update({f"{name}_{key}": array for key, array in findings.arrays.items()})
+        dataset.attrs |= {f"{name}_{key}": note for key, note in findings.notes.items()}
+    return dataset

@@ -1,24 +1,22 @@
 """The diagnostics of fields that are sampled by MCMC around a Laplace approximation."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._compat import get_group
-from .._errors import warn
-from .._random import Streams
+from ..backend import Streams, warn
 from ..covariances.base import warn_of_prior_error
-from ..inference.nonlinear.laplace import laplace_information
-from ..inference.nonlinear.moves import Proposals
-from ..inference.nonlinear.tuning import KERNELS
-from ..inference.results import Estimate, batch_mean
+from ..linear.results import Estimate, batch_mean
+from ..mcmc.laplace import laplace_information
+from ..mcmc.moves import Proposals
+from ..mcmc.tuning import KERNELS
 from ..model.chain import warn_of_missing_roots
-from ..model.fields import Field
 from ..model.joint import Joint
 from ..model.monitors import pareto_k
+from ..model.plan import Plan
 from ..ops.base import interpret
+from ..ops.compat import get_group
 from .findings import Findings
 from .mixing import judge_chains
 
@@ -42,9 +40,9 @@ def _median_point(joint: Joint, posterior: xr.Dataset | None) -> tuple[dict[str,
     return point, moved[: len(moved) - len(joint.coefficients)]  # the approximation covers the coefficients
 
 
-def laplace_findings(fields: Sequence[Field], idata: Any, streams: Streams) -> dict[str, Findings]:
-    model = fields[0].model
-    joint = Joint(fields, model.initial_point(0), model.value_vars)
+def laplace_findings(plan: Plan, idata: Any, streams: Streams) -> dict[str, Findings]:
+    model, fields = plan.model, plan.general
+    joint = Joint(plan, model.initial_point(0), model.value_vars)
     posterior, stats = get_group(idata, "posterior"), get_group(idata, "sample_stats")
     point, moved = _median_point(joint, posterior)
     target, mode = joint.laplace(point)
@@ -74,9 +72,10 @@ def laplace_findings(fields: Sequence[Field], idata: Any, streams: Streams) -> d
             "unreliable. The draws are not affected."
         )
     if stats is not None:
-        _add_chain(shared, stats, fields[0].name, max(field.source.tol for field in fields))
+        _add_chain(shared, stats, fields[0].name, max(field.source.options.tol for field in fields))
     measures = judge_chains(shared, idata, [rv.name for rv in joint.free], [field.name for field in fields])
-    found = {field.name: Findings(dict(shared.rows), dict(shared.arrays), shared.notes) for field in fields}
+    notes = {field: shared.notes | {"route": f"MCMC, since {plan.obstacles[field]}"} for field in fields}
+    found = {field.name: Findings(dict(shared.rows), dict(shared.arrays), notes[field]) for field in fields}
     for name in found.keys() & measures.keys():
         found[name].add_exact(max_rhat=measures[name][0], min_ess=measures[name][1])
     return found

@@ -6,15 +6,14 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from .._compat import elpd_data, get_group
-from .._errors import warn
-from .._random import Streams
-from ..inference.direct import direct_cost
-from ..inference.posterior import Posterior, SolveOptions
-from ..inference.results import Estimate
+from ..backend import Streams, warn
+from ..linear.inversion import SolveOptions
+from ..linear.posterior import Posterior
+from ..linear.results import Estimate
+from ..linear.solvers.direct import direct_cost
 from ..model.fields import Field
-from ..model.linear import input_values, make_problem
 from ..model.monitors import pareto_k
+from ..ops.compat import elpd_data, get_group
 from .findings import Findings, diagnosed_field
 
 _MAX_DRAWS = 200
@@ -43,10 +42,8 @@ def add_loo(
         else "exact for the model"
     )
     if points := _hyperparameter_draws(item, posterior, idata):
-        options = SolveOptions(posterior.options.tol, "direct", None, None)
-        logs = np.array(
-            [Posterior(make_problem(item, input_values(item, point)), options).loo().log_density for point in points]
-        )
+        options = SolveOptions(posterior.options.tol, "direct")
+        logs = np.array([Posterior(item.problem_at(point), options).loo().log_density for point in points])
         # Weighting each draw by 1/density takes the datum out of the hyperparameters' posterior too.
         log_density = np.log(len(points)) - special.logsumexp(-logs, axis=0)
         weights = np.exp(log_density - logs)
@@ -55,16 +52,9 @@ def add_loo(
             shapes[datum] = pareto_k(-logs[:, datum])
         note = f"averaged over {len(points)} draws of the hyperparameters; the residuals hold at their medians"
     dim = f"{item.name}_datum"
-    arrays = {
-        "loo_log_density": log_density,
-        "loo_mean": result.mean,
-        "loo_sd": result.sd,
-        "loo_residual": result.residuals,
-    }
-    findings.arrays |= {
-        key: xr.DataArray(values, {dim: result.rows}, dim)
-        for key, values in (arrays | {"loo_pareto_k": shapes}).items()
-    }
+    arrays = {"log_density": log_density, "mean": result.mean, "sd": result.sd, "residual": result.residuals}
+    for key, values in (arrays | {"pareto_k": shapes}).items():
+        findings.arrays[f"loo_{key}"] = xr.DataArray(values, {dim: result.rows}, dim)
     findings.rows["elpd_loo"], findings.notes["loo"] = elpd, note
 
 

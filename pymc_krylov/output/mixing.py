@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._compat import get_group
-from .._errors import warn
+from ..backend import warn
 from ..model.monitors import mixing
+from ..ops.compat import get_group
 from .findings import Findings
 
 _CELLS = 64

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, positive_number
-from .._random import Seed
+from ..backend import Array, Seed
 from ..covariances.base import BaseCovariance
-from ..inference.problem import LinearProblem
+from ..inputs import positive_number
+from ..linear.problem import LinearProblem
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import sparse
 
-from .._checks import whole_number
-from .._random import Seed
+from ..backend import Seed
 from ..covariances.domains import Grid
 from ..covariances.kronecker import Kronecker
 from ..covariances.stationary import Matern
+from ..inputs import whole_number
 from .base import Example, simulate
 from .spherical import circle_integrals, unit_square
 

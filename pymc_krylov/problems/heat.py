@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import linalg
 
-from .._checks import whole_number
-from .._random import Seed
+from ..backend import Seed
 from ..covariances.domains import Grid
 from ..covariances.stationary import Matern
+from ..inputs import whole_number
 from .base import Example, simulate
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from .._checks import Array, whole_number
-from .._random import Seed
+from ..backend import Array, Seed
 from ..covariances.stationary import Matern
+from ..inputs import whole_number
 from .base import Example, simulate
 from .spherical import smooth_phantom, unit_square
 

@@ -19,19 +19,14 @@ from pymc.stats.convergence import log_warnings, run_convergence_checks
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from .._checks import whole_number
-from .._compat import allow_concat, as_output, chain_generators, get_group
-from .._errors import ConvergenceError, warn
-from .._memory import require_memory
-from .._random import Streams
-from .._threads import limit_threads, thread_count
-from ..inference.posterior import ExactSampler
+from ..backend import ConvergenceError, Streams, limit_threads, require_memory, thread_count, warn
+from ..inputs import whole_number
 from ..model.dispatch import build_steps
-from ..model.fields import Field, find_fields
-from ..model.linear import prepare
+from ..model.plan import Plan
 from ..model.steps import chain_streams
+from ..ops.compat import allow_concat, as_output, chain_generators, get_group
 from ..output.datasets import data_groups, label_observed, with_model_labels
-from ..output.diagnostics import diagnose
+from ..output.diagnostics import add_diagnostics
 from ..output.findings import GROUP
 from ..output.mixing import warn_unless_mixed
 from .executors import run_here, run_on_cluster
@@ -49,8 +44,7 @@ _COSTLY_SOLVE = 2e11
 
 @dataclass(frozen=True, eq=False)
 class _Run:
-    model: Any
-    fields: list[Field]
+    plan: Plan
     variables: list[Any]
     draws: int
     chains: list[Streams]
@@ -58,15 +52,8 @@ class _Run:
     options: dict[str, Any]
 
     @property
-    def independent(self) -> bool:
-        exact = all(
-            field.source.method != "independence" and not field.needs_mcmc(self.fields) for field in self.fields
-        )
-        return exact and len(self.fields) == len(self.model.free_RVs)
-
-    @property
     def summarised(self) -> dict[str, tuple[int, ...]]:
-        return {field.name: field.source.domain.shape for field in self.fields if field.rv not in self.variables}
+        return {field.name: field.source.domain.shape for field in self.plan.fields if field.rv not in self.variables}
 
     @property
     def tune(self) -> int:
@@ -75,25 +62,25 @@ class _Run:
     def start(self) -> dict[str, Any]:
         given = self.options.get("initvals")
         first = given[0] if isinstance(given, Sequence) else given
-        return make_initial_point_fn(model=self.model, overrides=first, jitter_rvs=set(), return_transformed=True)(0)
+        return make_initial_point_fn(model=self.plan.model, overrides=first, jitter_rvs=set(), return_transformed=True)(
+            0
+        )
 
     def layout(self, recorded: dict[str, Any], stats: dict[str, Any]) -> Layout:
         kept = {
             name: np.asarray(each, self.dtype if each.dtype.kind == "f" else None) for name, each in recorded.items()
         }
         largest = max((each.nbytes for each in kept.values()), default=1)
-        block = int(np.clip(2**26 // max(largest, 1), 1, 128 if self.summarised or not self.independent else 16))
+        block = int(np.clip(2**26 // max(largest, 1), 1, 128 if self.summarised or not self.plan.independent else 16))
         examples = {"posterior": kept, "sample_stats": {name: np.zeros((), kind) for name, kind in stats.items()}}
         return Layout(len(self.chains), self.draws, block, examples, self.summarised)
 
     def job(self, recorder: Recorder, start: dict[str, Any]) -> Job:
-        total = self.draws * len(self.chains)
-        if self.independent:
-            samplers = {field.name: prepare(field).sampler(total) for field in self.fields}
-            shapes = {field.name: field.source.domain.shape for field in self.fields}
-            return IndependentJob(recorder, list(self.summarised), samplers, shapes, self.chains)
+        if self.plan.independent:
+            samplers = {field.name: self.plan.prepared(field).sampler for field in self.plan.fields}
+            return IndependentJob(recorder, list(self.summarised), samplers, self.chains)
         nuts = self.options.get("nuts", {}) | {key: self.options[key] for key in {"target_accept"} & set(self.options)}
-        steps = build_steps(self.model, self.model.value_vars, start, None, nuts, total, self.chains[0])
+        steps = build_steps(self.plan, self.plan.model.value_vars, start, None, nuts, self.chains[0])
         return ChainJob(recorder, list(self.summarised), steps, start, self.chains, self.tune)
 
 
@@ -134,35 +121,33 @@ def _keeping_draws(what: str, cure: str) -> Iterator[None]:
 def _add_moments(idata: Any, run: _Run, sink: Sink) -> None:
     group = get_group(idata, GROUP)
     group = xr.Dataset() if group is None else group
-    for field in run.fields:
+    for field in run.plan.fields:
         if field.name in run.summarised:
             (mean, squares), count = sink.moments(field.name)
-            dims = run.model.named_vars_to_dims[field.name]
+            dims = run.plan.model.named_vars_to_dims[field.name]
             for key, values in (("mean", mean), ("sd", np.sqrt(squares / max(count - 1, 1)))):
                 group[f"{field.name}_{key}"] = xr.DataArray(values, dims=dims, attrs={"draws": count})
-    idata[GROUP] = with_model_labels(run.model, group)
+    idata[GROUP] = with_model_labels(run.plan.model, group)
 
 
 @_keeping_draws("making their diagnostics and mixing checks", "They are unchecked: call pk.diagnose(idata).")
 def _add_diagnostics(idata: Any, run: _Run, diagnostics: bool | None, by_pymc: bool = False) -> None:
     if by_pymc and run.options.get("compute_convergence_checks"):
-        log_warnings(run_convergence_checks(idata, run.model))
-    if not run.independent and run.options.get("compute_convergence_checks") is not False:
-        warn_unless_mixed(idata, [rv.name for rv in run.model.free_RVs if rv not in [field.rv for field in run.fields]])
-    samplers = [field.source.prepared.latest_sampler for field in run.fields if getattr(field.source, "prepared", None)]
-    if diagnostics is None and any(
-        isinstance(each, ExactSampler) and each.route.data_space_cost > _COSTLY_SOLVE for each in samplers
-    ):
+        log_warnings(run_convergence_checks(idata, run.plan.model))
+    if not run.plan.independent and run.options.get("compute_convergence_checks") is not False:
+        warn_unless_mixed(idata, [rv.name for rv in run.plan.others])
+    exact = [run.plan.prepared(field).posterior for field in run.plan.fixed if field.source.method == "exact"]
+    if diagnostics is None and any(each.planner.route(each.planned).data_space_cost > _COSTLY_SOLVE for each in exact):
         warn("The diagnostics were left out, since they would take far longer than the draws. Call pk.diagnose(idata).")
     elif diagnostics is not False:
-        diagnose(idata, model=run.model, random_seed=run.chains[0].generator(0))
+        add_diagnostics(idata, run.plan, run.chains[0].generator(0))
 
 
 def _sample_in_blocks(
     run: _Run, path: Path | None, seed: int | None, client: Any, progressbar: bool, diagnostics: bool | None
 ) -> Any:
-    began, start, recorder = time.perf_counter(), run.start(), Recorder(run.model, run.variables)
-    recorded, data = recorder.example(start), data_groups(run.model)
+    began, start, recorder = time.perf_counter(), run.start(), Recorder(run.plan.model, run.variables)
+    recorded, data = recorder.example(start), data_groups(run.plan.model)
     bar = Progress(
         *Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True), disable=not progressbar
     )
@@ -177,22 +162,20 @@ def _sample_in_blocks(
 
             settings = {
                 "random_seed": [list(chain.key) for chain in run.chains],
-                "tune": None if run.independent else run.tune,
+                "tune": None if run.plan.independent else run.tune,
             }
-            identity = describe_run(run.model, run.fields, run.variables, start, sketch, settings) | {
-                "chosen_seed": seed
-            }
+            identity = describe_run(run.plan, run.variables, start, sketch, settings) | {"chosen_seed": seed}
             stack.enter_context(folder.locked(path))
             folder.require_space(path, sketch.size)
-            store.check(path, run.model, sketch, identity, sequential=not run.independent)
+            store.check(path, run.plan.model, sketch, identity, sequential=not run.plan.independent)
             job = run.job(recorder, start)
-            sink = on_disk = store.StoreSink(path, run.model, run.layout(recorded, job.stats), identity)
+            sink = on_disk = store.StoreSink(path, run.plan.model, run.layout(recorded, job.stats), identity)
         with bar:
             complete = _fill(job, sink, client, bar)
         chains, length = sink.finished()
         chosen = {"chain": slice(None) if len(chains) == len(run.chains) else chains, "draw": slice(length)}
         groups = {
-            name: dataset.isel(chosen, missing_dims="ignore") for name, dataset in sink.datasets(run.model).items()
+            name: dataset.isel(chosen, missing_dims="ignore") for name, dataset in sink.datasets(run.plan.model).items()
         }
         for name, examples in sink.layout.examples.items():  # a store holds integers and booleans as floats
             kinds = {key: each.dtype for key, each in examples.items() if key in groups[name]}
@@ -222,7 +205,9 @@ def _sample_in_blocks(
 def _sample_by_pymc(run: _Run, diagnostics: bool | None, **options: Any) -> Any:
     start = run.start()
     size = sum(
-        start[value.name].nbytes for value in run.model.value_vars if run.model.values_to_rvs[value] in run.variables
+        start[value.name].nbytes
+        for value in run.plan.model.value_vars
+        if run.plan.model.values_to_rvs[value] in run.variables
     )
     require_memory(
         2.0 * size * len(run.chains) * (run.draws + run.tune),
@@ -232,7 +217,7 @@ def _sample_by_pymc(run: _Run, diagnostics: bool | None, **options: Any) -> Any:
     names = [variable.name for variable in run.variables]
     options |= run.options | {"compute_convergence_checks": False}  # they follow, where they cannot cost the draws
     try:
-        idata = pm.sample(run.draws, chains=len(run.chains), var_names=names, model=run.model, **options)
+        idata = pm.sample(run.draws, chains=len(run.chains), var_names=names, model=run.plan.model, **options)
     except ParallelSamplingError as error:
         if isinstance(cause := error.__cause__, ConvergenceError):
             raise cause from cause.__cause__
@@ -300,8 +285,7 @@ def sample(
         raise ValueError(f'dtype must be "float32" or "float64", not {dtype!r}.')
     if client is not None and not hasattr(client, "scatter"):
         raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
-    if not (fields := find_fields(model)):
-        raise ValueError("The model has no Krylov field; use pm.sample.")
+    plan = Plan(model, draws * chains)
     require_memory(2e3 * chains, f"{chains} chains", "Ask for fewer.")
     path = chosen_seed = None
     if store is not None:
@@ -314,9 +298,11 @@ def sample(
         if random_seed is None:  # the store remembers the seed that it was given
             random_seed = chosen_seed = header["run"].get("chosen_seed") or secrets.randbits(62)
     streams = [chain_streams(rng) for rng in chain_generators(random_seed, chains)]
-    run = _Run(model, fields, chosen_variables(model, var_names), draws, streams, np.dtype(dtype), kwargs)
+    run = _Run(plan, chosen_variables(model, var_names), draws, streams, np.dtype(dtype), kwargs)
     needs_blocks, foreign = path is not None or client is not None or run.dtype != np.float64, set(kwargs) - _OWN
-    if isinstance(kwargs.get("initvals"), Sequence) and not run.independent:  # only `pm.sample` starts chains apart
+    if (
+        isinstance(kwargs.get("initvals"), Sequence) and not run.plan.independent
+    ):  # only `pm.sample` starts chains apart
         foreign.add("initvals for each chain")
     if needs_blocks and foreign:
         raise ValueError(f"{sorted(foreign)} cannot be combined with store, client or dtype.")
@@ -325,9 +311,9 @@ def sample(
             f"With {sorted(foreign)} the run is handed to pm.sample, which keeps no mean or sd of {list(run.summarised)}."
         )
     with limit_threads(thread_count() if cores is None else min(thread_count(), whole_number(cores, "cores"))):
-        if not foreign and (needs_blocks or run.independent or run.summarised):
+        if not foreign and (needs_blocks or run.plan.independent or run.summarised):
             idata = _sample_in_blocks(run, path, chosen_seed, client, bool(progressbar), diagnostics)
         else:
             idata = _sample_by_pymc(run, diagnostics, cores=cores, random_seed=random_seed, progressbar=progressbar)
-    label_observed(idata, fields)
+    label_observed(idata, plan.fields)
     return allow_concat(idata)

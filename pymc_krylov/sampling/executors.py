@@ -5,7 +5,7 @@ from concurrent.futures import CancelledError
 from itertools import islice
 from typing import Any
 
-from .._threads import limit_threads
+from ..backend import limit_threads
 from .jobs import Block, Job, Span
 from .sinks import MemorySink, Sink
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from .._memory import format_bytes
+from ..backend import format_bytes
 
 FORMAT_VERSION = 2
 HEADER = "pymc_krylov"

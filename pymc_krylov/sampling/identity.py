@@ -11,12 +11,12 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.sharedvar import TensorSharedVariable
 from pytensor.tensor.variable import TensorConstant
 
-from .._checks import Array
-from .._compat import VERSIONS
+from ..backend import Array
 from ..model.fields import Field
-from ..model.linear import fingerprint, prepare
-from ..model.view import density_without
+from ..model.plan import Plan
 from ..ops.base import interpret
+from ..ops.compat import VERSIONS
+from ..ops.source import DATA_INPUTS, fingerprint
 from ..output.datasets import SAMPLE_DIMS, data_groups, labelled
 from .recording import general_point
 from .sinks import Layout
@@ -45,10 +45,10 @@ def _graph(model: Any, fields: Sequence[Field], recorded: Sequence[Any]) -> dict
     return {"exact": {what: digest}, "sketches": {f"the numbers in {what}": constants}}
 
 
-def _ranks(fields: Sequence[Field]) -> dict[str, Any]:
+def _ranks(plan: Plan) -> dict[str, Any]:
     """A rank that was left to us depends on the memory, and draws of two ranks must not be mixed."""
-    approximate = [field for field in fields if field.readings and field.source.method in ("low_rank", "independence")]
-    ranks = [prepare(field).approximation.rank for field in approximate]
+    approximate = [field for field in plan.fixed if field.source.method in ("low_rank", "independence")]
+    ranks = [plan.prepared(field).approximation.rank for field in approximate]
     return {"exact": {"the rank that memory allows": ranks}, "sketches": {}}
 
 
@@ -72,8 +72,7 @@ def describe_labels(sampled: Mapping[Any, xr.DataArray], observed: Mapping[Any, 
 
 
 def describe_run(
-    model: Any,
-    fields: Sequence[Field],
+    plan: Plan,
     recorded: Sequence[Any],
     start: dict[str, Array],
     layout: Layout,
@@ -81,24 +80,22 @@ def describe_run(
 ) -> dict[str, Any]:
     """`exact` entries must be equal, and `sketches` equal to rounding. So must those of each of the `parts` that both
     runs have."""
-    point, sketches = general_point(start), {}
+    model, fields, point, sketches = plan.model, plan.fields, general_point(start), {}
 
     def evaluate(graphs: list[Any]) -> list[Array]:
         return interpret(model.value_vars, graphs)(*(point[value.name] for value in model.value_vars))
 
     for field in fields:
-        inputs, probe = (
-            evaluate(model.replace_rvs_by_values(field.inputs)),
-            np.cos(np.arange(field.source.domain.size))[:, None],
-        )
-        parts = [*inputs, field.source.at(inputs[1])[0].apply(probe)]
+        values = dict(zip(field.inputs, evaluate(model.replace_rvs_by_values(list(field.inputs.values())))))
+        scales = np.concatenate([np.ravel(values[name]) for name in field.named("lam", "cov")])
+        probe = np.cos(np.arange(field.source.domain.size))[:, None]
+        parts = [values["mu"], scales, *map(values.__getitem__, field.named(*DATA_INPUTS))]
+        parts.append(field.source.cov_at(values).apply(probe))
         for kind in (rv.owner.op.source for rv in field.readings):
             parts.append(kind.forward.apply(probe))
             parts += [kind.correlation.colour.apply(np.ones((kind.size, 1)))] if kind.correlation else []
         sketches[f"the model of {field.name}"] = [_sketch(part) for part in parts]
-    if not isinstance(
-        density := density_without(model, [rv for field in fields for rv in (field.rv, *field.readings)]), float
-    ):
+    if not isinstance(density := plan.other_density(), float):
         sketches["the other terms of the model"] = [_sketch(evaluate([density])[0])]
     sketches["the recorded variables"] = [_sketch(values) for values in layout.examples["posterior"].values()]
     observed = (
@@ -112,16 +109,14 @@ def describe_run(
     ]
     exact = settings | {
         "the data": fingerprint([np.asarray(values, dtype="<f8") for values in observed]),
-        "the method": [
-            [field.source.method, field.source.rank, getattr(field.source, "rule", None)] for field in fields
-        ],
+        "the method": [[field.source.method, field.source.rank, field.source.rule] for field in fields],
         "tol": [field.source.options.tol for field in fields if field.readings],
         "chains": layout.chains,
         "var_names or dtype": [
             [name, list(each.shape), each.dtype.name] for name, each in layout.examples["posterior"].items()
         ],
     }
-    optional = {f"graph, by {VERSIONS}": _graph(model, fields, recorded), "ranks": _ranks(fields)}
+    optional = {f"graph, by {VERSIONS}": _graph(model, fields, recorded), "ranks": _ranks(plan)}
     left_out = {name: np.broadcast_to(0.0, shape) for name, shape in layout.summarised.items()}
     sampled = labelled(model, layout.examples["posterior"] | left_out)
     optional |= describe_labels(sampled, data_groups(model).get("observed_data", {}))

@@ -9,12 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
-from .._compat import with_arviz_names
-from .._random import Streams
-from .._threads import slices, thread_count
-from ..inference.samplers import Sampler
-from ..model.steps import KrylovSteps, field_streams
+from ..backend import Array, Streams, slices, thread_count
+from ..linear.samplers import Sampler
+from ..model.steps import KrylovSteps
+from ..ops.compat import with_arviz_names
 from .recording import Recorder
 
 _CHAIN_LOCK = threading.Lock()  # step methods hold their state
@@ -94,11 +92,10 @@ class IndependentJob(Job):
         recorder: Recorder,
         summarised: Sequence[str],
         samplers: dict[str, Sampler],
-        shapes: dict[str, tuple[int, ...]],
         chains: Sequence[Streams],
     ) -> None:
         super().__init__(recorder, summarised)
-        self.samplers, self.shapes, self.chains = samplers, shapes, chains
+        self.samplers, self.chains = samplers, chains
         self.stats = {
             f"{name}_{key}": kind for name, sampler in samplers.items() for key, kind in sampler.stats.items()
         }
@@ -115,10 +112,10 @@ class IndependentJob(Job):
             stats: dict[str, Array] = {}
             for name, sampler in self.samplers.items():
                 draws = sampler.draw_many(
-                    [field_streams(self.chains[chain], name).generator(index) for chain, index in places[part]]
+                    [self.chains[chain].named(name).generator(index) for chain, index in places[part]]
                 )
                 sampler.check(draws.stats)
-                values[name] = draws.values.reshape(-1, *self.shapes[name])
+                values[name] = draws.values.reshape(-1, *self.recorder.shapes[name])
                 stats |= {f"{name}_{key}": figures for key, figures in draws.stats.items()}
             for owner, first, count in zip(*np.unique(owners[part], return_index=True, return_counts=True)):
                 collectors[owner].add(

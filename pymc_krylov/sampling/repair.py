@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from .._checks import Array
-from .._errors import warn
+from ..backend import Array, warn
 from ..output.findings import GROUP
 from .folder import CHECKSUM, checksum, damaged, staging
 from .schema import block_arrays, describe, describe_all, lay_out, lengthen, nodes, open_array, open_dataset

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._checks import Array
+from ..backend import Array
 from ..output.datasets import SAMPLE_DIMS, labelled
 from .jobs import Block, Span, merge_moments
 

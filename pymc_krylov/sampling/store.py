@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from .._checks import Array
+from ..backend import Array
 from ..output.datasets import with_model_labels
 from ..output.findings import GROUP
 from .folder import CHECKSUM, checksum, clear_errors, damaged, read_header, staging

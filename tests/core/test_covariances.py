@@ -9,7 +9,8 @@ import pymc_krylov as pk
 from pymc_krylov.covariances.circulant import circulant_root
 from pymc_krylov.covariances.kernels import matern_correlation
 from pymc_krylov.covariances.roots import LanczosRoot
-from pymc_krylov.covariances.toeplitz import Toeplitz
+from pymc_krylov.covariances.toeplitz import Toeplitz, toeplitz_blocks
+from pymc_krylov.testing import check_operator
 
 from ..helpers import matern, points
 
@@ -33,7 +34,7 @@ def test_matern_product_is_the_dense_one(shape, nu):
     cov, expected = pk.Matern(grid, nu, ls), matern(sites, nu, ls) @ x
     np.testing.assert_allclose(cov @ x, expected, atol=1e-10)
     np.testing.assert_allclose(aslinearoperator(cov) @ x[:, 0], expected[:, 0], atol=1e-10)
-    np.testing.assert_allclose(cov.apply(x.astype(np.float32)), expected, atol=2e-4)
+    check_operator(cov, matern(sites, nu, ls))
 
 
 @given(st.lists(st.integers(1, 6), min_size=1, max_size=4), st.integers(1, 5))
@@ -41,7 +42,9 @@ def test_fft_product_equals_its_own_entries(shape, width):
     rng = np.random.default_rng(0)
     matrix = Toeplitz(rng.normal(size=shape))
     x = rng.normal(size=(matrix.shape[0], width))
-    np.testing.assert_allclose(matrix.apply(x), matrix.blocks(np.arange(len(x))[None])[0] @ x, atol=1e-11)
+    np.testing.assert_allclose(
+        matrix.apply(x), toeplitz_blocks(matrix.table, np.arange(len(x))[None])[0] @ x, atol=1e-11
+    )
 
 
 def test_large_nu_joins_the_bessel_form_and_the_gaussian():

@@ -12,7 +12,7 @@ import pytest
 from threadpoolctl import LibController, ThreadpoolController
 
 import pymc_krylov as pk
-from pymc_krylov import _cgroups, _memory, _threads
+from pymc_krylov.backend import cgroups, memory, threads
 
 
 def test_it_runs_with_nowhere_to_cache(tmp_path):
@@ -61,15 +61,15 @@ def test_the_lowest_limit_of_nested_groups_applies(tmp_path, monkeypatch, files,
             (mount / folder / name).write_text(f"{text}\n")
     (tmp_path / "cgroup").write_text(f"9:pids:/other\n{group}:{root.rstrip('/')}/slurm/job/step\n")
     (tmp_path / "mountinfo").write_text(f"1 0 8:1 / / rw - ext4 disk rw\n2 1 0:2 {root} {mount} rw shared:4 - {kind}\n")
-    monkeypatch.setattr(_memory, "_CONTAINER_FILES", _cgroups.memory_files(tmp_path))
-    monkeypatch.setattr(_threads, "_QUOTA", _cgroups.cpu_quota(tmp_path))
+    monkeypatch.setattr(memory, "_CONTAINER_FILES", cgroups.memory_files(tmp_path))
+    monkeypatch.setattr(threads, "_QUOTA", cgroups.cpu_quota(tmp_path))
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
     monkeypatch.delenv("PYMC_KRYLOV_THREADS", raising=False)
-    assert (_memory.available_memory(), _threads.thread_count()) == (4900, 2)
+    assert (memory.available_memory(), threads.thread_count()) == (4900, 2)
 
 
 def test_no_groups_mean_no_limits(tmp_path):
-    assert (_cgroups.memory_files(tmp_path), _cgroups.cpu_quota(tmp_path)) == ([], math.inf)
+    assert (cgroups.memory_files(tmp_path), cgroups.cpu_quota(tmp_path)) == ([], math.inf)
 
 
 class Blas(LibController):
@@ -92,8 +92,8 @@ class Blas(LibController):
 @pytest.mark.parametrize("default", [1, 8])
 def test_blas_is_held_to_the_limit_in_every_thread_and_restored(monkeypatch, scope, default):
     blas, both = Blas(scope(), default), threading.Barrier(2, timeout=20)
-    monkeypatch.setattr(_threads, "_blas", lambda: ThreadpoolController._from_controllers([blas]))
+    monkeypatch.setattr(threads, "_blas", lambda: ThreadpoolController._from_controllers([blas]))
     monkeypatch.setenv("PYMC_KRYLOV_THREADS", "2")
-    assert _threads.parallel_map(lambda _: (both.wait(), blas.num_threads)[1], range(2)) == [1, 1]
-    assert _threads.parallel_map(lambda _: blas.num_threads, range(1)) == [min(2, default)]
+    assert threads.parallel_map(lambda _: (both.wait(), blas.num_threads)[1], range(2)) == [1, 1]
+    assert threads.parallel_map(lambda _: blas.num_threads, range(1)) == [min(2, default)]
     assert blas.num_threads == default

@@ -3,12 +3,12 @@ import pytest
 from scipy import optimize, special, stats
 
 import pymc_krylov as pk
-from pymc_krylov._random import Streams
+from pymc_krylov.backend.random import Streams
 from pymc_krylov.covariances.circulant import circulant_root
-from pymc_krylov.inference.gaussian import BlockDiagonal, Independent, PriorGaussian
-from pymc_krylov.inference.nonlinear.laplace import LaplaceTarget, find_mode, laplace_information, laplace_target
-from pymc_krylov.inference.nonlinear.moves import Proposals, State, hmc_move, pcn_move
-from pymc_krylov.inference.nonlinear.whitened import Colouring, WhiteTarget, retarget
+from pymc_krylov.linear.gaussian import BlockDiagonal, Independent, PriorGaussian
+from pymc_krylov.mcmc.laplace import LaplaceTarget, find_mode, laplace_information, laplace_target
+from pymc_krylov.mcmc.moves import Proposals, State, hmc_move, pcn_move
+from pymc_krylov.mcmc.whitened import Colouring, WhiteTarget, retarget
 
 from ..helpers import matern, points
 

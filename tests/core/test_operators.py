@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from pymc_krylov.operators.adapters import as_operator
 from pymc_krylov.operators.noise import factor_noise
+from pymc_krylov.testing import check_operator, check_posterior
 
 from ..helpers import correlated, make_case
 
@@ -48,6 +49,8 @@ def test_threaded_sparse_product_equals_scipy(shape):
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_forward_gives_the_same_posterior(form):
     case = make_case()
+    check_operator(form(case.kwargs["forward"]), case.kwargs["forward"])
+    check_posterior(case.problem(forward=form(case.kwargs["forward"])))
     mean = case.problem(forward=form(case.kwargs["forward"])).posterior(solver="krylov").mean
     assert case.dense().distance(mean.ravel() - case.dense().mean) < 0.01
 

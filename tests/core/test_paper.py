@@ -5,8 +5,10 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import pymc_krylov as pk
-from pymc_krylov.inference.low_rank import LinearTarget, LowRankSampler
-from pymc_krylov.inference.method_two import LanczosSampler
+from pymc_krylov.linear.inversion import SolveOptions
+from pymc_krylov.linear.paper.low_rank import LowRankSampler
+from pymc_krylov.linear.paper.method_two import LanczosSampler
+from pymc_krylov.mcmc.linear import linear_target
 
 from ..helpers import linear_map, make_case
 
@@ -110,7 +112,7 @@ def test_method_one_and_its_lanczos_variant_have_the_low_rank_covariance(lam):
     np.testing.assert_allclose(approximation.cov_product(np.eye(35)), expected, atol=1e-9)
     np.testing.assert_allclose(approximation.variance.ravel(), np.diag(expected), atol=1e-9)
     problem, curvature = approximation.problem, approximation.gaussian().curvature
-    variant = LanczosSampler(problem.prior, curvature, approximation.mean, 1e-9, None, approximation.budget)
+    variant = LanczosSampler(problem.prior, curvature, approximation.mean, SolveOptions(1e-9), approximation.budget)
     for sampler in (LowRankSampler(approximation, 1e-9), variant):
         centre, factor = linear_map(sampler)
         np.testing.assert_allclose(centre, approximation.mean.ravel())
@@ -144,10 +146,10 @@ def test_weight_is_likelihood_times_prior_over_proposal(rank):
     case = make_case()
     approximation, dense = case.problem().low_rank(rank), case.dense()
     proposal = stats.multivariate_normal(approximation.mean.ravel(), approximation.cov_product(np.eye(35)))
-    target = LinearTarget(approximation, 0.01)
+    target = linear_target(approximation, 0.01)
     for s in approximation.sample(3, rng=0).reshape(3, -1):
         expected = stats.multivariate_normal(dense.mean, dense.cov).logpdf(s) + dense.log_evidence - proposal.logpdf(s)
-        assert -target.potential(s - target.centre) == pytest.approx(expected)
+        assert -target.potential(s - approximation.mean.ravel()) == pytest.approx(expected)
 
 
 def test_acceptance_picks_nearly_the_smallest_sufficient_rank():

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pymc_krylov as pk
-from pymc_krylov.inference.posterior import ExactSampler
+from pymc_krylov.linear.samplers import ExactSampler
 
 from ..helpers import SOLVERS, Dense, correlated, linear_map, make_case
 

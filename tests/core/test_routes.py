@@ -1,15 +1,17 @@
 import numpy as np
 import pytest
+from scipy import linalg
 
 import pymc_krylov as pk
-from pymc_krylov._random import Streams
-from pymc_krylov._threads import cholesky_threads, thread_count
+from pymc_krylov.backend.arrays import backend_of
+from pymc_krylov.backend.random import Streams
+from pymc_krylov.backend.threads import thread_count
 from pymc_krylov.covariances.layered import Layered
 from pymc_krylov.covariances.tiled import Tiled
-from pymc_krylov.inference.marginal.profiles import DenseProfile, PointProfile
-from pymc_krylov.inference.parameter_space import ParameterSpace
-from pymc_krylov.inference.point_data import data_neighbours
-from pymc_krylov.inference.system import Route
+from pymc_krylov.linear.solvers.base import Route
+from pymc_krylov.linear.solvers.parameter_space import ParameterSpace
+from pymc_krylov.linear.solvers.point_data import data_neighbours
+from pymc_krylov.marginal.profiles import DenseProfile, PointProfile
 
 from ..helpers import Dense, make_case, matern, points
 
@@ -96,7 +98,7 @@ def test_nearly_noiseless_point_data_converge():
     A = cov.domain.observe(rng.random((500, 2)))
     problem = pk.LinearProblem(A, cov, A @ cov.sample(1, rng=0).ravel() + 1e-3 * rng.normal(size=500), noise_sd=1e-3)
     assert problem.posterior(solver="krylov").report.iterations < 200
-    route = problem.posterior(solver="krylov").route(1)
+    route = problem.posterior(solver="krylov").planner.route(1)
     route.single = True  # float32 stagnates here, and must hand over
     assert route.solve(problem.system, problem.white_data[:, None], 0.01, None).errors[0] <= 0.01
 
@@ -118,9 +120,10 @@ def test_many_draws_from_rich_data_stay_in_parameter_space():
 
 def test_only_a_huge_factorisation_is_kept_to_one_thread(monkeypatch):
     monkeypatch.setenv("PYMC_KRYLOV_THREADS", "2")
+    monkeypatch.setattr(linalg.lapack, "dpotrf", lambda *args, **options: thread_count())
     for order, threads in ((4000, 2), (24_000, 1)):
-        with cholesky_threads(order):
-            assert thread_count() == threads
+        matrix = np.broadcast_to(1.0, (order, order))
+        assert backend_of(matrix).cholesky(matrix) == threads
 
 
 def test_answers_do_not_depend_on_earlier_calls():

@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import pymc_krylov as pk
-from pymc_krylov._random import Streams, normal_rows
+from pymc_krylov.backend.random import Streams, normal_rows
 
 from ..helpers import SOLVERS, Dense, matern, points
 
@@ -134,9 +134,9 @@ def test_indefinite_kernels_are_refused_as_soon_as_they_have_numbers(domain):
         with pytest.raises(ValueError, match="not positive semidefinite"):
             pk.Covariance(domain, kernel)
     damped = pk.Covariance(domain, cov.Cosine(2, ls=5.0) * cov.Exponential(2, ls=pt.dscalar()))
-    damped.bind(iter([0.3]))
+    damped.bind(dict.fromkeys(damped.parameters, 0.3))
     with pytest.raises(ValueError, match="at 30.*not positive semidefinite"):
-        damped.bind(iter([30.0]))
+        damped.bind(dict.fromkeys(damped.parameters, 30.0))
 
 
 def test_kernels_that_only_look_doubtful_are_accepted():

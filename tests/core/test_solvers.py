@@ -3,10 +3,10 @@ import pytest
 from scipy import linalg
 
 import pymc_krylov as pk
-from pymc_krylov.solvers.cg import conjugate_gradients
-from pymc_krylov.solvers.lanczos import lanczos_root
-from pymc_krylov.solvers.nystrom import Nystrom
-from pymc_krylov.solvers.vecchia import VecchiaFactor, find_neighbours
+from pymc_krylov.krylov.cg import conjugate_gradients
+from pymc_krylov.krylov.lanczos import lanczos_root
+from pymc_krylov.krylov.nystrom import Nystrom
+from pymc_krylov.krylov.vecchia import VecchiaFactor, find_neighbours
 
 from ..helpers import correlated, make_case, matern
 

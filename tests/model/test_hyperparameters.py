@@ -7,8 +7,8 @@ from pytensor.gradient import verify_grad
 from scipy import linalg, optimize, stats
 
 import pymc_krylov as pk
-from pymc_krylov._random import Streams
-from pymc_krylov.inference.marginal.surface import Box, Surface
+from pymc_krylov.backend.random import Streams
+from pymc_krylov.marginal.surface import Box, Surface
 from pymc_krylov.model.collapsed import Collapsed
 from pymc_krylov.model.fields import find_fields
 from pymc_krylov.model.monitors import mixing
@@ -139,7 +139,7 @@ def test_evidence_op_has_the_right_gradient_and_is_not_merged():
     second.surface.polynomial.surpluses[0, 0] += 10  # lowers its value by 5
     op, rng = Evidence(first), np.random.default_rng(0)
     for shift in (0.3, 0.0):  # the first is outside the box
-        inputs = [first.values(case.point(x[0] + shift))[index] for index in first._random]
+        inputs = [first.values(case.point(x[0] + shift))[index] for index in first.random]
         verify_grad(lambda *args: op(*args)[0], inputs, rng=rng, mode="FAST_COMPILE")
     symbols = [pt.as_tensor_variable(value).type() for value in inputs]
     total = pytensor.function(symbols, op(*symbols)[0] + Evidence(second)(*symbols)[0])(*inputs)

@@ -6,10 +6,10 @@ import xarray as xr
 from scipy import stats
 
 import pymc_krylov as pk
-from pymc_krylov._compat import chain_generators, sample_call
-from pymc_krylov.inference.posterior import ExactSampler
+from pymc_krylov.linear.samplers import ExactSampler
 from pymc_krylov.model import dispatch
 from pymc_krylov.model.steps import chain_streams
+from pymc_krylov.ops.compat import chain_generators, sample_call
 
 from ..helpers import SOLVERS, correlated, make_case
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import pymc_krylov as pk
-from pymc_krylov.inference.nonlinear import whitened
+from pymc_krylov.mcmc import whitened
 
 from ..helpers import Dense, matern, points
 from .test_linear import CASE, QUIET

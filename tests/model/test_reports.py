@@ -11,10 +11,11 @@ import xarray as xr
 from scipy import stats
 
 import pymc_krylov as pk
-from pymc_krylov._compat import as_output, get_group
-from pymc_krylov._random import Streams
+from pymc_krylov.backend.random import Streams
 from pymc_krylov.model.dispatch import build_steps
 from pymc_krylov.model.monitors import mixing, pareto_k
+from pymc_krylov.model.plan import Plan
+from pymc_krylov.ops.compat import as_output, get_group
 from pymc_krylov.output.datasets import SAMPLE_DIMS
 from pymc_krylov.output.mixing import field_mixing, warn_unless_mixed
 
@@ -108,7 +109,7 @@ def test_the_route_is_that_of_the_given_draws():
     few, many = (pk.sample(draws, model=model, diagnostics=False, **RUN) for draws in (1, 300))
     routes = [pk.summary(pk.diagnose(idata, model=model)).attrs["route"] for idata in (few, many)]
     posterior = pk.linear_problem("s", model=model).posterior(solver="krylov")
-    assert routes == [posterior.route(2).name, posterior.route(600).name]
+    assert routes == [posterior.planner.route(2).name, posterior.planner.route(600).name]
     assert routes[0] != routes[1]
 
 
@@ -141,7 +142,7 @@ def test_the_streams_of_two_names_never_collide():
         pm.Normal("d", pk.KrylovGaussian("s", CASE.kwargs["cov"])[0, 0], observed=1.0)
         pk.KrylovLinearGaussian("sd", **CASE.kwargs)
     chain = Streams((1, 2, 3, 4))
-    steps = build_steps(model, model.value_vars, model.initial_point(), None, {}, 10, chain)
+    steps = build_steps(Plan(model, 10), model.value_vars, model.initial_point(), None, {}, chain)
     steps.begin(chain, 0, 10)
     sd, s = (step.streams for step in steps.fields)
     firsts = [streams.generator(0).random() for streams in (s, sd, *map(s.child, range(300)))]

@@ -18,7 +18,7 @@ import zarr
 from distributed import Client, LocalCluster
 
 import pymc_krylov as pk
-from pymc_krylov import _memory
+from pymc_krylov.backend import memory
 from pymc_krylov.model.steps import IndependenceChain
 from pymc_krylov.sampling import driver, folder, store
 from pymc_krylov.sampling.jobs import IndependentJob
@@ -157,7 +157,7 @@ def test_output_that_cannot_fit_is_refused_at_once(model, tmp_path, monkeypatch)
         pk.sample(10**12, model=model, store=tmp_path / "run", **RUN)
     (tmp_path / "limit").write_text("30000000")
     (tmp_path / "stat").write_text("anon 10000000\n")
-    monkeypatch.setattr(_memory, "_CONTAINER_FILES", [(tmp_path / "limit", tmp_path / "stat", "anon")])
+    monkeypatch.setattr(memory, "_CONTAINER_FILES", [(tmp_path / "limit", tmp_path / "stat", "anon")])
     with pytest.raises(ValueError, match="20 MB of memory is available.*store=.*float32.*var_names"):
         pk.sample(10**5, model=model, **RUN)
 
@@ -200,6 +200,7 @@ def test_a_cluster_gives_the_same_draws_and_survives_a_lost_worker(model, expect
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         assert_same(pk.sample(70, model=model, client=client, **RUN), expected)
         chained = RUN | {"model": chain_model("independence"), "tune": 5, "diagnostics": False, "dtype": "float32"}
+        chained["compute_convergence_checks"] = False
         np.testing.assert_allclose(
             pk.sample(150, client=client, **chained).posterior["s"], pk.sample(150, **chained).posterior["s"], atol=1e-4
         )

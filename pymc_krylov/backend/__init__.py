@@ -1,0 +1,9 @@
+"""The machine: arrays, threads, memory and random streams; and the errors of the package."""
+
+from .arrays import Stored, backend_of, column_dots, column_norms
+from .compile import Array, compiled
+from .errors import ConvergenceError, KrylovWarning, warn
+from .memory import available_memory, format_bytes, require_memory
+from .random import Generators, Seed, Streams, normal_rows, sign_columns, unit_columns
+from .sparse_loops import csr_triangular_solve
+from .threads import limit_threads, map_slices, parallel_map, slices, thread_count

@@ -1,0 +1,95 @@
+"""The array back end: all that products and iterations do to a block of columns, chosen by the block's type."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import fft, linalg, sparse
+
+from .compile import Array, compiled
+from .sparse_product import SparseRows
+from .threads import limit_threads
+
+# A few rows are treated as one, so that the inner loops are long enough to vectorise.
+_ROWS = 8
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def _dots(first: Array, second: Array, width: int) -> Array:
+    span = _ROWS * width
+    sums = np.zeros(span)
+    for start in range(0, len(first), span):
+        left, right = first[start : start + span], second[start : start + span]
+        for k in range(len(left)):
+            sums[k] += np.float64(left[k]) * np.float64(right[k])
+    return sums
+
+
+@compiled(fastmath={"contract"})
+def _combine(target: Array, keep: Array, source: Array, add: Array) -> None:
+    span = len(keep)
+    for start in range(0, len(target), span):
+        left, right = target[start : start + span], source[start : start + span]
+        for k in range(len(left)):
+            left[k] = keep[k] * left[k] + add[k] * right[k]
+
+
+class Backend:
+    """NumPy, SciPy and Numba. Another kind of array gets a subclass, and an entry in `BACKENDS`."""
+
+    fft: Any = fft
+
+    def convert(self, array: Array, like: Array) -> Array:
+        """A NumPy array, in the precision and the place of `like`."""
+        return array.astype(like.dtype, copy=False)
+
+    def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
+        return np.zeros(shape, like.dtype)
+
+    def sparse(self, matrix: Any) -> Callable[[Array], Array]:
+        """The product with a SciPy sparse matrix."""
+        return SparseRows(sparse.csr_array(matrix)).multiply
+
+    def dots(self, first: Array, second: Array) -> Array:
+        """The inner products of matching columns, summed in float64, as a NumPy array."""
+        return _dots(first.ravel(), second.ravel(), first.shape[1]).reshape(_ROWS, -1).sum(axis=0)
+
+    def combine(self, target: Array, keep: Array | float, source: Array, add: Array | float) -> None:
+        """target = keep·target + add·source, in place, with one factor for each column."""
+        factors = np.empty((2, _ROWS, target.shape[1]), target.dtype)
+        factors[0], factors[1] = keep, add
+        assert target.flags.c_contiguous
+        _combine(target.ravel(), factors[0].ravel(), source.ravel(), factors[1].ravel())
+
+    def cholesky(self, matrix: Array, *, overwrite: bool = False) -> tuple[Array, bool]:
+        """The lower factor, from the lower triangle, and whether a pivot was not positive."""
+        # OpenBLAS's threaded factorisation crashes the process on a large matrix: on two threads, from order 24,000 or less.
+        with limit_threads(1 if len(matrix) > 15_000 else None):
+            return linalg.lapack.dpotrf(matrix, lower=True, overwrite_a=overwrite) if len(matrix) else (matrix, False)
+
+
+BACKENDS: dict[type, Backend] = {np.ndarray: Backend()}
+
+
+def backend_of(block: Array) -> Backend:
+    return BACKENDS.get(type(block)) or BACKENDS[np.ndarray]
+
+
+def column_dots(first: Array, second: Array) -> Array:
+    return backend_of(first).dots(first, second)
+
+
+def column_norms(block: Array) -> Array:
+    return np.sqrt(column_dots(block, block))
+
+
+class Stored:
+    """A float64 array that an operator keeps, converted once for each kind of block that it meets."""
+
+    def __init__(self, array: Array) -> None:
+        self.array, self._copies = array, dict[Any, Array]()
+
+    def like(self, block: Array) -> Array:
+        if (kind := (type(block), block.dtype)) not in self._copies:
+            self._copies[kind] = backend_of(block).convert(self.array, block)
+        return self._copies[kind]

@@ -1,0 +1,57 @@
+"""Random streams: one for each draw, so that no draw depends on how draws are grouped."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+Generators = list[np.random.Generator]
+
+
+@dataclass(frozen=True)
+class Streams:
+    """A numbered family of independent generators."""
+
+    key: tuple[int, ...]
+    #: The keys that belong to names, which a numbered child must not take.
+    reserved: frozenset[tuple[int, ...]] = field(default=frozenset(), compare=False)
+
+    @classmethod
+    def from_seed(cls, rng: Seed) -> "Streams":
+        return cls(tuple(np.random.default_rng(rng).integers(2**32, size=4).tolist()))
+
+    def child(self, number: int) -> "Streams":
+        key = (*self.key, number)
+        return Streams((*key, 256) if key in self.reserved else key, self.reserved)  # no name holds a byte of 256
+
+    def named(self, name: str) -> "Streams":
+        return Streams((*self.key, *name.encode()), self.reserved)
+
+    def reserving(self, names: Iterable[str]) -> "Streams":
+        """The same streams, whose descendants keep clear of `names`: child 100 of "s" would otherwise be "sd"."""
+        return Streams(self.key, frozenset(self.named(name).key for name in names))
+
+    def generator(self, index: int) -> np.random.Generator:
+        return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.key, spawn_key=(index,))))
+
+    def generators(self, indices: Iterable[int]) -> list[np.random.Generator]:
+        return [self.generator(index) for index in indices]
+
+
+def normal_rows(generators: Generators, size: int) -> np.ndarray:
+    """`size` standard normal numbers from each generator, one row for each."""
+    rows = np.empty((len(generators), size))
+    for generator, row in zip(generators, rows):
+        generator.standard_normal(out=row)
+    return rows
+
+
+def sign_columns(generators: Generators, size: int) -> np.ndarray:
+    """`size` random signs from each generator, one column for each."""
+    return np.stack([2.0 * generator.integers(2, size=size) - 1 for generator in generators], axis=1)
+
+
+def unit_columns(size: int, part: slice) -> np.ndarray:
+    """The columns `part` of the identity matrix: the probes that leave no error."""
+    return np.eye(size, part.stop - part.start, -part.start)

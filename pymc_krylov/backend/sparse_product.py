@@ -1,0 +1,67 @@
+"""The threaded product of a sparse matrix with a block of columns."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .compile import Array
+from .sparse_loops import add_products, cut_rows
+from .threads import map_slices, slices, thread_count
+
+_CACHE_LINE = 64
+_STRIP, _WIDEST = 4096, 32  # the rows and columns of a block that fit in the second-level cache
+_SHORTEST_PIECE = 6  # mean entries below which cutting rows costs more than it saves
+_THREADED_WORK = 2e6  # multiplications below which starting threads costs more than it saves
+
+
+def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> Array:
+    """An array that starts on a cache line, so that a row of 16 floats is one line and not two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.empty(size + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+class SparseRows:
+    """One orientation of a sparse matrix.
+
+    Long rows are cut, and stored one strip of columns after another, so that the part of the block that is being read
+    stays in the cache. `rows` says which row each piece belongs to.
+    """
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self.shape, self.rows = matrix.shape, np.arange(matrix.shape[0])
+        if self.shape[1] > 2 * _STRIP and matrix.nnz > 2 * _SHORTEST_PIECE * self.shape[0]:
+            columns = matrix.indices.astype(np.int32, copy=False)
+            starts, rows = cut_rows(matrix.indptr.astype(np.int64), columns, _STRIP)
+            if matrix.nnz > _SHORTEST_PIECE * len(rows):
+                order = np.argsort(columns[starts[:-1]] // _STRIP, kind="stable")
+                pieces = (matrix.data, matrix.indices, starts.astype(matrix.indptr.dtype))
+                matrix, self.rows = sparse.csr_array(pieces, shape=(len(rows), self.shape[1]))[order], rows[order]
+        self.pointers = matrix.indptr.astype(np.int64)
+        self.columns, self.values = matrix.indices.astype(np.int32, copy=False), matrix.data
+
+    @cached_property
+    def _single(self) -> Array:
+        return self.values.astype(np.float32)
+
+    def multiply(self, block: Array) -> Array:
+        if len(block) != self.shape[1]:
+            raise ValueError(f"A matrix of shape {self.shape} cannot multiply {len(block)} values.")
+        if block.shape[1] > _WIDEST and len(self.values) > 32 * max(self.shape):  # long rows repay the copies
+            return np.hstack([self.multiply(block[:, part]) for part in slices(block.shape[1], _WIDEST)])
+        if not block.flags.c_contiguous or not block.flags.writeable or block.ctypes.data % _CACHE_LINE:
+            block, original = _aligned_empty(block.shape, block.dtype), block
+            block[...] = original
+        values = self._single if block.dtype == np.float32 else self.values
+        out = _aligned_empty((self.shape[0], block.shape[1]), block.dtype)
+
+        def run(part: slice) -> None:
+            out[part] = 0
+            add_products(self.pointers, self.columns, values, self.rows, block, out[part], part.start)
+
+        threads = thread_count() if len(values) * block.shape[1] > _THREADED_WORK else 1
+        map_slices(run, len(out), len(out) if threads == 1 else len(out) // (2 * threads) + 1)
+        return out

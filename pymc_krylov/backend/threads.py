@@ -1,0 +1,85 @@
+"""Threads that are safe to fork and never oversubscribe the cores.
+
+Compiled kernels are serial and release the GIL; `parallel_map` runs them in threads that live for
+one call. Numba's own thread pool is avoided, since forked chains die if the parent has used it.
+"""
+
+import contextvars
+import math
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
+from functools import cache
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from .cgroups import cpu_quota
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_local = threading.local()
+_QUOTA = cpu_quota()
+
+
+def thread_count() -> int:
+    """The threads that the calling thread may use."""
+    if (limit := getattr(_local, "limit", None)) is not None:
+        return limit
+    if setting := os.environ.get("PYMC_KRYLOV_THREADS"):
+        try:
+            return max(1, int(setting))
+        except ValueError:
+            raise ValueError(f"PYMC_KRYLOV_THREADS must be a whole number, not {setting!r}.") from None
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(cores, _QUOTA))
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  SciPy has a BLAS of its own, which must be loaded to be found.
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def limit_threads(count: int | None = None) -> Iterator[None]:
+    """Limit this package and BLAS to `count` threads; by default to `thread_count`, as BLAS knows of no quota.
+
+    A BLAS that is within the limit is left alone, so threads that overlap never restore each other's limit.
+    """
+    previous, count = getattr(_local, "limit", None), count or thread_count()
+    above = [library.filepath for library in _blas().lib_controllers if library.num_threads > count]
+    _local.limit = count
+    try:
+        with _blas().select(filepath=above).limit(limits=count) if above else nullcontext():
+            yield
+    finally:
+        _local.limit = previous
+
+
+def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`function` of each item, in order. Work inside `function` is single-threaded."""
+    items = list(items)
+    workers = min(thread_count(), len(items))
+    if workers <= 1:
+        with nullcontext() if getattr(_local, "limit", None) else limit_threads():
+            return [function(item) for item in items]
+    context = contextvars.copy_context()  # so that the threads add to their caller's counts
+    # OpenBLAS's own pool has one limit for the process; MKL and OpenMP have one for each thread.
+    with limit_threads(1), ThreadPoolExecutor(workers) as pool:
+        return list(pool.map(lambda item: context.copy().run(limit_threads(1)(function), item), items))
+
+
+def slices(size: int, width: int) -> list[slice]:
+    """Consecutive slices of at most `width` that cover `range(size)`."""
+    width = max(1, width)
+    return [slice(start, min(start + width, size)) for start in range(0, size, width)]
+
+
+def map_slices(function: Callable[[slice], Result], size: int, width: int) -> list[Result]:
+    """`function` of each of the `slices`, in parallel."""
+    return parallel_map(function, slices(size, width))

@@ -1,1 +1,0 @@
-"""Posteriors, samplers and diagnostics, on plain arrays."""

@@ -1,0 +1,83 @@
+"""Compiled loops of the preconditioners and of Gauss quadrature."""
+
+import numpy as np
+
+from ..backend import Array, compiled
+
+
+@compiled()
+def coarse_to_fine(points: Array, spacing: float) -> Array:
+    """An order that approaches maximin: each level takes one new point from every cell of a finer lattice."""
+    count, dim = points.shape
+    level_of = np.full(count, 64)
+    for level in range(40):
+        width = spacing * 0.5 ** (level / 2)
+        best = {np.int64(0): (0, 0.0)}
+        best.clear()
+        for point in range(count):
+            key, distance = np.int64(0), 0.0
+            for axis in range(dim):
+                position = points[point, axis] / width
+                cell = np.floor(position + 0.5)
+                key = key * 2097169 + np.int64(cell)
+                distance += (position - cell) ** 2
+            if level_of[point] < level:
+                distance = -1.0
+            if key not in best or distance < best[key][1]:
+                best[key] = (point, distance)
+        for point, distance in best.values():
+            if distance >= 0:
+                level_of[point] = level
+        if level_of.max() < 64:
+            break
+    return level_of
+
+
+@compiled(fastmath=True)
+def conditional_rows(blocks: Array, counts: Array, jitter: float) -> Array:
+    """For each matrix, the last row of the inverse Cholesky factor of its trailing `counts` rows and columns.
+
+    The matrices are too small to fill the vector units one at a time, so several of them are factorised in step.
+    """
+    count, size = blocks.shape[:2]
+    lanes = min(count, 32)  # not a constant, or the loops over it are unrolled and not vectorised
+    rows, lower = np.zeros((count, size)), np.empty((size, size, lanes))
+    total, inverse, row = np.empty(lanes), np.empty((size, lanes)), np.empty((size, lanes))
+    for start in range(0, count, lanes):
+        for lane in range(lanes):
+            item = min(start + lane, count - 1)
+            first = size - counts[item]
+            for i in range(size):
+                for j in range(i + 1):
+                    lower[i, j, lane] = blocks[item, i, j] if j >= first else 1.0 * (i == j)
+        for i in range(size):
+            for j in range(i + 1):
+                for lane in range(lanes):
+                    total[lane] = lower[i, j, lane]
+                for k in range(j):
+                    for lane in range(lanes):
+                        total[lane] -= lower[i, k, lane] * lower[j, k, lane]
+                if j < i:
+                    for lane in range(lanes):
+                        lower[i, j, lane] = total[lane] * inverse[j, lane]
+            for lane in range(lanes):
+                inverse[i, lane] = (max(total[lane], 0.0) + jitter * lower[i, i, lane] + 1e-300) ** -0.5
+        row[:-1], row[-1] = 0.0, 1.0
+        for i in range(size - 1, -1, -1):
+            for lane in range(lanes):
+                total[lane] = row[i, lane] = row[i, lane] * inverse[i, lane]
+            for j in range(i):
+                for lane in range(lanes):
+                    row[j, lane] -= total[lane] * lower[i, j, lane]
+        rows[start : start + lanes] = row.T[: count - start]
+    return rows
+
+
+@compiled(fastmath=True)
+def resolvent_deficits(diagonal: Array, off_diagonal: Array, shifts: Array) -> Array:
+    """1 − s·e₁ᵀ(T + s)⁻¹e₁ for each shift s, by the continued fraction of the tridiagonal T."""
+    tail = np.zeros(len(shifts))
+    for row in range(len(diagonal) - 1, 0, -1):
+        for k in range(len(shifts)):
+            tail[k] = off_diagonal[row - 1] ** 2 / (diagonal[row] + shifts[k] - tail[k])
+    return (diagonal[0] - tail) / (diagonal[0] - tail + shifts)

@@ -1,0 +1,77 @@
+"""Vecchia's sparse inverse Cholesky factor G, with GᵀG ≈ M⁻¹, from a few entries of M."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from ..backend import Array, parallel_map, slices, thread_count
+from ..operators.sparse import Sparse, TriangularInverse, permuted
+from .loops import coarse_to_fine, conditional_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbours:
+    """Row i of `sets` holds positions in `order`: the nearest earlier points, then i. Padding is -1."""
+
+    order: Array
+    sets: Array
+
+
+def find_neighbours(points: Array, count: int) -> Neighbours:
+    """Order `points` (n, dim) from coarse to fine, and find `count` earlier neighbours of each."""
+    size = len(points)
+    # Rounding makes ties, of which a grid has many, fall the same way whatever the units.
+    points = np.round((points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1.0), 12)
+    shuffle = np.random.default_rng(0).permutation(size)
+    order = shuffle[np.argsort(coarse_to_fine(points, 1.0)[shuffle], kind="stable")]
+    points = points[order]
+    sets = np.full((size, count + 1), -1, np.int32)
+    sets[:, -1] = np.arange(size)
+    start = 1
+    while start < size:
+        stop = min(size, max(start + count, int(1.3 * start)))
+        tree, pending, asked = KDTree(points[:stop]), np.arange(start, stop), int(1.5 * count) + 2
+        while pending.size:
+            asked = min(asked, stop)
+            found = tree.query(points[pending], asked, workers=thread_count())[1]
+            earlier = found < pending[:, None]
+            place = np.cumsum(earlier, axis=1)
+            rows, columns = np.nonzero(earlier & (place <= count))
+            sets[pending[rows], count - place[rows, columns]] = found[rows, columns]
+            pending = pending[place[:, -1] < np.minimum(count, pending)]
+            asked *= 2
+        start = stop
+    return Neighbours(order, sets)
+
+
+class VecchiaFactor:
+    """G, from `blocks`, which maps (k, p) indices to the k submatrices (p, p) of M; their lower triangles will do.
+
+    G only preconditions, so the jitter that keeps its small factorisations stable changes no result.
+    """
+
+    def __init__(self, neighbours: Neighbours, blocks: Callable[[Array], Array], jitter: float = 1e-12) -> None:
+        self.order, sets = neighbours.order, neighbours.sets
+        used = sets >= 0
+        counts = used.sum(axis=1)
+
+        def run(part: slice) -> Array:
+            return conditional_rows(blocks(self.order[sets[part]]), counts[part], jitter)
+
+        rows = np.concatenate(parallel_map(run, slices(len(sets), 256)))
+        pointers = np.append(0, np.cumsum(counts)).astype(np.int32 if sets.size < 2**31 else np.int64)
+        self.lower = sparse.csr_array((rows[used], sets[used], pointers), shape=(len(sets), len(sets)))
+        #: log det G
+        self.logdet = float(np.log(rows[:, -1]).sum())
+
+    @cached_property
+    def factor(self) -> Sparse:
+        return Sparse(permuted(self.lower, self.order))
+
+    @cached_property
+    def inverse(self) -> TriangularInverse:
+        return TriangularInverse(self.lower, self.order)

@@ -1,0 +1,42 @@
+"""How the working memory is shared out."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ..backend import available_memory, map_slices, require_memory, thread_count
+from .system import System
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Working memory: half for the preconditioner, and half for the blocks of vectors."""
+
+    total: float
+    column: float
+    given: bool
+    wide: bool
+    widest: int = 32
+
+    @classmethod
+    def for_system(cls, system: System, memory: float | None) -> "Budget":
+        m, n = system.forward.shape
+        column = 8.0 * (9 * m + 10 * n)
+        total = memory or min(max(1e9, 24 * column), available_memory() / 2)
+        require_memory(2 * column, "Solving for one draw", "Raise memory, or use fewer cells.", budget=total)
+        return cls(total, column, memory is not None, system.cov.prefers_wide_blocks)
+
+    def width(self, count: int) -> int:
+        """The columns in each block, when `count` of them are shared among the threads."""
+        threads = thread_count()
+        fits = max(1, int(self.total / 2 / self.column / threads))
+        if self.wide:  # one block at a time, whose products share the threads
+            return max(1, min(count, fits * threads, 128))
+        widest = min(self.widest, 1 << (fits.bit_length() - 1))
+        rounds = math.ceil(count / (widest * threads))
+        return widest if rounds > 2 else max(1, math.ceil(count / (max(rounds, 1) * threads)))
+
+    def map(self, function: Callable[[slice], Any], count: int) -> list[Any]:
+        """`function` of each block among `count` columns."""
+        return map_slices(function, count, self.width(count))

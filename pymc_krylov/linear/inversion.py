@@ -1,0 +1,77 @@
+"""A linear model with its planner: the solves that every answer is made from."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..backend import Array
+from ..inputs import one_of, parse_memory, positive_number, whole_number
+from ..operators.base import Operator
+from .budget import Budget
+from .model import LinearModel
+from .planner import Choice, Planner
+from .results import Report
+from .solvers.base import Route, Solution
+
+
+class SolveOptions:
+    """The checked settings of a posterior."""
+
+    def __init__(
+        self, tol: float = 0.01, solver: str = "auto", maxiter: int | None = None, memory: float | str | None = None
+    ) -> None:
+        self.tol = positive_number(tol, "tol")
+        self.solver = one_of(solver, "solver", ("auto", "krylov", "direct"))
+        self.maxiter = None if maxiter is None else whole_number(maxiter, "maxiter")
+        self.memory = None if memory is None else parse_memory(memory)
+
+    def require_krylov(self, method: str) -> None:
+        if self.solver == "direct":
+            raise ValueError(f'method={method!r} is a Krylov algorithm; use method="exact" with solver="direct".')
+
+
+class Inversion:
+    """`planned` is the number of draws in the run that it belongs to, whose set-up the answers then share."""
+
+    def __init__(self, problem: LinearModel, options: SolveOptions, planned: int = 0) -> None:
+        self.problem, self.system, self.options, self.planned = problem, problem.system, options, planned
+        self.domain, self.budget = problem.domain, Budget.for_system(self.system, options.memory)
+        self.planner = Planner(self.system, options.solver, self.budget)
+        if options.solver == "direct":
+            self.planner.route(1)
+
+    def data_route(self, solves: int) -> Route:
+        """A route with a factor or a preconditioner in data space."""
+        route = self.planner.route(self.planned) if self.planned else None
+        if route and (route.factor or (route.near and self.planned >= solves)):
+            return route
+        return self.planner.route(solves, in_data_space=True)
+
+    def solve(self, route: Route, rhs: Array, aim: float | None = None) -> Solution:
+        """C⁻¹ rhs, within `tol`."""
+        return route.solve(self.system, rhs, self.options.tol, self.options.maxiter, aim=aim)
+
+    @cached_property
+    def mean_solution(self) -> Solution:
+        """C⁻¹b̃, whose weights are also the whitened misfit at the mean."""
+        # The KL divergence is first order in the mean's error, and a single solve is cheap.
+        return self.solve(self._mean_choice.route, self.problem.white_data[:, None], self.options.tol / 100)
+
+    @cached_property
+    def _mean_choice(self) -> Choice:
+        return self.planner.choose(self.planned if self.planned and self.planner.route(self.planned).factor else 1)
+
+    @property
+    def mean(self) -> Array:
+        return (self.problem.mu + self.mean_solution.update[:, 0]).reshape(self.domain.shape)
+
+    def mean_of(self, operator: Operator) -> Array:
+        """operator·mean, or NaN when a survey is only being planned."""
+        if not self.problem.has_data:
+            return np.full(operator.shape[0], np.nan)
+        return operator.apply(self.mean.reshape(-1, 1))[:, 0]
+
+    @property
+    def report(self) -> Report:
+        return replace(self.mean_solution.report, setup_products=self._mean_choice.products, plan=self._mean_choice.why)

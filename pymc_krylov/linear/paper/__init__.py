@@ -1,0 +1,1 @@
+"""The methods of Saibaba, Chung and Petroske, as they give them."""

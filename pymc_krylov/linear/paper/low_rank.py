@@ -1,0 +1,155 @@
+"""The paper's rank-k posterior N(s_k, Γ̂), and its Method 1."""
+
+import math
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import linalg, special
+
+from ...backend import Array, Generators, Seed, Streams, require_memory, warn
+from ...covariances.draws import Draws, checked_count
+from ...inputs import one_of, whole_number
+from ...krylov.golub_kahan import GolubKahan
+from ..budget import Budget
+from ..gaussian import PriorGaussian, Updated
+from ..inversion import SolveOptions
+from ..model import LinearModel
+from ..samplers import Sampler
+from .bounds import Bounds, covariance_norms, mean_errors, remainders, weight_variance
+from .method_two import LanczosSampler
+
+_TOL = 0.01
+
+
+def _bytes_per_rank(problem: LinearModel) -> float:
+    m, n = problem.system.forward.shape
+    return 8.0 * (m + 4 * n)
+
+
+class LowRankPosterior:
+    """An approximate posterior, from k Golub-Kahan steps; made by `LinearProblem.low_rank`.
+
+    Attributes
+    ----------
+    rank : int
+    mean : numpy.ndarray
+        s_k, as a field.
+    kl, d_optimal : float
+        The rank-k values. They fall far short of the exact ones when the spectrum decays slowly; see `bounds`.
+    """
+
+    def __init__(
+        self, problem: LinearModel, process: GolubKahan, rank: int, probes: int, streams: Streams, budget: Budget
+    ) -> None:
+        require_memory(min(rank, *problem.system.forward.shape) * _bytes_per_rank(problem), f"rank={rank}", "Lower it.")
+        self.problem, self.budget = problem, budget
+        self._process, self._probes, self._streams = process, probes, streams
+        self.rank = k = process.extend(rank)
+        left, singular, right = linalg.svd(process.B(k), full_matrices=False)
+        coefficients = (process.beta[0] * left[0] * singular / (singular**2 + problem.lam**2)) @ right
+        self._rotation, self._values = right, (singular / problem.lam) ** 2
+        self.update = process.QV(k) @ coefficients
+        #: λ²Q⁻¹(s_k − mu)
+        self.dual = problem.lam**2 * (process.V(k) @ coefficients)
+        self.mean = (problem.mu + self.update).reshape(problem.domain.shape)
+        self.d_optimal = float(np.log1p(self._values).sum())
+        dof = float((self._values / (1 + self._values)).sum())
+        self.kl = (self.d_optimal - dof + problem.lam**2 * float(coefficients @ coefficients)) / 2
+
+    def gaussian(self, tol: float = _TOL) -> Updated:
+        """N(0, Γ̂)."""
+        return Updated(PriorGaussian(self.problem.prior, tol), self._values, *self._basis)
+
+    @cached_property
+    def _basis(self) -> tuple[Array, Array]:
+        lam, process = self.problem.lam, self._process
+        return lam * self._rotation @ process.V(self.rank).T, self._rotation / lam @ process.QV(self.rank).T
+
+    def cov_product(self, x: Any) -> Array:
+        """Γ̂x, for x of shape (n,), (n, b) or that of a field."""
+        return self.problem.domain.multiply(self.gaussian().apply, x)
+
+    @cached_property
+    def variance(self) -> Array:
+        """The diagonal of Γ̂, as a field. It is no upper bound, and is far too large at a low rank."""
+        explained = (self._values / (1 + self._values)) @ self._basis[1] ** 2
+        return np.maximum(self.problem.prior.diagonal() - explained, 0).reshape(self.problem.domain.shape)
+
+    @cached_property
+    def _errors(self) -> tuple[Array, Array, Array]:
+        problem = self.problem
+        omega, theta = remainders(
+            self._process, problem.system.forward, problem.cov, self.rank, self._probes, self._streams
+        )
+        return omega, theta, mean_errors(self._process, self.rank, problem.lam)
+
+    @cached_property
+    def history(self) -> list[Bounds]:
+        """The bounds at each rank from 0 to `rank`."""
+        problem, process = self.problem, self._process
+        norms = covariance_norms(problem.cov, self._streams.child(0))
+        rigorous, gradient = self._probes >= problem.system.size, process.alpha[0] * process.beta[0]
+        return [
+            Bounds(float(omega), float(theta), float(mean), rigorous, problem.lam, gradient, norms)
+            for omega, theta, mean in zip(*self._errors)
+        ]
+
+    @property
+    def bounds(self) -> Bounds:
+        """Bounds on the distance from the exact posterior."""
+        return self.history[-1]
+
+    def grow(self, rank: int) -> "LowRankPosterior":
+        """The approximation at another rank. It takes only the steps not yet taken, and leaves this one as it is."""
+        rank = whole_number(rank, "rank", minimum=0)
+        return LowRankPosterior(self.problem, self._process, rank, self._probes, self._streams, self.budget)
+
+    def for_acceptance(self, acceptance: float) -> "LowRankPosterior":
+        """The lowest rank, up to what the memory allows, whose predicted acceptance reaches `acceptance`."""
+        allowed, current = (2 * special.erfcinv(acceptance)) ** 2, self
+        limit = max(self.rank, int(self.budget.total / _bytes_per_rank(self.problem)))
+        while True:
+            omega, _, rho = current._errors
+            if (enough := np.flatnonzero(weight_variance(rho, omega, self.problem.lam) <= allowed)).size:
+                return current.grow(int(enough[0]))
+            if current.rank >= limit or (self._process.exhausted and current.rank == self._process.steps):
+                warn(
+                    f"At rank {current.rank}, the highest that the memory or rounding allows, the predicted acceptance is "
+                    f'{current.bounds.acceptance:.2g}. The problem is not of low rank: use method="exact".'
+                )
+                return current
+            current = current.grow(min(limit, math.ceil(1.3 * current.rank) + 8))
+
+    def sample(self, draws: int, *, rng: Seed = None, method: str = "low_rank") -> Array:
+        """Independent draws from this approximation, of shape ``(draws, *field shape)``.
+
+        "low_rank" is Method 1, which costs little more than a prior draw. "lanczos" is the variant of Method 2
+        with the low-rank matrix, which has the same distribution.
+        """
+        draws = checked_count(draws, self.problem.domain.size)
+        sampler: Sampler
+        if one_of(method, "method", ("low_rank", "lanczos")) == "low_rank":
+            sampler = LowRankSampler(self, _TOL)
+        else:
+            sampler = LanczosSampler(
+                self.problem.prior, self.gaussian().curvature, self.mean, SolveOptions(), self.budget
+            )
+        return sampler.sample(draws, rng).values.reshape(draws, *self.problem.domain.shape)
+
+    def __repr__(self) -> str:
+        return f"LowRankPosterior(approximate, rank={self.rank}, {self.problem})"
+
+
+class LowRankSampler(Sampler):
+    stats: ClassVar[dict[str, Any]] = {"approximate": np.bool_, "prior_error": np.float64}
+
+    def __init__(self, approximation: LowRankPosterior, tol: float) -> None:
+        self.gaussian, self.centre = approximation.gaussian(tol), approximation.mean.ravel()
+        self.cells, self.budget, self.tol = self.gaussian.size, approximation.budget, tol
+        self.description = {"algorithm": "Method 1 (approximate)", "prior_root": approximation.problem.prior.root.name}
+
+    def draw(self, generators: Generators) -> Draws:
+        rows, errors = self.gaussian.draw(generators)
+        rows += self.centre
+        return Draws(rows, {"approximate": np.ones(len(rows), bool), "prior_error": errors})

@@ -1,0 +1,171 @@
+"""A linear Gaussian inverse problem, without PyMC."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, Seed, Streams
+from ..covariances.base import BaseCovariance
+from ..inputs import is_symbolic, one_of, parse_memory, positive_number, whole_number
+from ..krylov.golub_kahan import GolubKahan
+from .budget import Budget
+from .data import read_data
+from .inversion import SolveOptions
+from .model import LinearModel
+from .paper.hybrid import RULES, Hybrid, hybrid_solve
+from .paper.low_rank import LowRankPosterior
+from .posterior import Posterior
+
+
+@dataclass(frozen=True, eq=False)
+class Bidiagonalisation:
+    """A Q V = U B, with UᵀR⁻¹U = I and VᵀQV = I.
+
+    `alpha` (k,) is B's diagonal. `beta` (k+1,) is ‖d − A·mu‖ in the norm of R⁻¹, then B's subdiagonal.
+    """
+
+    alpha: Array
+    beta: Array
+    U: Array
+    V: Array
+    B: Array
+
+    def __repr__(self) -> str:
+        return f"Bidiagonalisation(k={len(self.alpha)}, m={len(self.U)}, n={len(self.V)})"
+
+
+class LinearProblem(LinearModel):
+    """The problem d = A s + offset + e, with e ~ N(0, R) and s ~ N(mu, Q/lam²).
+
+    Parameters
+    ----------
+    forward
+        A: a dense or sparse matrix, or an object with `shape`, `matvec` and `rmatvec`, whose adjoint is
+        checked. It has a column for each cell, or for each cell in the domain's mask.
+    cov
+        Q, such as a `Matern`.
+    observed
+        d. NaN and masked values are dropped, and counted in `missing`. None plans a survey: all that needs
+        no data values still works.
+    noise_sd, noise_cov
+        The noise's sd, one for all data or one for each; or its covariance. With both, R is
+        ``noise_sd**2 * noise_cov`` for one number `noise_sd`.
+    offset
+        One number, or one for each datum.
+    mu
+        The prior mean: a number, a field, a flat field or a DataArray.
+    lam
+        λ, which divides the prior's sd.
+
+    For several kinds of data, give `forward`, `observed`, `offset` and the noise as dicts with the same keys.
+
+    Examples
+    --------
+    >>> from pymc_krylov import Grid, Matern
+    >>> cov = Matern(Grid({"x": [0.0]}), nu=0.5, ls=1.0)
+    >>> LinearProblem([[1.0], [1.0]], cov, [0.0, 1.0], noise_sd=1.0).posterior().mean.round(3)
+    array([0.333])
+    """
+
+    def __init__(
+        self,
+        forward: Any,
+        cov: BaseCovariance,
+        observed: Any = None,
+        *,
+        noise_sd: Any = None,
+        noise_cov: Any = None,
+        offset: Any = 0.0,
+        mu: Any = 0.0,
+        lam: float = 1.0,
+    ) -> None:
+        super().__init__(cov, mu, lam)
+        given = {"observed": observed, "offset": offset, "noise_sd": noise_sd, "noise_cov": noise_cov}
+        self.readings = read_data(self.domain, mu, forward=forward, **given)
+        if any(is_symbolic(part) for kind in self.readings for part in (kind.observed, kind.offset, kind.noise_sd)):
+            raise TypeError("LinearProblem takes numbers. For PyTensor variables use KrylovLinearGaussian in a model.")
+
+    def posterior(
+        self,
+        *,
+        tol: float = 0.01,
+        solver: str = "auto",
+        maxiter: int | None = None,
+        memory: float | str | None = None,
+    ) -> Posterior:
+        """The exact posterior.
+
+        Parameters
+        ----------
+        tol
+            The mean, and each draw given its prior draw, is guaranteed within `tol` posterior sds of the exact
+            one, in every linear functional.
+        solver
+            "krylov" uses only products, "direct" factorises, and "auto" takes whichever should be faster.
+        maxiter
+            The most steps for one solve; past it, `ConvergenceError` is raised.
+        memory
+            The working memory to plan for, in bytes or as text such as "2 GB". The inputs and the returned
+            draws come on top of it.
+        """
+        return Posterior(self, SolveOptions(tol, solver, maxiter, memory))
+
+    def _golub_kahan(self) -> GolubKahan:
+        return GolubKahan(self.system.forward, self.cov, self.white_data, np.random.default_rng(0))
+
+    def gen_gk(self, k: int) -> Bidiagonalisation:
+        """`k` steps of the generalized Golub-Kahan process from d − A·mu, which does not involve `lam`.
+
+        A breakdown leaves a zero in B and restarts. Fewer steps are returned if the rank of AQAᵀ is below `k`.
+        """
+        process = self._golub_kahan()
+        k = process.extend(whole_number(k, "k"))
+        pieces = np.split(process.U(k), np.cumsum([kind.size for kind in self.readings])[:-1])
+        U = np.concatenate([kind.colour(piece) for kind, piece in zip(self.readings, pieces)])
+        return Bidiagonalisation(
+            np.array(process.alpha[:k]), np.array(process.beta[: k + 1]), U, process.V(k), process.B(k)
+        )
+
+    def hybrid(self, rule: str = "wgcv", *, maxiter: int = 500) -> Hybrid:
+        """genHyBR: fit λ to the data while computing the mean. The problem's own `lam` is ignored.
+
+        `rule` is "wgcv" (GCV with an adaptive weight), "gcv", or "discrepancy" (the misfit equals the stated noise).
+        Past `maxiter` steps it raises `ConvergenceError`. The step at which GCV stops is sensitive to the noise.
+        """
+        rule, maxiter = one_of(rule, "rule", RULES), whole_number(maxiter, "maxiter", minimum=2)
+        return hybrid_solve(self._golub_kahan(), self.mu.reshape(self.domain.shape), rule, maxiter)
+
+    def low_rank(
+        self,
+        rank: int | None = None,
+        *,
+        acceptance: float | None = None,
+        rng: Seed = None,
+        probes: int = 64,
+        memory: float | str | None = None,
+    ) -> LowRankPosterior:
+        """The paper's approximate posterior of rank k, with bounds on its errors.
+
+        Parameters
+        ----------
+        rank, acceptance
+            Give the rank, or the predicted acceptance of the independence sampler that picks it (by default 0.8).
+        rng, probes
+            For the random probes behind the bounds. With as many probes as data the bounds are rigorous.
+        memory
+            Limits the rank that `acceptance` may pick; falling short warns.
+        """
+        if rank is not None and acceptance is not None:
+            raise ValueError("Give rank or acceptance, not both.")
+        if (acceptance := positive_number(0.8 if acceptance is None else acceptance, "acceptance")) >= 1:
+            raise ValueError(f"acceptance must be below 1, not {acceptance:g}.")
+        first = 8 if rank is None else whole_number(rank, "rank", minimum=0)
+        budget = Budget.for_system(self.system, None if memory is None else parse_memory(memory))
+        probes = whole_number(probes, "probes", minimum=2)
+        start = LowRankPosterior(self, self._golub_kahan(), first, probes, Streams.from_seed(rng), budget)
+        return start.for_acceptance(acceptance) if rank is None else start
+
+    def __repr__(self) -> str:
+        missing = f" ({self.missing} more are missing)" if self.missing else ""
+        return f"LinearProblem({sum(kind.size for kind in self.readings)} data{missing} on {self.domain})"

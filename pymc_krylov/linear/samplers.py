@@ -1,0 +1,84 @@
+"""Independent draws: the interface, the exact sampler, and the loop over blocks."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..backend import Array, Generators, Seed, normal_rows, thread_count
+from ..covariances.base import warn_of_prior_error
+from ..covariances.draws import Draws, fill_draws
+from .budget import Budget
+from .inversion import Inversion
+from .solvers.base import Route
+from .system import System
+
+
+class Sampler(ABC):
+    """Maps each generator's white noise to one draw, whatever else is in the block."""
+
+    stats: ClassVar[dict[str, Any]] = {"iterations": np.int64, "error": np.float64, "prior_error": np.float64}
+    #: Text and numbers that say how the draws are made.
+    description: dict[str, Any]
+    cells: int
+    budget: Budget
+    tol: float
+
+    @abstractmethod
+    def draw(self, generators: Generators) -> Draws: ...
+
+    def check(self, stats: dict[str, Array]) -> None:
+        """Warn if the draws' estimated errors are too large."""
+        warn_of_prior_error(stats.get("prior_error", np.zeros(0)), self.tol)
+
+    def round_size(self, count: int) -> int:
+        """How many of `count` draws keep every thread busy with one block."""
+        return self.budget.width(count) * (1 if self.budget.wide else thread_count())
+
+    def draw_many(self, generators: Generators) -> Draws:
+        """As `draw`, in blocks that share the threads."""
+        return join(self.budget.map(lambda part: self.draw(generators[part]), len(generators)))
+
+    def sample(self, draws: int, rng: Seed) -> Draws:
+        result = fill_draws(self.draw, draws, self.cells, rng, self.budget.width(draws), together=not self.budget.wide)
+        self.check(result.stats)
+        return result
+
+
+def join(blocks: Sequence[Draws]) -> Draws:
+    stats = {key: np.concatenate([block.stats[key] for block in blocks]) for key in blocks[0].stats}
+    return Draws(np.concatenate([block.values for block in blocks]), stats)
+
+
+def perturb_and_solve(
+    system: System, route: Route, prior: Array, data: Array, generators: Generators, tol: float, maxiter: int | None
+) -> Draws:
+    """Condition the prior draws in the rows of `prior` on whitened `data`, with fresh noise on the data."""
+    rhs = data - system.push(np.ascontiguousarray(prior.T)) - normal_rows(generators, system.size).T
+    solution = route.solve(system, np.ascontiguousarray(rhs), tol, maxiter)
+    return Draws(prior + solution.update.T, {"iterations": solution.iterations, "error": solution.errors})
+
+
+class ExactSampler(Sampler):
+    """Perturb and solve: s = mu + p + QÃᵀC⁻¹(b̃ − Ãp − η), for a prior draw p and white noise η."""
+
+    def __init__(self, posterior: Inversion, draws: int, *, in_data_space: bool = False) -> None:
+        self.problem, self.options = posterior.problem, posterior.options
+        self.cells, self.tol = self.problem.domain.size, self.options.tol
+        self.data = self.problem.white_data[:, None]
+        self.route = posterior.data_route(draws) if in_data_space else posterior.planner.route(draws)
+        self.budget, self.root = replace(posterior.budget, widest=self.route.widest), self.problem.prior.root
+        self.description = {
+            "algorithm": "perturb and solve",
+            "solver": self.route.solver,
+            "route": self.route.name,
+            "prior_root": self.root.name,
+        }
+
+    def draw(self, generators: Generators) -> Draws:
+        prior, errors = self.root.draw(generators, self.tol / 4)
+        system, maxiter = self.problem.system, self.options.maxiter
+        draws = perturb_and_solve(system, self.route, prior, self.data, generators, self.tol, maxiter)
+        return Draws(draws.values + self.problem.mu, draws.stats | {"prior_error": errors})

@@ -1,0 +1,225 @@
+"""What a solver offers for a job, and the route that it sets up if the planner takes the offer."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ...backend import Array, ConvergenceError, column_dots, column_norms, limit_threads
+from ...krylov.cg import conjugate_gradients
+from ...operators.base import Operator
+from ..budget import Budget
+from ..results import Report
+from ..system import System, counting
+
+DEFAULT_MAXITER = 10_000
+#: Float32 leaves no digits for the small eigenvalues once ‖K‖ passes this.
+SINGLE_LIMIT = 1e8
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """y = C⁻¹ rhs and the field's `update` = Q·`dual`, with dual = Ãᵀy, in columns.
+
+    `errors` bounds the error of `update` in posterior sds, and that of `weights` (y) in the 2-norm.
+    """
+
+    weights: Array
+    dual: Array
+    update: Array
+    errors: Array
+    iterations: Array
+    report: Report
+
+
+class Preconditioner(Protocol):
+    """A matrix P = SSᵀ near C, with known log det P and tr P⁻¹. Its part of low rank, if any, is I + ÛΛÛᵀ.
+
+    Attributes
+    ----------
+    values, vectors
+        Λ, and the rows of Ûᵀ.
+    """
+
+    name: str
+    logdet: float
+    inverse_trace: float
+    values: Array
+    vectors: Array
+
+    def precondition(self, block: Array) -> Array: ...
+
+    def solve(self, block: Array) -> Array: ...
+
+    def root(self, block: Array) -> Array: ...
+
+
+class Factor(Protocol):
+    """What a factorisation of C knows exactly: log det C, tr KC⁻¹, and the diagonals behind sds and leave-one-out."""
+
+    logdet: float
+
+    @property
+    def dof(self) -> float: ...
+
+    def variances(self, operator: Operator | None, prior: Array) -> tuple[Array, Array]: ...
+
+    def precisions(self, whitener: Operator, independent: Array | None) -> Array | None: ...
+
+
+class Route(ABC):
+    """A way to solve a system, set up once for many right-hand sides.
+
+    Corrections may be rough, and made in float32. What is returned rests only on the error bound, which is
+    recomputed in float64 after each of them.
+
+    Attributes
+    ----------
+    gain
+        How far one correction in float32 is asked to reduce the error.
+    data_space_cost
+        The cost of a solve in data space, which diagnostics need, where that is far above this route's own.
+    near, factor
+        What it knows besides solves. Diagnostics need one of the two, and a route that has one works in data space.
+    widest
+        The columns in a block that suit it.
+    """
+
+    solver = "krylov"
+    name: str
+    single = True
+    gain = 1e-4
+    data_space_cost = 0.0
+    near: Preconditioner | None = None
+    factor: Factor | None = None
+    widest = 32
+
+    @abstractmethod
+    def _certify(self, system: System, rhs: Array, state: Array | None) -> tuple[Array, Array, Array, Array, Array]:
+        """The weights, dual, update, error bounds and residual of an iterate; None stands for zero."""
+
+    @abstractmethod
+    def _correct(self, system: System, residual: Array, reduction: Array, maxiter: int) -> tuple[Array, Array]:
+        """A change of the iterate that scales the error by about `reduction`, and its numbers of steps."""
+
+    @limit_threads()
+    def solve(
+        self, system: System, rhs: Array, tol: float, maxiter: int | None, *, aim: float | None = None
+    ) -> Solution:
+        """Solve to within `tol`, or raise; go on towards a smaller `aim` while that makes progress."""
+        maxiter = maxiter or DEFAULT_MAXITER
+        with counting() as products:
+            (weights, dual, update), errors, iterations = self._refine(system, rhs, min(tol, aim or tol), maxiter)
+        worst, steps = float(errors.max(initial=0.0)), int(iterations.max(initial=0))
+        reason = "the error bound is within tol" if worst <= tol else "maxiter" if steps >= maxiter else "rounding"
+        report = Report(self.solver, self.name, worst <= tol, steps, worst, reason, products)
+        if not report.converged:
+            cause = (
+                f"in maxiter={maxiter} steps. Raise maxiter, or memory for a better preconditioner"
+                if steps >= maxiter
+                else "and rounding lets it go no further: the operator is of low precision, or the noise is tiny "
+                "against the signal. Use a float64 operator, or raise tol"
+            )
+            raise ConvergenceError(f"The solve reached {worst:.2g} posterior sd, not tol={tol:g}, {cause}.", report)
+        return Solution(weights, dual, update, errors, iterations, report)
+
+    def _refine(self, system: System, rhs: Array, aim: float, maxiter: int) -> tuple[list[Array], Array, Array]:
+        state, iterations, single, stalls = None, np.zeros(rhs.shape[1], int), self.single, 0
+        *parts, errors, residual = self._certify(system, rhs, None)
+        while not (errors <= aim).all() and iterations.max() < maxiter and stalls < 2:
+            reduction = np.where(errors <= aim, 2.0, 0.8 * aim / np.maximum(errors, aim))
+            if single:  # equal cycles, so that the last is not a short one
+                reduction **= 1 / max(1, np.ceil(np.log(reduction.min()) / np.log(self.gain)))
+            # Float32 can stagnate without breaking down, and must leave steps for float64.
+            left = int(maxiter - iterations.max())
+            allowed = min(1000, (left + 1) // 2) if single else left
+            with np.errstate(over="ignore", invalid="ignore"):
+                scaled = residual.astype(np.float32 if single else np.float64)
+                change, steps = self._correct(system, scaled, reduction, allowed)
+            iterations += steps
+            trial = change.astype(np.float64) + (0.0 if state is None else state)
+            *trial_parts, trial_errors, trial_residual = self._certify(system, rhs, trial)
+            if not trial_errors.max() <= max(0.2 * errors.max(), 2 * aim):
+                stalls, single = stalls + (not single), False
+            elif trial_errors.max() > max(0.9 * errors.max(), aim):
+                stalls += 1
+            if trial_errors.max() < errors.max():
+                state, parts, errors, residual = trial, trial_parts, trial_errors, trial_residual
+        return parts, errors, iterations
+
+
+class DataSpace(Route):
+    """Conjugate gradients on C. The residual's 2-norm bounds the error in posterior sds.
+
+    Where K is huge, it magnifies the rounding of Ãᵀy beyond `tol`. So a `stiff` iterate holds the dual x below y,
+    and sums its corrections apart. The bound is then ‖rhs − y − ÃQx‖ plus the Q-norm of Ãᵀy − x.
+    """
+
+    def __init__(self, near: Preconditioner, *, single: bool) -> None:
+        self.near, self.precondition, self.single, self.stiff = near, near.precondition, single, not single
+        self.name = f"data space, {near.name}"
+
+    def _certify(self, system: System, rhs: Array, state: Array | None) -> tuple[Array, Array, Array, Array, Array]:
+        if state is None:
+            zero = np.zeros((system.cov.shape[0], rhs.shape[1]))
+            return np.zeros_like(rhs), zero, zero, column_norms(rhs), rhs
+        weights = state[: system.size]
+        pulled = system.pull(weights)
+        dual = state[system.size :] if self.stiff else pulled
+        update = system.smooth(dual)
+        residual = rhs - weights - system.push(update)
+        errors = column_norms(residual)
+        if self.stiff:
+            errors += np.sqrt(np.abs(column_dots(pulled - dual, system.smooth(pulled - dual))))
+        return weights, dual, update, errors, residual
+
+    def _change(self, system: System, weights: Array) -> Array:
+        return np.vstack([weights, system.pull(weights.astype(np.float64))]) if self.stiff else weights
+
+    def _correct(self, system: System, residual: Array, reduction: Array, maxiter: int) -> tuple[Array, Array]:
+        target = reduction * column_norms(residual)
+        run = conjugate_gradients(system.apply, self.precondition, residual, target, maxiter)
+        return self._change(system, run.solution), run.iterations
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """About `solves` right-hand sides. `solver` is the user's choice, and `rival` the cost of the best offer so far.
+
+    Attributes
+    ----------
+    fallback, rival
+        Makes a route in data space to fall back on; None if the job itself needs one.
+    """
+
+    system: System
+    solves: int
+    budget: Budget
+    solver: str
+    fallback: Callable[[], Route] | None
+    rival: float = math.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Offer:
+    """The cost of a job in dense flops, set-up included, and how to set up.
+
+    Attributes
+    ----------
+    decisive
+        Whether the solvers after this one need not be asked.
+    reusable
+        Whether the route is the same for any number of solves, and so is set up only once.
+    """
+
+    cost: float
+    build: Callable[[], Route]
+    decisive: bool = False
+    reusable: bool = False
+
+
+#: It answers with an offer, or with the reason why it makes none.
+Solver = Callable[[Job], Offer | str]

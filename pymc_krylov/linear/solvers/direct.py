@@ -1,0 +1,277 @@
+"""Small problems, by a Cholesky factor of the smaller of the two equivalent matrices."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import linalg
+
+from ...backend import (
+    Array,
+    ConvergenceError,
+    available_memory,
+    backend_of,
+    column_norms,
+    map_slices,
+    parallel_map,
+    require_memory,
+    slices,
+    unit_columns,
+    warn,
+)
+from ...covariances.base import DENSE_ROOT_SIZE
+from ...covariances.roots import dense_root
+from ...krylov.cg import BlockMap
+from ...operators.base import Operator
+from ..system import System
+from .base import DataSpace, Job, Offer, Solution
+
+_PANEL = 64
+#: Triangular matrices are multiplied in tiles of this order, to skip their zeros.
+_TILE = 256
+#: A Cholesky factor loses about as many digits as its matrix's condition has. Past this, QR takes over.
+_STIFF = 1e9
+#: A factorisation this cheap is not worth weighing against anything.
+_TRIVIAL_COST = 1e10
+#: Past this ‖K‖, rounding stalls iterations so often that a factor is taken if it costs under a minute or so.
+_STIFF_LIMIT, _BEARABLE_COST = 1e11, 2e12
+
+
+def _costs(system: System) -> tuple[float, float]:
+    m, n = system.forward.shape
+    return m * system.cost + 0.9 * m**3, 2 * n * system.forward.cost + 1.8 * n**3 + 300 * n**2
+
+
+def direct_size(system: System) -> int:
+    """The order of the matrix that `Factorisation` would factorise."""
+    in_data, in_field = _costs(system)
+    return system.forward.shape[0 if in_data <= in_field else 1]
+
+
+def direct_cost(system: System, solves: int) -> float:
+    return min(_costs(system)) + solves * (1.5 * system.cost + 2.5 * direct_size(system) ** 2)
+
+
+def eigen_cost(system: System) -> float:
+    """The cost of `small_matrix` and its eigenvectors."""
+    return min(_costs(system)) + 10.0 * direct_size(system) ** 3
+
+
+def _upper_root(system: System) -> Array:
+    """An upper triangular E with EEᵀ = Q: the Cholesky factor for the cells in reverse, if there is one."""
+    matrix = system.cov.dense() if system.cov.has_entries else system.smooth(np.eye(system.cov.domain.size))
+    root = np.array(dense_root(matrix[::-1, ::-1])[::-1, ::-1], order="F")
+    return root if linalg.bandwidth(root)[0] == 0 else np.asfortranarray(linalg.rq(root, mode="r"))
+
+
+def small_matrix(system: System) -> tuple[Array, Array | None]:
+    """The lower triangle of K and None, or that of EᵀÃᵀÃE and the upper triangular E, where EEᵀ = Q.
+
+    Their nonzero spectra agree.
+    """
+    size = direct_size(system)
+    root = None if size == system.size else _upper_root(system)
+    matrix = np.zeros((size, size), order="F")
+
+    def fill(part: slice) -> None:
+        if root is None:
+            matrix[:, part] = system.signal(unit_columns(size, part))
+            return
+        image = system.hessian(root[:, part])
+        for tile in slices(part.stop, _TILE):
+            matrix[part, tile] = image[: tile.stop].T @ root[: tile.stop, tile]
+
+    map_slices(fill, size, _PANEL)
+    return matrix, root
+
+
+def _divide(lower: Array, other: Array) -> Array:
+    """lower⁻¹·other, in place, for two lower triangular matrices: a third of the work of a general solve."""
+    tiles = slices(len(lower), _TILE)
+    inverses = [linalg.lapack.dtrtri(lower[tile, tile], lower=True)[0] for tile in tiles]
+
+    def run(number: int) -> None:
+        own = tiles[number]
+        for tile, inverse in zip(tiles[number:], inverses[number:]):
+            done = slice(own.start, tile.start)
+            other[tile, own] = inverse @ (other[tile, own] - lower[tile, done] @ other[done, own])
+
+    parallel_map(run, range(len(tiles)))
+    return other
+
+
+def _stacked_factor(system: System, root: Array) -> Array:
+    """The Cholesky factor of I + EᵀÃᵀÃE from the QR factorisation of [I; ÃE], which squares no condition number."""
+    upper = np.eye(len(root), order="F")
+    for part in slices(system.size, min(_TILE, 2**24 // system.size)):
+        rows = system.pull(unit_columns(system.size, part)).T @ root
+        upper = linalg.lapack.dtpqrt(0, min(32, len(root)), upper, rows, overwrite_a=True, overwrite_b=True)[0]
+    upper *= np.sign(np.diag(upper))[:, None]
+    return upper.T
+
+
+class Factorisation:
+    """C⁻¹ = FᵀF; or, with the posterior covariance FᵀF from I + EᵀÃᵀÃE, Woodbury's C⁻¹ = I − ÃFᵀFÃᵀ.
+
+    The triangular F is stored, since products with it run faster than solves and free the GIL.
+    """
+
+    def __init__(self, system: System) -> None:
+        matrix, root = small_matrix(system)
+        (m, n), self._system = system.forward.shape, system
+        matrix[np.diag_indices(len(matrix))] += 1
+        diagonal = np.diag(matrix).copy()
+        lower, failed = backend_of(matrix).cholesky(matrix, overwrite=True)
+        pivots, condition = np.diag(lower).copy(), diagonal.sum()
+        if root is None and m and not failed:
+            lower = linalg.lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
+            condition = diagonal @ np.einsum("ij,ij->j", lower, lower) / 100  # no Woodbury, so fewer digits cancel
+        self.stiff = bool(failed or condition > _STIFF)
+        #: E and the factor L of I + EᵀÃᵀÃE, kept where the system must be solved as least squares.
+        self.least_squares: tuple[Array, Array] | None = None
+        if self.stiff and (root is not None or (n <= max(m, DENSE_ROOT_SIZE) and 32 * n**2 < available_memory())):
+            del matrix, lower
+            root = _upper_root(system) if root is None else root
+            lower = _stacked_factor(system, root)
+            pivots, self.least_squares, root = np.diag(lower), (root, lower), root.copy(order="F")
+        elif failed:
+            raise ConvergenceError(
+                "The data's covariance is not positive definite in float64: the noise is too small against the "
+                "signal, or cov is not positive semidefinite. Check the units of noise_sd and cov."
+            )
+        self._in_data, self.name = root is None, f"Cholesky factor of order {len(lower)}"
+        #: log det C
+        self.logdet = 2 * float(np.log(pivots).sum())
+        self._factor = lower if root is None else _divide(lower, root.T)
+
+    @cached_property
+    def dof(self) -> float:
+        """tr KC⁻¹"""
+        if self._in_data:
+            return len(self._factor) - float(np.einsum("ij,ij", self._factor, self._factor))
+        return float(self._leverages.sum())
+
+    @cached_property
+    def _leverages(self) -> Array:
+        return self._squares(self._system.push, self._system.size)
+
+    def _squares(self, image: BlockMap, size: int) -> Array:
+        """The row sums of squares of image(Fᵀ)."""
+
+        def run(part: slice) -> Array:
+            return np.square(image(np.ascontiguousarray(self._factor[part].T))).sum(axis=1)
+
+        total, parts = np.zeros(size), slices(len(self._factor), 16)
+        for chunk in slices(len(parts), 32):
+            total += np.sum(parallel_map(run, parts[chunk]), axis=0)
+        return total
+
+    def variances(self, operator: Operator | None, prior: Array) -> tuple[Array, Array]:
+        """The posterior variances of `operator`·s, or of s, given their `prior` ones; and their rounding errors."""
+
+        def image(block: Array) -> Array:
+            block = self._system.smooth(self._system.pull(block)) if self._in_data else block
+            return block if operator is None else operator.apply(block)
+
+        total = self._squares(image, len(prior))
+        return (prior - total, 1e-12 * prior) if self._in_data else (total, 1e-9 * total)
+
+    def precisions(self, whitener: Operator, independent: Array | None) -> Array | None:
+        """The diagonal of WᵀC⁻¹W, where that is cheap. `independent` is the diagonal of WᵀW, if W is diagonal."""
+        if self._in_data:
+            return self._squares(whitener.adjoint, whitener.shape[0])
+        if independent is None or self._leverages.max() > 1 - 1e-9:
+            return None
+        return independent * (1 - self._leverages)
+
+    def _small_solve(self, block: Array) -> Array:
+        panels = slices(len(block), _TILE)
+        half, out = np.empty_like(block), np.empty_like(block)
+        for part in panels:
+            half[part] = self._factor[part, : part.stop] @ block[: part.stop]
+        for part in panels:
+            out[part] = self._factor[part.start :, part].T @ half[part.start :]
+        return out
+
+    def precondition(self, block: Array) -> Array:
+        if self._in_data:
+            return self._small_solve(block)
+        return block - self._system.push(self._small_solve(self._system.pull(block)))
+
+
+class Direct(DataSpace):
+    """The factor solves its own system in one step, and preconditions nearby ones."""
+
+    solver, single = "direct", False
+    factor: Factorisation
+
+    def __init__(self, system: System) -> None:
+        self.system, self.factor = system, Factorisation(system)
+        self.name, self.stiff, self.precondition = self.factor.name, self.factor.stiff, self.factor.precondition
+        # A factor that is too large for the cache is read once for each block, so wider ones pay.
+        self.widest = 128 if direct_size(system) > 2000 else 32
+        self._floor = self._rounding_of_prior() if self.factor.least_squares else 0.0
+
+    def _rounding_of_prior(self) -> float:
+        """About how many posterior sds a solution moves if Q is replaced by EEᵀ, which equals it only to rounding."""
+        assert self.factor.least_squares is not None
+        system, root = self.system, self.factor.least_squares[0]
+        dual = self._certify(system, np.random.default_rng(0).normal(size=(system.size, 8)), None)[1]
+        gap = system.push(system.smooth(dual) - root @ (root.T @ dual))
+        weights, *_, step = self._certify(system, gap, None)
+        return 3 * float(np.hypot(column_norms(weights), column_norms(np.ascontiguousarray(step))).max())
+
+    def solve(
+        self, system: System, rhs: Array, tol: float, maxiter: int | None, *, aim: float | None = None
+    ) -> Solution:
+        solution = super().solve(system, rhs, tol, maxiter, aim=aim)
+        if system is not self.system or not self._floor:
+            return solution
+        if self._floor > tol:
+            warn(
+                f"The data are so precise that the rounding of cov can move the results by {self._floor:.2g} posterior "
+                f"sd, above tol={tol:g}. Use a rougher prior or a larger noise_sd, or raise tol."
+            )
+        report = replace(solution.report, error=solution.report.error + self._floor)
+        return replace(
+            solution, errors=solution.errors + self._floor, report=replace(report, converged=report.error <= tol)
+        )
+
+    def _certify(self, system: System, rhs: Array, state: Array | None) -> tuple[Array, Array, Array, Array, Array]:
+        if system is not self.system or self.factor.least_squares is None:
+            return super()._certify(system, rhs, state)
+        # The iterate u minimises ‖rhs − ÃEu‖² + ‖u‖². For its gradient g, ‖L⁻¹g‖ is the error in posterior sds.
+        root, lower = self.factor.least_squares
+        state = np.zeros((len(root), rhs.shape[1])) if state is None else state
+        update = root @ state
+        weights = rhs - system.push(update)
+        half = linalg.solve_triangular(lower, root.T @ system.pull(weights) - state, lower=True)
+        step = linalg.solve_triangular(lower, half, lower=True, trans="T")
+        weights -= system.push(root @ step)  # or Ãᵀ would magnify their rounding
+        # L is exact only to rounding, and a gradient this small is mostly rounding too.
+        errors = 2 * column_norms(np.ascontiguousarray(half)) + 1e-15 * column_norms(rhs)
+        return weights, system.pull(weights), update, errors, step
+
+    def _correct(self, system: System, residual: Array, reduction: Array, maxiter: int) -> tuple[Array, Array]:
+        if system is not self.system:
+            return super()._correct(system, residual, reduction, maxiter)
+        change = residual if self.factor.least_squares else self._change(system, self.factor.precondition(residual))
+        return change, np.zeros(residual.shape[1], int)
+
+
+def direct_memory(system: System) -> float:
+    size = direct_size(system)
+    return (10.0 if size == system.size else 32.0) * size**2
+
+
+def offer(job: Job) -> Offer | str:
+    system, budget, build = job.system, job.budget, partial(Direct, job.system)
+    if job.solver == "direct" or system.size == 0:
+        advice = 'Use solver="auto" or "krylov", which factorise nothing large.'
+        require_memory(direct_memory(system), 'solver="direct"', advice, budget=budget.total if budget.given else None)
+        return Offer(direct_cost(system, job.solves), build, decisive=True, reusable=True)
+    if job.solver == "krylov" or direct_memory(system) > budget.total:
+        return "not asked for" if job.solver == "krylov" else "too large for the memory"
+    cost = direct_cost(system, job.solves)
+    trivial = cost <= _TRIVIAL_COST + 12 * job.solves * system.cost
+    return Offer(cost, build, trivial or (cost <= _BEARABLE_COST and system.norm > _STIFF_LIMIT), reusable=True)

@@ -1,0 +1,82 @@
+"""The whitened system C = I + ÃQÃᵀ behind every posterior quantity, and the count of its products."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..backend import Array
+from ..covariances.base import BaseCovariance
+from ..operators.base import Operator
+
+_tallies: ContextVar[tuple[list[tuple[str, int]], ...]] = ContextVar("tallies", default=())
+
+
+@contextmanager
+def counting() -> Iterator[dict[str, int]]:
+    """The columns that any system multiplies by A, Aᵀ and Q within the block; the dict is filled at its end."""
+    counts, entries = dict.fromkeys(("forward", "adjoint", "cov"), 0), list[tuple[str, int]]()
+    token = _tallies.set((*_tallies.get(), entries))
+    try:
+        yield counts
+    finally:
+        _tallies.reset(token)
+        for name, columns in entries:
+            counts[name] += columns
+
+
+def _counted(name: str, block: Array) -> Array:
+    for entries in _tallies.get():
+        entries.append((name, block.shape[1]))  # threads may append at once, but not add
+    return block
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """`forward` is Ã = WA, and `cov` is the prior covariance with λ already in it."""
+
+    forward: Operator
+    cov: BaseCovariance
+
+    @property
+    def size(self) -> int:
+        return self.forward.shape[0]
+
+    @property
+    def cost(self) -> float:
+        return 2 * self.forward.cost + self.cov.cost + 100.0 * self.size
+
+    @cached_property
+    def norm(self) -> float:
+        """About ‖K‖, from below."""
+        image = self.signal(np.random.default_rng(0).normal(size=(self.size, 1)))
+        return float(np.linalg.norm(self.signal(image)) / (np.linalg.norm(image) or 1.0))
+
+    def push(self, block: Array) -> Array:
+        """Ã block."""
+        return self.forward.apply(_counted("forward", block))
+
+    def pull(self, block: Array) -> Array:
+        """Ãᵀ block."""
+        return self.forward.adjoint(_counted("adjoint", block))
+
+    def smooth(self, block: Array) -> Array:
+        """Q block."""
+        return self.cov.apply(_counted("cov", block))
+
+    def signal(self, block: Array) -> Array:
+        """K block, where K = ÃQÃᵀ."""
+        return self.push(self.smooth(self.pull(block)))
+
+    def hessian(self, block: Array) -> Array:
+        """ÃᵀÃ block."""
+        return self.pull(self.push(block))
+
+    def apply(self, block: Array) -> Array:
+        """C block."""
+        image = self.signal(block)
+        image += block
+        return image

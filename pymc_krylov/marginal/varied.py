@@ -1,0 +1,56 @@
+"""Exact draws in blocks, where each column has hyperparameters of its own."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..backend import Array, Generators
+from ..covariances.base import BaseCovariance
+from ..covariances.draws import Draws
+from ..linear.inversion import Inversion
+from ..linear.model import LinearModel
+from ..linear.samplers import ExactSampler, join, perturb_and_solve
+from ..linear.system import System
+from ..operators.base import Diagonal, Product
+
+
+class _Columnwise(BaseCovariance):
+    """Another covariance for each column of a block. It serves solves alone."""
+
+    def __init__(self, covs: Sequence[BaseCovariance]) -> None:
+        super().__init__(covs[0].domain)
+        self.covs = covs
+
+    def apply(self, block: Array) -> Array:
+        terms = [cov.terms for cov in self.covs]
+        if all(len(own) == 1 and own[0][1] is terms[0][0][1] for own in terms):
+            return terms[0][0][1].apply(block) * np.array([own[0][0] for own in terms], block.dtype)
+        rows = np.ascontiguousarray(block.T)
+        return np.ascontiguousarray(np.stack([cov.apply(row[:, None])[:, 0] for cov, row in zip(self.covs, rows)]).T)
+
+
+class VariedSampler:
+    """One preconditioner, built for the `typical` hyperparameters, serves the draws for all nearby ones."""
+
+    def __init__(self, typical: Inversion, draws: int) -> None:
+        self.sampler = ExactSampler(typical, draws, in_data_space=True)
+        self.problem, self.options = typical.problem, typical.options
+
+    def _block(self, problems: Sequence[LinearModel], generators: Generators) -> Draws:
+        tol = self.options.tol
+        priors = [problem.prior.root.draw([generator], tol / 4) for problem, generator in zip(problems, generators)]
+        ratios = self.problem.noise_sds[:, None] / np.column_stack([problem.noise_sds for problem in problems])
+        system = System(
+            Product(Diagonal(ratios), self.problem.system.forward), _Columnwise([each.prior for each in problems])
+        )
+        data = np.column_stack([problem.white_data for problem in problems])
+        rows = np.concatenate([values for values, _ in priors])
+        draws = perturb_and_solve(system, self.sampler.route, rows, data, generators, tol, self.options.maxiter)
+        errors = np.concatenate([errors for _, errors in priors])
+        return Draws(draws.values + [problem.mu for problem in problems], draws.stats | {"prior_error": errors})
+
+    def draw(self, problems: Sequence[LinearModel], generators: Generators) -> Draws:
+        """One draw from the posterior of each problem."""
+        draws = join(self.sampler.budget.map(lambda part: self._block(problems[part], generators[part]), len(problems)))
+        self.sampler.check(draws.stats)
+        return draws

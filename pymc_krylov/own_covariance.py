@@ -1,0 +1,30 @@
+"""`Covariance`, which sits above all layers since it also takes PyMC's kernels."""
+
+from typing import Any
+
+from .covariances.base import BaseCovariance
+from .covariances.domains import Domain
+from .covariances.given import Given
+from .covariances.matrices import check_layout, square_matrix
+
+
+def Covariance(domain: Domain, source: Any) -> BaseCovariance:
+    """A prior covariance of your own.
+
+    Parameters
+    ----------
+    domain
+        The field's cells.
+    source
+        A dense or sparse matrix; a symmetric operator with `shape` and `matvec`; or a stationary
+        `pymc.gp.cov` kernel, whose inputs are the domain's axes in order. A kernel gets the same fast
+        products as `Matern`. It is checked to be symmetric and positive semidefinite.
+    """
+    if any(kind.__module__ == "pymc.gp.cov" for kind in type(source).__mro__):
+        from .ops.gp_kernel import gp_covariance
+
+        return gp_covariance(domain, source)
+    if isinstance(domain, Domain):
+        check_layout(getattr(source, "dims", None), domain.shape, "cov", "the field")
+        source = square_matrix(source, domain.labels, "cov", "the domain")
+    return Given(domain, source)
