@@ -19,6 +19,17 @@ def Covariance(domain: Domain, source: Any) -> BaseCovariance:
         A dense or sparse matrix; a symmetric operator with `shape` and `matvec`; or a stationary
         `pymc.gp.cov` kernel, whose inputs are the domain's axes in order. A kernel gets the same fast
         products as `Matern`. It is checked to be symmetric and positive semidefinite.
+
+    Returns
+    -------
+    BaseCovariance
+        The covariance, to use wherever a `Matern` may be.
+
+    Examples
+    --------
+    >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.array([[2.0, 1.0], [1.0, 2.0]]))
+    >>> cov @ [1, 1]
+    array([3., 3.])
     """
     if any(kind.__module__ == "pymc.gp.cov" for kind in type(source).__mro__):
         from .ops.gp_kernel import gp_covariance

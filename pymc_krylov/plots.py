@@ -152,6 +152,12 @@ def field(
     ----------
     values
         A field, flat or in its shape, or an `Estimate` of one. NaN is left blank.
+    domain
+        The field's cells.
+    ax
+        The Matplotlib axes to draw on; by default those of a new figure.
+    label
+        The name of the values, for the colour bar or the vertical axis.
     along
         For three dimensions, or time × scattered sites: the one to take slices along. With `ax`, each of its axes
         gets a slice.
@@ -159,6 +165,19 @@ def field(
         By dimension name: an index, which fixes that dimension, or a list of them, which are the slices to show.
     **style
         For `pcolormesh` or `scatter`, such as `cmap` and `vmin`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or numpy.ndarray
+        The axes drawn on; an array of them for several slices.
+
+    Examples
+    --------
+    >>> ax = pk.plots.field([3.0, 1.0, 2.0], pk.Grid({"x": [0.0, 1.0, 2.0]}))
+    >>> ax.lines[0].get_ydata()
+    array([3., 1., 2.])
+    >>> import matplotlib.pyplot as plt
+    >>> plt.close(ax.figure)
     """
     array = domain.flat_field(
         values.value if isinstance(values, Estimate) else values, "values", allow_missing=True
@@ -178,7 +197,38 @@ def posterior(
     select: Selection = None,
     **style: Any,
 ) -> Any:
-    """The "mean", the "sd" or one "draw" of a sampled field; see `field`. On a line, the mean has a band of two sds."""
+    """The "mean", the "sd" or one "draw" of a sampled field; see `field`. On a line, the mean has a band of two sds.
+
+    Parameters
+    ----------
+    idata
+        The result of `sample` or `diagnose`.
+    var_name
+        The field's name, which is needed only if the draws have several.
+    kind
+        "mean", "sd" or "draw".
+    draw
+        The index of the draw to show, counted through one chain after another.
+    ax, along, select, **style
+        As for `field`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or numpy.ndarray
+        The axes drawn on; an array of them for several slices.
+
+    Examples
+    --------
+    >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+    >>> with pm.Model():
+    ...     s = pk.KrylovLinearGaussian("s", np.diag([1.0, 2.0]), cov, observed=[2.0, 5.0], noise_sd=1.0)
+    ...     idata = pk.sample(1000, chains=1, random_seed=0, progressbar=False)
+    >>> ax = pk.plots.posterior(idata)
+    >>> print(ax.get_ylabel(), ax.lines[0].get_ydata().round())
+    s: posterior mean [1. 2.]
+    >>> import matplotlib.pyplot as plt
+    >>> plt.close(ax.figure)
+    """
     from .ops.compat import get_group
     from .output.findings import diagnosed_field
 
@@ -204,7 +254,34 @@ def posterior(
 
 
 def variance_reduction(post: Posterior, *, ax: Any = None, rng: Seed = 0, **options: Any) -> Any:
-    """The share of each cell's prior variance that the data remove. `options` are those of `field`."""
+    """The share of each cell's prior variance that the data remove.
+
+    Parameters
+    ----------
+    post
+        The result of `LinearProblem.posterior`.
+    ax
+        The Matplotlib axes to draw on; by default those of a new figure.
+    rng
+        A seed or generator for `Posterior.sd`.
+    **options
+        Those of `field`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes or numpy.ndarray
+        The axes drawn on; an array of them for several slices.
+
+    Examples
+    --------
+    >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+    >>> post = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0).posterior()
+    >>> ax = pk.plots.variance_reduction(post)
+    >>> ax.lines[0].get_ydata().round(3)
+    array([0.5, 0.8])
+    >>> import matplotlib.pyplot as plt
+    >>> plt.close(ax.figure)
+    """
     share = 1 - post.sd(rng=rng).value.ravel() ** 2 / np.maximum(post.problem.prior.diagonal(), 1e-300)
     options = {"label": "variance reduction", "vmin": 0, "vmax": 1, **options}
     return field(share, post.problem.domain, ax=ax, **options)
@@ -220,7 +297,32 @@ def _stored(idata: Any, var_name: str | None, keys: Sequence[str]) -> list[Array
 
 
 def spectrum(source: Any, var_name: str | None = None, *, ax: Any = None) -> Any:
-    """The leading eigenvalues of λ⁻²H_Q, from a posterior or from diagnosed draws. Above 1, the data outweigh the prior."""
+    """The leading eigenvalues of λ⁻²H_Q, from a posterior or from diagnosed draws. Above 1, the data outweigh the prior.
+
+    Parameters
+    ----------
+    source
+        A `Posterior`, or the result of `sample` or `diagnose`.
+    var_name
+        The field's name, which is needed only if the draws have several.
+    ax
+        The Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+    >>> post = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0).posterior()
+    >>> ax = pk.plots.spectrum(post)
+    >>> ax.lines[0].get_xydata()[:, 1].round(3)
+    array([4., 1.])
+    >>> import matplotlib.pyplot as plt
+    >>> plt.close(ax.figure)
+    """
     if isinstance(source, Posterior):
         values, errors = vars(source.spectrum()).values()
     else:
@@ -234,7 +336,30 @@ def spectrum(source: Any, var_name: str | None = None, *, ax: Any = None) -> Any
 
 
 def convergence(approximation: LowRankPosterior, *, ax: Any = None) -> Any:
-    """The bounds on a low-rank posterior's errors, against its rank."""
+    """The bounds on a low-rank posterior's errors, against its rank.
+
+    Parameters
+    ----------
+    approximation
+        The result of `LinearProblem.low_rank`.
+    ax
+        The Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+    >>> problem = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0)
+    >>> ax = pk.plots.convergence(problem.low_rank(2, rng=0))
+    >>> print(ax.lines[1].get_label(), np.round(ax.lines[1].get_ydata()[0], 3))  # at rank 0, 1² + 2²
+    error of φ_D 5.0
+    >>> import matplotlib.pyplot as plt
+    >>> plt.close(ax.figure)
+    """
     axes = _axes(ax)[0]
     labels = {
         "kl": "KL divergence",
@@ -250,7 +375,32 @@ def convergence(approximation: LowRankPosterior, *, ax: Any = None) -> Any:
 
 
 def residuals(source: Any, var_name: str | None = None, *, ax: Any = None) -> Any:
-    """Standardised leave-one-out residuals against their predictions, and against a normal distribution; two axes."""
+    """Standardised leave-one-out residuals against their predictions, and against a normal distribution; two axes.
+
+    Parameters
+    ----------
+    source
+        A `Posterior`, or the result of `sample` or `diagnose`.
+    var_name
+        The field's name, which is needed only if the draws have several.
+    ax
+        Two Matplotlib axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    numpy.ndarray
+        The two axes.
+
+    Examples
+    --------
+    >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+    >>> post = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0).posterior()
+    >>> ax, quantiles = pk.plots.residuals(post)
+    >>> ax.lines[0].get_ydata().round(3)  # 2/√2 and 5/√5
+    array([1.414, 2.236])
+    >>> import matplotlib.pyplot as plt
+    >>> plt.close(ax.figure)
+    """
     if isinstance(source, Posterior):
         result = source.loo(rng=0)
         values, predicted = result.residuals, result.mean
@@ -271,6 +421,34 @@ def sensors(design: Any, candidates: Any, post: Posterior, *, ax: Any = None, rn
     """The chosen sensors, numbered in order, on the present posterior sd of a 1-D, 2-D or scattered field.
 
     A sensor that reads many cells is shown at their centre.
+
+    Parameters
+    ----------
+    design
+        The result of `Posterior.place_sensors`.
+    candidates
+        The candidates that it chose from.
+    post
+        The posterior that it chose for.
+    ax
+        The Matplotlib axes to draw on; by default those of a new figure.
+    rng
+        A seed or generator for `Posterior.sd`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+    >>> post = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0).posterior()
+    >>> ax = pk.plots.sensors(post.place_sensors(np.eye(2), 1.0, 1), np.eye(2), post)
+    >>> np.round(ax.texts[0].xy, 3)  # at x = 0, where the sd is √0.5
+    array([0.   , 0.707])
+    >>> import matplotlib.pyplot as plt
+    >>> plt.close(ax.figure)
     """
     domain, sd = post.problem.domain, post.sd(rng=rng).value
     if len(domain.directions) > 2:

@@ -19,7 +19,29 @@ def _require_close(found: Array, expected: Array, rtol: float, claim: str) -> No
 
 
 def check_operator(operator: Any, matrix: Any = None, *, rtol: float = 1e-8) -> None:
-    """Check that an operator is linear and has the right adjoint, on vectors and blocks of both precisions."""
+    """Check that an operator is linear and has the right adjoint, on vectors and blocks of both precisions.
+
+    Parameters
+    ----------
+    operator
+        Anything that `forward` may be.
+    matrix
+        If given, the matrix whose products it must match.
+    rtol
+        The relative difference allowed.
+
+    Returns
+    -------
+    None
+        A fault raises `AssertionError`.
+
+    Examples
+    --------
+    >>> pk.testing.check_operator(np.eye(2), np.eye(2))
+    >>> pk.testing.check_operator(np.eye(2), 2 * np.eye(2))
+    Traceback (most recent call last):
+    AssertionError: The product is not that with matrix: they differ by 0.5 of their size, where 1e-08 is allowed.
+    """
     try:
         checked, rng = as_operator(operator, "operator"), np.random.default_rng(0)
     except ValueError as error:
@@ -36,7 +58,30 @@ def check_operator(operator: Any, matrix: Any = None, *, rtol: float = 1e-8) -> 
 
 
 def check_covariance(cov: BaseCovariance, matrix: Any = None, *, rtol: float = 1e-6) -> None:
-    """Check a covariance's symmetry, products, entries, diagonal and root against each other, by dense algebra."""
+    """Check a covariance's symmetry, products, entries, diagonal and root against each other, by dense algebra.
+
+    Parameters
+    ----------
+    cov
+        A covariance on a small domain.
+    matrix
+        If given, the matrix whose products it must match.
+    rtol
+        The relative difference allowed.
+
+    Returns
+    -------
+    None
+        A fault raises `AssertionError`.
+
+    Examples
+    --------
+    >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+    >>> pk.testing.check_covariance(cov, np.eye(2))
+    >>> pk.testing.check_covariance(cov, 2 * np.eye(2))
+    Traceback (most recent call last):
+    AssertionError: The product is not that with matrix: they differ by 0.5 of their size, where 1e-06 is allowed.
+    """
     size, root = require_covariance(cov).domain.size, cov.root
     require_memory(40.0 * size * max(size, root.cells), f"Checking {size} cells", "Use a small domain.")
     dense, factor = cov.apply(np.eye(size)), np.zeros((size, size))
@@ -51,7 +96,28 @@ def check_covariance(cov: BaseCovariance, matrix: Any = None, *, rtol: float = 1
 
 
 def check_posterior(problem: LinearProblem, *, solver: str = "krylov", tol: float = 0.01) -> None:
-    """Check a small problem's mean, evidence and the spread of its draws against dense algebra."""
+    """Check a small problem's mean, evidence and the spread of its draws against dense algebra.
+
+    Parameters
+    ----------
+    problem
+        A small `LinearProblem` with data.
+    solver, tol
+        As for `LinearProblem.posterior`.
+
+    Returns
+    -------
+    None
+        A fault raises `AssertionError`.
+
+    Examples
+    --------
+    >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+    >>> problem = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0)
+    >>> pk.testing.check_posterior(problem)
+    >>> problem.posterior(solver="krylov").mean.round(2)
+    array([1., 2.])
+    """
     (m, n), post = problem.system.forward.shape, problem.posterior(solver=solver, tol=tol)
     require_memory(40.0 * (m + n) ** 2, f"Checking {m} data on {n} cells", "Use a small problem.")
     forward, prior = problem.system.push(np.eye(n)), problem.prior.apply(np.eye(n))

@@ -143,7 +143,19 @@ class BaseCovariance(Parametrised, Symmetric):
         return self.domain.positions()
 
     def diagonal(self) -> Array:
-        """The variances; n products if the entries are unknown."""
+        """The variances; n products if the entries are unknown.
+
+        Returns
+        -------
+        numpy.ndarray
+            One variance for each cell, of shape (n,).
+
+        Examples
+        --------
+        >>> cov = 2.0**2 * pk.Matern(pk.Grid({"x": [0.0, 1.0]}), nu=0.5, ls=1.0)
+        >>> cov.diagonal().round(3)
+        array([4., 4.])
+        """
         if not self.has_entries:
             size = self.domain.size
             panels = (self.apply(unit_columns(size, p))[p] for p in slices(size, 32))
@@ -151,7 +163,20 @@ class BaseCovariance(Parametrised, Symmetric):
         return self.blocks(np.arange(self.domain.size)[:, None]).ravel()
 
     def dense(self) -> Array:
-        """The n × n matrix."""
+        """The n × n matrix.
+
+        Returns
+        -------
+        numpy.ndarray
+            Q, with the cells in C order.
+
+        Examples
+        --------
+        >>> cov = 2.0**2 * pk.Matern(pk.Grid({"x": [0.0, 1.0]}), nu=0.5, ls=1.0)
+        >>> cov.dense().round(3)
+        array([[4.   , 1.472],
+               [1.472, 4.   ]])
+        """
         if not self.has_entries:
             return self.apply(np.eye(self.domain.size))
         return self.blocks(np.arange(self.domain.size)[None])[0]
@@ -168,6 +193,26 @@ class BaseCovariance(Parametrised, Symmetric):
         """Independent draws from N(0, Q), of shape ``(draws, *domain.shape)``.
 
         They are exact or, where the root is iterative, within an estimated `tol` sd; a larger error warns.
+
+        Parameters
+        ----------
+        draws
+            The number of draws.
+        rng
+            A seed or a `numpy.random.Generator`.
+        tol
+            The error allowed to an iterative root, in sds.
+
+        Returns
+        -------
+        numpy.ndarray
+            The draws.
+
+        Examples
+        --------
+        >>> cov = 2.0**2 * pk.Matern(pk.Grid({"x": [0.0, 1.0]}), nu=0.5, ls=1.0)
+        >>> cov.sample(5000, rng=0).std(axis=0).round(1)
+        array([2., 2.])
         """
         draws, tol, root = checked_count(draws, self.domain.size), positive_number(tol, "tol"), self.root
 

@@ -61,7 +61,18 @@ class Domain(ABC):
 
     @abstractmethod
     def positions(self) -> Array:
-        """The cells' coordinates as (n, dim) numbers, from an origin near the domain."""
+        """The cells' coordinates as (n, dim) numbers, from an origin near the domain.
+
+        Returns
+        -------
+        numpy.ndarray
+            A row for each cell, in C order.
+
+        Examples
+        --------
+        >>> np.diff(pk.Grid({"x": [10.0, 11.0, 13.0]}).positions(), axis=0).ravel()
+        array([1., 2.])
+        """
 
     @abstractmethod
     def _weights(self, columns: list[Column]) -> sparse.csr_array: ...
@@ -75,6 +86,17 @@ class Domain(ABC):
             An (m, dim) array with a column for each axis, in order; or a dict or table with a column
             for each axis name. Sites outside the domain raise, with their count. A table's index is
             matched to that of `observed`.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            A row for each site, and a column for each cell.
+
+        Examples
+        --------
+        >>> pk.Grid({"x": [0.0, 1.0, 2.0]}).observe({"x": [0.25, 2.0]}).toarray()
+        array([[0.75, 0.25, 0.  ],
+               [0.  , 0.  , 1.  ]])
         """
         columns, rows = read_sites(sites, self.directions, named=self.named)
         forward = self._weights(columns)
@@ -164,7 +186,7 @@ class Grid(Domain):
 
     Examples
     --------
-    >>> Grid({"depth": np.arange(4.0), "x": np.linspace(0, 1, 5)})
+    >>> pk.Grid({"depth": np.arange(4.0), "x": np.linspace(0, 1, 5)})
     Grid(depth: 4, x: 5)
     """
 

@@ -52,6 +52,18 @@ class Kronecker(BaseCovariance):
     """The separable covariance Q₁ ⊗ Q₂ ⊗ …, as in time × space.
 
     A field's shape is the factors' shapes joined. Products and draws work factor by factor.
+
+    Parameters
+    ----------
+    *factors
+        The covariances, each on a domain of its own, in the order of the field's dimensions.
+
+    Examples
+    --------
+    >>> time = pk.Matern(pk.Grid({"time": [0.0, 1.0]}), nu=0.5, ls=1.0)
+    >>> space = pk.Matern(pk.Grid({"x": [0.0, 2.0]}), nu=0.5, ls=1.0)
+    >>> pk.Kronecker(time, space).dense()[0].round(3)  # exp(−Δtime − Δx)
+    array([1.   , 0.135, 0.368, 0.05 ])
     """
 
     def __init__(self, *factors: BaseCovariance) -> None:

@@ -24,6 +24,12 @@ class Points(Domain):
     coords
         An (n, dim) array, or a table or dict with a column for each direction. Sites may repeat. A
         table's index labels the sites, for a `mu` or a covariance that has the same labels.
+
+    Examples
+    --------
+    >>> sites = pk.Points({"x": [0.0, 3.0], "y": [0.0, 4.0]})
+    >>> pk.Matern(sites, nu=0.5, ls=5.0).dense()[0].round(3)  # one length apart
+    array([1.   , 0.368])
     """
 
     def __init__(self, coords: Any) -> None:

@@ -132,7 +132,7 @@ class Matern(Stationary):
 
     Examples
     --------
-    >>> cov = 2.0**2 * Matern(Grid({"x": np.arange(3.0)}), nu=0.5, ls=1.0)
+    >>> cov = 2.0**2 * pk.Matern(pk.Grid({"x": np.arange(3.0)}), nu=0.5, ls=1.0)
     >>> (cov @ [1, 0, 0]).round(3)
     array([4.   , 1.472, 0.541])
     """

@@ -41,8 +41,29 @@ class Posterior(Inversion, Result):
         Each is within `tol` posterior sds of the exact draw for its white noise, and depends only on `rng`
         and its index: a longer run starts with the draws of a shorter one.
 
-        `method="lanczos"` is the paper's Method 2, whose `preconditioner` is "vecchia", "laplacian" or "none".
-        It is slower, its error is an estimate, and it raises for a smooth prior.
+        Parameters
+        ----------
+        draws
+            The number of draws.
+        rng
+            A seed or a `numpy.random.Generator`.
+        method
+            "exact", or "lanczos" for the paper's Method 2. That is slower, its error is an estimate, and it raises
+            for a smooth prior.
+        preconditioner
+            For "lanczos": "vecchia", "laplacian" or "none".
+
+        Returns
+        -------
+        numpy.ndarray
+            The draws.
+
+        Examples
+        --------
+        >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+        >>> post = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0).posterior()
+        >>> post.sample(4000, rng=0).mean(axis=0).round(1)
+        array([1., 2.])
         """
         draws = checked_count(draws, self.domain.size)
         sampler = self.sampler(draws, method, preconditioner)
@@ -62,6 +83,25 @@ class Posterior(Inversion, Result):
 
         The direct solver gives them exactly. Otherwise random probes are added until the error of φ_D is
         below `rtol` times its value; each probe costs about one solve.
+
+        Parameters
+        ----------
+        rng
+            A seed or generator for the probes.
+        rtol
+            The relative error of φ_D to reach.
+
+        Returns
+        -------
+        Information
+            The estimates `kl`, `d_optimal`, `dof` and `log_evidence`.
+
+        Examples
+        --------
+        >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+        >>> post = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0).posterior()
+        >>> print(round(post.information().d_optimal.value, 3))  # log 2 + log 5
+        2.303
         """
         return information(self, Streams.from_seed(rng), positive_number(rtol, "rtol"))
 
@@ -70,6 +110,27 @@ class Posterior(Inversion, Result):
 
         It is exact with the direct solver. Otherwise it comes from draws with a control variate: as many as bring the
         root-mean-square relative error down to `rtol`, or just `draws` of them. `.solves` counts them.
+
+        Parameters
+        ----------
+        rng
+            A seed or generator for the draws.
+        rtol
+            The root-mean-square relative error to reach.
+        draws
+            A fixed number of draws, at least 8, in place of `rtol`.
+
+        Returns
+        -------
+        Spread
+            The sds and their errors.
+
+        Examples
+        --------
+        >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+        >>> post = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0).posterior()
+        >>> (post.sd().value ** 2).round(3)
+        array([0.5, 0.2])
         """
         draws = None if draws is None else whole_number(draws, "draws", minimum=8)
         flat = spread(self, None, Streams.from_seed(rng), positive_number(rtol, "rtol"), draws)
@@ -87,7 +148,26 @@ class Posterior(Inversion, Result):
         return read_operator(source, domain, name)
 
     def functional(self, C: Any) -> Functional:
-        """The mean (q,) and covariance (q, q) of C·s, by one solve for each of C's rows; a field counts as one row."""
+        """The mean (q,) and covariance (q, q) of C·s, by one solve for each of C's rows; a field counts as one row.
+
+        Parameters
+        ----------
+        C
+            A matrix or operator with q rows and a column for each cell, or a field of weights.
+
+        Returns
+        -------
+        Functional
+            The `mean`, `cov` and `sd`, with no Monte Carlo error.
+
+        Examples
+        --------
+        >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+        >>> post = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0).posterior()
+        >>> total = post.functional(np.ones(2))
+        >>> print(total.mean.round(3), total.cov.round(3))
+        [3.] [[0.7]]
+        """
         return functional(self, self._rows(C, "C")[0])
 
     def predict(
@@ -95,8 +175,31 @@ class Posterior(Inversion, Result):
     ) -> Prediction:
         """The `.mean` and `.sd` of new readings, with their noise if `noise_sd` is given, and their `.field_sd` without.
 
-        For new sites pass ``domain.observe(sites)``. The data's own offset does not carry over: give that of the new
-        readings as `offset`. Up to 256 readings are solved for; more are treated as by `sd`.
+        Up to 256 readings are solved for; more are treated as by `sd`.
+
+        Parameters
+        ----------
+        forward
+            A row for each new reading. For new sites pass ``domain.observe(sites)``.
+        noise_sd
+            The sd of their noise, one for all or one for each.
+        offset
+            That of the new readings. The data's own offset does not carry over.
+        rng, rtol
+            As for `sd`.
+
+        Returns
+        -------
+        Prediction
+            A mean and sds for each reading.
+
+        Examples
+        --------
+        >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+        >>> post = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0).posterior()
+        >>> new = post.predict(cov.domain.observe({"x": [0.5]}), noise_sd=1.0)
+        >>> print(new.mean.round(3), (new.sd**2).round(3))  # 1 + (0.5 + 0.2)/4
+        [1.5] [1.175]
         """
         operator, labels = self._rows(forward, "forward")
         count = operator.shape[0]
@@ -112,7 +215,27 @@ class Posterior(Inversion, Result):
         return Prediction(self.mean_of(operator) + offset, total, own.value, error, labels and labels.as_index())
 
     def correlation(self, cell: Any, *, rng: Seed = None, rtol: float = 0.02) -> Estimate:
-        """The posterior correlation of every cell with `cell`: an index, flat or not, or a dict of coordinates."""
+        """The posterior correlation of every cell with `cell`.
+
+        Parameters
+        ----------
+        cell
+            An index, flat or not, or a dict of coordinates.
+        rng, rtol
+            As for `sd`.
+
+        Returns
+        -------
+        Estimate
+            The correlations and their errors, as fields.
+
+        Examples
+        --------
+        >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+        >>> post = pk.LinearProblem([[1.0, 1.0]], cov, noise_sd=1.0).posterior()  # only the sum is read
+        >>> post.correlation({"x": 0.0}).value.round(3)
+        array([ 1. , -0.5])
+        """
         unit, sd = self.domain.unit_field(cell), self.sd(rng=rng, rtol=rtol)
         column = condition(self, unit[:, None], 1)
         own, index = math.sqrt(column.variances[0]) or 1.0, unit.reshape(sd.value.shape) > 0
@@ -121,7 +244,25 @@ class Posterior(Inversion, Result):
         return Estimate(values, ~index * (np.abs(values) * sd.error / others + column.errors[0] / own))
 
     def resolution(self, cell: Any) -> Array:
-        """The point-spread function: how the mean responds to a unit anomaly in `cell`, given as for `correlation`."""
+        """The point-spread function: how the mean responds to a unit anomaly in `cell`.
+
+        Parameters
+        ----------
+        cell
+            As for `correlation`.
+
+        Returns
+        -------
+        numpy.ndarray
+            The response, as a field.
+
+        Examples
+        --------
+        >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+        >>> post = pk.LinearProblem([[1.0, 1.0]], cov, noise_sd=1.0).posterior()  # only the sum is read
+        >>> post.resolution(0).round(3)
+        array([0.333, 0.333])
+        """
         rhs = self.problem.system.push(self.domain.unit_field(cell)[:, None])
         size = float(np.linalg.norm(rhs)) or 1.0
         return size * self.solve(self.planner.route(1), rhs / size, 1e-4 * self.options.tol).update.reshape(
@@ -132,6 +273,30 @@ class Posterior(Inversion, Result):
         """Greedily choose `count` distinct rows of `candidates` that raise φ_D most; no data values are needed.
 
         With many candidates, draws pick a shortlist, so the choice is nearly greedy. The `.gains` are exact either way.
+
+        Parameters
+        ----------
+        candidates
+            A matrix or operator with a row for each possible sensor, such as ``domain.observe(sites)``.
+        noise_sd
+            The sd of their noise, one for all or one for each.
+        count
+            The number of sensors to choose.
+        rng
+            A seed or generator for the shortlist's draws.
+
+        Returns
+        -------
+        Design
+            The chosen rows in order, as `indices`, and their `gains`.
+
+        Examples
+        --------
+        >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+        >>> post = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0).posterior()
+        >>> design = post.place_sensors(np.eye(2), noise_sd=1.0, count=1)
+        >>> print(design.indices, design.gains.round(3))  # log(1 + 0.5)
+        [0] [0.405]
         """
         (operator, labels), count = self._rows(candidates, "candidates"), whole_number(count, "count")
         if count > operator.shape[0]:
@@ -142,20 +307,75 @@ class Posterior(Inversion, Result):
     def loo(self, *, rng: Seed = None, probes: int | None = None) -> LeaveOneOut:
         """Leave-one-out predictions and standardised residuals.
 
-        They are exact up to a few thousand data. Otherwise `probes` solves (32 by default) estimate the predictive variances.
+        They are exact up to a few thousand data. Otherwise `probes` solves estimate the predictive variances.
+
+        Parameters
+        ----------
+        rng
+            A seed or generator for the probes.
+        probes
+            The number of those solves: 32 by default, and at least 8.
+
+        Returns
+        -------
+        LeaveOneOut
+            Each datum's prediction from all others.
+
+        Examples
+        --------
+        >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+        >>> post = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0).posterior()
+        >>> (post.loo().sd ** 2).round(3)  # independent data keep their prior variances
+        array([2., 5.])
         """
         return leave_one_out(
             self, Streams.from_seed(rng), None if probes is None else whole_number(probes, "probes", minimum=8)
         )
 
     def check(self, *, rng: Seed = None) -> Check:
-        """Test the stated noise and prior against the data, and warn if the data contradict either."""
+        """Test the stated noise and prior against the data, and warn if the data contradict either.
+
+        Parameters
+        ----------
+        rng
+            A seed or generator for the probes.
+
+        Returns
+        -------
+        Check
+            The sds that the data suggest over the stated ones, and a `complaint` that is empty if all is well.
+
+        Examples
+        --------
+        >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+        >>> post = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0).posterior()
+        >>> post.check(rng=0).complaint
+        ''
+        """
         if (result := check_scales(self, self.information(rng=rng).dof)).complaint:
             warn(result.complaint)
         return result
 
     def spectrum(self, count: int = 50) -> Estimate:
-        """The `count` largest eigenvalues of λ⁻²H_Q, from below; the error is what the last two Krylov blocks added."""
+        """The `count` largest eigenvalues of λ⁻²H_Q, from below; the error is what the last two Krylov blocks added.
+
+        Parameters
+        ----------
+        count
+            The most eigenvalues to find.
+
+        Returns
+        -------
+        Estimate
+            The eigenvalues in descending order, and their errors.
+
+        Examples
+        --------
+        >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+        >>> post = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0).posterior()
+        >>> post.spectrum(2).value.round(3)
+        array([4., 1.])
+        """
         return spectrum(self.system, whole_number(count, "count"))
 
     def _shown(self) -> dict[str, Any]:

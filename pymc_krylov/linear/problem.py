@@ -38,6 +38,8 @@ class Bidiagonalisation:
 class LinearProblem(LinearModel):
     """The problem d = A s + offset + e, with e ~ N(0, R) and s ~ N(mu, Q/lam²).
 
+    For several kinds of data, give `forward`, `observed`, `offset` and the noise as dicts with the same keys.
+
     Parameters
     ----------
     forward
@@ -58,13 +60,10 @@ class LinearProblem(LinearModel):
     lam
         λ, which divides the prior's sd.
 
-    For several kinds of data, give `forward`, `observed`, `offset` and the noise as dicts with the same keys.
-
     Examples
     --------
-    >>> from pymc_krylov import Grid, Matern
-    >>> cov = Matern(Grid({"x": [0.0]}), nu=0.5, ls=1.0)
-    >>> LinearProblem([[1.0], [1.0]], cov, [0.0, 1.0], noise_sd=1.0).posterior().mean.round(3)
+    >>> cov = pk.Matern(pk.Grid({"x": [0.0]}), nu=0.5, ls=1.0)
+    >>> pk.LinearProblem([[1.0], [1.0]], cov, [0.0, 1.0], noise_sd=1.0).posterior().mean.round(3)
     array([0.333])
     """
 
@@ -108,6 +107,18 @@ class LinearProblem(LinearModel):
         memory
             The working memory to plan for, in bytes or as text such as "2 GB". The inputs and the returned
             draws come on top of it.
+
+        Returns
+        -------
+        Posterior
+            It does its work on first use.
+
+        Examples
+        --------
+        >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+        >>> problem = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0)
+        >>> problem.posterior(solver="krylov", tol=1e-6).mean.round(3)
+        array([1., 2.])
         """
         return Posterior(self, SolveOptions(tol, solver, maxiter, memory))
 
@@ -118,6 +129,23 @@ class LinearProblem(LinearModel):
         """`k` steps of the generalized Golub-Kahan process from d − A·mu, which does not involve `lam`.
 
         A breakdown leaves a zero in B and restarts. Fewer steps are returned if the rank of AQAᵀ is below `k`.
+
+        Parameters
+        ----------
+        k
+            The number of steps.
+
+        Returns
+        -------
+        Bidiagonalisation
+            The bases U and V, and the bidiagonal B.
+
+        Examples
+        --------
+        >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+        >>> problem = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0)
+        >>> np.linalg.svd(problem.gen_gk(2).B, compute_uv=False).round(3)  # those of A
+        array([2., 1.])
         """
         process = self._golub_kahan()
         k = process.extend(whole_number(k, "k"))
@@ -130,8 +158,26 @@ class LinearProblem(LinearModel):
     def hybrid(self, rule: str = "wgcv", *, maxiter: int = 500) -> Hybrid:
         """genHyBR: fit λ to the data while computing the mean. The problem's own `lam` is ignored.
 
-        `rule` is "wgcv" (GCV with an adaptive weight), "gcv", or "discrepancy" (the misfit equals the stated noise).
-        Past `maxiter` steps it raises `ConvergenceError`. The step at which GCV stops is sensitive to the noise.
+        Parameters
+        ----------
+        rule
+            "wgcv" (GCV with an adaptive weight), "gcv", or "discrepancy" (the misfit equals the stated noise). The
+            step at which GCV stops is sensitive to the noise.
+        maxiter
+            The most steps; past it, `ConvergenceError` is raised.
+
+        Returns
+        -------
+        Hybrid
+            The fitted λ, and the mean for it.
+
+        Examples
+        --------
+        >>> example = pk.problems.heat(32)
+        >>> fit = example.problem().hybrid("discrepancy")
+        >>> misfit = example.forward @ fit.mean - example.observed
+        >>> print((np.sqrt(np.mean(misfit**2)) / example.noise_sd).round(1))
+        1.0
         """
         rule, maxiter = one_of(rule, "rule", RULES), whole_number(maxiter, "maxiter", minimum=2)
         return hybrid_solve(self._golub_kahan(), self.mu.reshape(self.domain.shape), rule, maxiter)
@@ -155,6 +201,18 @@ class LinearProblem(LinearModel):
             For the random probes behind the bounds. With as many probes as data the bounds are rigorous.
         memory
             Limits the rank that `acceptance` may pick; falling short warns.
+
+        Returns
+        -------
+        LowRankPosterior
+            The approximation.
+
+        Examples
+        --------
+        >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+        >>> problem = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0)
+        >>> problem.low_rank(2, rng=0).mean.round(3)  # exact at full rank
+        array([1., 2.])
         """
         if rank is not None and acceptance is not None:
             raise ValueError("Give rank or acceptance, not both.")

@@ -155,6 +155,15 @@ def KrylovLinearGaussian(
     -------
     TensorVariable
         The field, in the shape of its domain.
+
+    Examples
+    --------
+    >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+    >>> with pm.Model():
+    ...     s = pk.KrylovLinearGaussian("s", np.diag([1.0, 2.0]), cov, observed=[2.0, 5.0], noise_sd=1.0)
+    ...     idata = pk.sample(1000, chains=1, random_seed=0, progressbar=False)
+    >>> round(float(idata.posterior["s"].mean()), 1)  # the exact means are 1 and 2
+    1.5
     """
     model, domain = pm.modelcontext(None), require_covariance(cov).domain
     options, method = SolveOptions(tol, solver, maxiter, memory), one_of(method, "method", METHODS)
@@ -211,6 +220,8 @@ def KrylovGaussian(
 
     Parameters
     ----------
+    name
+        The field's name in the model.
     cov, mu, lam
         As for `LinearProblem`. They may depend on random variables.
     dims
@@ -225,6 +236,16 @@ def KrylovGaussian(
     -------
     TensorVariable
         The field, in the shape of its domain.
+
+    Examples
+    --------
+    >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+    >>> with pm.Model():
+    ...     s = pk.KrylovGaussian("s", cov, mu=3.0, lam=2.0)
+    ...     counts = pm.Poisson("counts", pm.math.exp(s), observed=[18, 25])
+    >>> prior = pm.draw(s, 1000, random_seed=0)
+    >>> print(prior.mean().round(1), prior.std().round(1))
+    3.0 0.5
     """
     model, method = pm.modelcontext(None), one_of(method, "method", ("auto", *KERNELS))
     rank = None if rank is None else whole_number(rank, "rank")

@@ -18,11 +18,31 @@ def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, mode
     As in `pymc.find_MAP`, the density is that of the variables on their own scale, and discrete ones stay where
     they start. On a large problem, random probes move the result by up to a fifth of a posterior sd.
 
+    Parameters
+    ----------
+    start
+        Starting values by variable name; by default the model's initial point.
+    random_seed
+        For the random probes.
+    model
+        By default the model of the enclosing ``with`` block.
+
     Returns
     -------
     dict
         Each free variable and Deterministic by name. A field's entry is its posterior mean at the maximum. Pass
         the dict to `linear_problem` as `point`.
+
+    Examples
+    --------
+    With no hyperparameters to search for, only the field's posterior mean is left.
+
+    >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+    >>> with pm.Model():
+    ...     s = pk.KrylovLinearGaussian("s", np.diag([1.0, 2.0]), cov, observed=[2.0, 5.0], noise_sd=1.0)
+    ...     best = pk.find_MAP()
+    >>> best["s"].round(2)
+    array([1., 2.])
     """
     plan = Plan(model := pm.modelcontext(model))
     for field, obstacle in plan.obstacles.items():

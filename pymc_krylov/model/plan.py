@@ -101,6 +101,20 @@ def linear_problem(name: str, *, point: Mapping[str, Any] | None = None, model: 
         Values for the random variables that the problem depends on, by name.
     model
         By default the model of the enclosing ``with`` block.
+
+    Returns
+    -------
+    LinearProblem
+        The field's problem, with numbers in place of the model's variables.
+
+    Examples
+    --------
+    >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+    >>> with pm.Model():
+    ...     s = pk.KrylovLinearGaussian("s", np.diag([1.0, 2.0]), cov, observed=[2.0, 5.0], noise_sd=1.0)
+    ...     problem = pk.linear_problem("s")
+    >>> problem.posterior().mean.round(2)
+    array([1., 2.])
     """
     field = Plan(pm.modelcontext(model)).field(name)
     if not field.readings:

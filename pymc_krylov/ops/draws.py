@@ -173,6 +173,26 @@ def posterior_draw(posterior: Posterior, *, size: Any = ()) -> Any:
 
     Use it to push the posterior through a PyTensor graph with `pymc.draw`. It has no density, so it cannot be
     a free variable of a model.
+
+    Parameters
+    ----------
+    posterior
+        The result of `LinearProblem.posterior`.
+    size
+        The number of independent draws, or their shape; by default one draw.
+
+    Returns
+    -------
+    TensorVariable
+        The random draws.
+
+    Examples
+    --------
+    >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+    >>> post = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0).posterior()
+    >>> total = pk.posterior_draw(post, size=4000).sum(axis=-1)
+    >>> print(pm.draw(total, random_seed=0).mean().round(1))  # the exact means are 1 and 2
+    3.0
     """
     if not isinstance(posterior, Posterior):
         raise TypeError(f"posterior must come from LinearProblem.posterior(), not {type(posterior).__name__}.")

@@ -81,6 +81,12 @@ def matvec(operator: Any, x: Any) -> Any:
     -------
     TensorVariable
         A vector with one value for each row; for a covariance, a tensor of the shape of `x`.
+
+    Examples
+    --------
+    >>> x = pm.math.constant([1.0, 2.0])
+    >>> pk.matvec(np.array([[1.0, 1.0], [0.0, 3.0]]), x).eval()
+    array([3., 6.])
     """
     if not isinstance(operator, BaseCovariance):
         return _forward_product(operator, x)

@@ -141,8 +141,33 @@ def diagnose(idata: Any, *, model: Any = None, random_seed: Seed = 0, loo_probes
 
     For a field ``s`` the group holds ``s_kl``, ``s_kl_error`` and so on; `summary` shows them as a table.
     Its attributes say how the draws were made. Call it in the model's ``with`` block, or pass `model`.
-    It warns if the data contradict the stated noise or prior, or the chains have not mixed. On a large problem,
-    `loo_probes` solves (32 by default) go into leave-one-out.
+    It warns if the data contradict the stated noise or prior, or the chains have not mixed.
+
+    Parameters
+    ----------
+    idata
+        The model's draws.
+    model
+        By default the model of the enclosing ``with`` block.
+    random_seed
+        For the random probes.
+    loo_probes
+        On a large problem, the solves that go into leave-one-out: 32 by default, and at least 8.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        `idata` itself.
+
+    Examples
+    --------
+    >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+    >>> with pm.Model():
+    ...     s = pk.KrylovLinearGaussian("s", np.diag([1.0, 2.0]), cov, observed=[2.0, 5.0], noise_sd=1.0)
+    ...     idata = pk.sample(10, chains=1, random_seed=0, progressbar=False, diagnostics=False)
+    ...     idata = pk.diagnose(idata)
+    >>> round(float(idata.krylov["s_dof"]), 3)  # 1/2 + 4/5
+    1.3
     """
     sizes = (get_group(idata, "sample_stats") or get_group(idata, "posterior") or xr.Dataset()).sizes
     plan = Plan(pm.modelcontext(model), sizes.get("chain", 0) * sizes.get("draw", 0))

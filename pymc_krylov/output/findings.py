@@ -46,6 +46,27 @@ def summary(idata: Any, var_name: str | None = None) -> pd.DataFrame:
 
     The rows include `kl`, `d_optimal`, `dof` and `log_evidence`. An error is one standard error plus any bound
     on the bias. The table's `attrs` say how the draws were made.
+
+    Parameters
+    ----------
+    idata
+        The result of `sample` or `diagnose`.
+    var_name
+        The field's name, which is needed only if the draws have several.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each diagnostic.
+
+    Examples
+    --------
+    >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+    >>> with pm.Model():
+    ...     s = pk.KrylovLinearGaussian("s", np.diag([1.0, 2.0]), cov, observed=[2.0, 5.0], noise_sd=1.0)
+    ...     idata = pk.sample(10, chains=1, random_seed=0, progressbar=False)
+    >>> print(pk.summary(idata).loc["dof", "value"].round(3))  # 1/2 + 4/5
+    1.3
     """
     group, name, rows = diagnosed_field(idata, var_name)
     table = pd.DataFrame(

@@ -65,6 +65,30 @@ def loo(idata: Any, var_name: str | None = None) -> Any:
     datum has a strong hold on the field near it. The effective number of parameters is `dof`. The numerical error
     is in the row `elpd_loo` of `summary`, and is usually far below the statistical one shown here. The Pareto k
     are those of the weights over random hyperparameters, and 0 where no weights were needed.
+
+    Parameters
+    ----------
+    idata
+        The result of `sample` or `diagnose`.
+    var_name
+        The field's name, which is needed only if the draws have several.
+
+    Returns
+    -------
+    ELPDData
+        ArviZ's result, with the expected log predictive density of each datum and their sum.
+
+    Examples
+    --------
+    >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+    >>> with pm.Model():
+    ...     s = pk.KrylovLinearGaussian("s", np.diag([1.0, 2.0]), cov, observed=[2.0, 5.0], noise_sd=1.0)
+    ...     idata = pk.sample(10, chains=1, random_seed=0, progressbar=False)
+    >>> result = pk.loo(idata)
+    >>> round(float(result.se), 2)  # the log densities are −2.266 and −4.224, and this is their gap over √2
+    1.38
+    >>> print(result.pareto_k.values)  # fixed hyperparameters need no weights
+    [0. 0.]
     """
     group, name, rows = diagnosed_field(idata, var_name)
     if "elpd_loo" not in rows:

@@ -13,7 +13,22 @@ from ..linear.problem import LinearProblem
 
 @dataclass(frozen=True, eq=False)
 class Example:
-    """Simulated data: ``observed = forward @ truth.ravel() + noise``, and the prior `cov` that goes with them."""
+    """Simulated data: ``observed = forward @ truth.ravel() + noise``, and the prior `cov` that goes with them.
+
+    Parameters
+    ----------
+    forward, cov, observed, noise_sd
+        As for `LinearProblem`.
+    truth
+        The field that gave the data.
+
+    Examples
+    --------
+    >>> example = pk.problems.heat(16, noise_level=0.1)
+    >>> clean = example.forward @ example.truth.ravel()
+    >>> print((np.linalg.norm(example.observed - clean) / np.linalg.norm(clean)).round(3))
+    0.1
+    """
 
     forward: Any
     cov: BaseCovariance
@@ -22,7 +37,23 @@ class Example:
     truth: Array
 
     def problem(self, **changes: Any) -> LinearProblem:
-        """The `LinearProblem`; keyword arguments such as `lam` add to, or replace, this example's."""
+        """The `LinearProblem`.
+
+        Parameters
+        ----------
+        **changes
+            Arguments of `LinearProblem`, such as `lam`, which add to, or replace, this example's.
+
+        Returns
+        -------
+        LinearProblem
+            The problem for these data.
+
+        Examples
+        --------
+        >>> pk.problems.heat(16).problem(lam=2.0)
+        LinearProblem(16 data on Grid(t: 16))
+        """
         own = {"forward": self.forward, "cov": self.cov, "observed": self.observed, "noise_sd": self.noise_sd}
         return LinearProblem(**(own | changes))
 

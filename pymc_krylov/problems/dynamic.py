@@ -16,6 +16,27 @@ def dynamic(size: int = 64, *, frames: int = 20, noise_level: float = 0.02, rng:
     """Two moving Gaussians in `frames` images, each seen by 18 detectors that turn from frame to frame.
 
     The field has dims (time, x, y) and a `Kronecker` prior.
+
+    Parameters
+    ----------
+    size
+        The pixels along each side of an image.
+    frames
+        The number of images.
+    noise_level
+        The norm of the noise over that of the clean data.
+    rng
+        A seed or generator for the noise.
+
+    Returns
+    -------
+    Example
+        The operator, the prior, the data and the truth.
+
+    Examples
+    --------
+    >>> pk.problems.dynamic(8, frames=3).cov.domain
+    Grid(time: 3, x: 8, y: 8)
     """
     size, frames = whole_number(size, "size", minimum=2), whole_number(frames, "frames")
     blocks = []

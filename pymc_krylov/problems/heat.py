@@ -14,6 +14,26 @@ def heat(size: int = 256, *, noise_level: float = 0.01, rng: Seed = 0) -> Exampl
     """A surface temperature's history, from the temperature inside: `heat` of Hansen's Regularization Tools.
 
     The spectrum falls quickly, so a low rank suffices.
+
+    Parameters
+    ----------
+    size
+        The number of times, and of data.
+    noise_level
+        The norm of the noise over that of the clean data.
+    rng
+        A seed or generator for the noise.
+
+    Returns
+    -------
+    Example
+        The operator, the prior, the data and the truth.
+
+    Examples
+    --------
+    >>> example = pk.problems.heat(40)
+    >>> print(example.forward.shape, example.truth.max())
+    (40, 40) 1.0
     """
     size = whole_number(size, "size", minimum=2)
     times, index = (np.arange(size) + 0.5) / size, np.arange(1, size + 1)

@@ -30,6 +30,27 @@ def straight_rays(
     """A smooth `size` × `size` image, seen along `rays` parallel lines from each of `angles` directions.
 
     The rays do not depend on `size`, so a finer grid sees the same survey. The spectrum falls slowly.
+
+    Parameters
+    ----------
+    size
+        The pixels along each side.
+    angles, rays
+        The number of directions, and of lines in each.
+    noise_level
+        The norm of the noise over that of the clean data.
+    rng
+        A seed or generator for the noise.
+
+    Returns
+    -------
+    Example
+        The operator, the prior, the data and the truth.
+
+    Examples
+    --------
+    >>> pk.problems.straight_rays(8, angles=3, rays=5).forward.shape
+    (15, 64)
     """
     size, angles, rays = (
         whole_number(size, "size", minimum=2),

@@ -49,7 +49,27 @@ def smooth_phantom(size: int) -> Array:
 
 
 def spherical_means(size: int = 64, *, noise_level: float = 0.02, rng: Seed = 0) -> Example:
-    """A smooth `size` × `size` image, seen through circles round `size` detectors, with an exponential prior."""
+    """A smooth `size` × `size` image, seen through circles round `size` detectors, with an exponential prior.
+
+    Parameters
+    ----------
+    size
+        The pixels along each side, and the number of detectors.
+    noise_level
+        The norm of the noise over that of the clean data.
+    rng
+        A seed or generator for the noise.
+
+    Returns
+    -------
+    Example
+        The operator, the prior, the data and the truth.
+
+    Examples
+    --------
+    >>> pk.problems.spherical_means(8).forward.shape  # 8 detectors with 11 circles each
+    (88, 64)
+    """
     size = whole_number(size, "size", minimum=2)
     forward = circle_integrals(size, 2 * np.pi * np.arange(1, size + 1) / size)
     return simulate(forward, Matern(unit_square(size), nu=0.5, ls=0.25), smooth_phantom(size), noise_level, rng)

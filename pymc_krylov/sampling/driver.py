@@ -254,6 +254,8 @@ def sample(
         The draws in each chain, and the number of chains.
     random_seed
         A draw depends only on this seed, its chain and its index.
+    progressbar
+        Whether to show the progress.
     var_names
         The variables to keep; by default all free variables and Deterministics. A field that is left out still has
         its mean and sd in the group `krylov`.
@@ -268,6 +270,8 @@ def sample(
         Whether to call `diagnose`. By default it is called, unless it would take hours where the draws took minutes.
     cores
         The most threads or processes to use here.
+    model
+        By default the model of the enclosing ``with`` block.
     **kwargs
         Further arguments of `pymc.sample`, such as `tune` and `target_accept`.
 
@@ -275,6 +279,17 @@ def sample(
     -------
     InferenceData or DataTree
         Whichever the installed `pymc.sample` returns.
+
+    Examples
+    --------
+    >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+    >>> with pm.Model():
+    ...     s = pk.KrylovLinearGaussian("s", np.diag([1.0, 2.0]), cov, observed=[2.0, 5.0], noise_sd=1.0)
+    ...     idata = pk.sample(1000, chains=1, random_seed=0, progressbar=False)
+    >>> idata.posterior["s"].shape
+    (1, 1000, 2)
+    >>> round(float(idata.posterior["s"].mean()), 1)  # the exact means are 1 and 2
+    1.5
     """
     model, draws, chains = pm.modelcontext(model), whole_number(draws, "draws"), whole_number(chains, "chains")
     if unknown := set(kwargs) - _OWN - set(inspect.signature(pm.sample).parameters):

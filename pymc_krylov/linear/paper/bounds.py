@@ -160,11 +160,48 @@ class Bounds(Result):
         return float(special.erfc(np.sqrt(weight_variance(self.mean, self.omega, self.lam)) / 2))
 
     def expectation(self, second_moments: float) -> float:
-        """On the error of E[f], given the sum of E‖f‖² under the exact and under the approximate posterior."""
+        """On the error of E[f].
+
+        Parameters
+        ----------
+        second_moments
+            The sum of E‖f‖² under the exact and under the approximate posterior.
+
+        Returns
+        -------
+        float
+            The bound.
+
+        Examples
+        --------
+        >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+        >>> problem = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0)
+        >>> bounds = problem.low_rank(1, rng=0).bounds
+        >>> bounds.expectation(4.0) / bounds.hellinger  # 2·√4
+        4.0
+        """
         return 2 * math.sqrt(second_moments) * self.hellinger
 
     def draw(self, noise_norm: float) -> float:
-        """On ‖s − ŝ‖ in prior sds, for two draws from one white noise of this 2-norm and one root of Q."""
+        """On ‖s − ŝ‖ in prior sds, for two draws from one white noise and one root of Q.
+
+        Parameters
+        ----------
+        noise_norm
+            The 2-norm of the white noise.
+
+        Returns
+        -------
+        float
+            The bound.
+
+        Examples
+        --------
+        >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+        >>> problem = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0)
+        >>> print(round(problem.low_rank(2, rng=0).bounds.draw(1.0), 3))  # exact at full rank
+        0.0
+        """
         return self._share * self.gradient / self.lam + math.sqrt(self._share) * noise_norm
 
     def _shown(self) -> dict[str, Any]:

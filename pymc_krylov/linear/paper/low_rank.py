@@ -67,7 +67,25 @@ class LowRankPosterior:
         return lam * self._rotation @ process.V(self.rank).T, self._rotation / lam @ process.QV(self.rank).T
 
     def cov_product(self, x: Any) -> Array:
-        """Γ̂x, for x of shape (n,), (n, b) or that of a field."""
+        """Γ̂x.
+
+        Parameters
+        ----------
+        x
+            An array of shape (n,), (n, b) or that of a field.
+
+        Returns
+        -------
+        numpy.ndarray
+            The product, in the shape of `x`.
+
+        Examples
+        --------
+        >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+        >>> problem = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0)
+        >>> problem.low_rank(2, rng=0).cov_product([1.0, 1.0]).round(3)
+        array([0.5, 0.2])
+        """
         return self.problem.domain.multiply(self.gaussian().apply, x)
 
     @cached_property
@@ -101,7 +119,25 @@ class LowRankPosterior:
         return self.history[-1]
 
     def grow(self, rank: int) -> "LowRankPosterior":
-        """The approximation at another rank. It takes only the steps not yet taken, and leaves this one as it is."""
+        """The approximation at another rank. It takes only the steps not yet taken, and leaves this one as it is.
+
+        Parameters
+        ----------
+        rank
+            The new rank, which may also be lower.
+
+        Returns
+        -------
+        LowRankPosterior
+            A new approximation.
+
+        Examples
+        --------
+        >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+        >>> problem = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0)
+        >>> problem.low_rank(1, rng=0).grow(2).mean.round(3)
+        array([1., 2.])
+        """
         rank = whole_number(rank, "rank", minimum=0)
         return LowRankPosterior(self.problem, self._process, rank, self._probes, self._streams, self.budget)
 
@@ -124,8 +160,27 @@ class LowRankPosterior:
     def sample(self, draws: int, *, rng: Seed = None, method: str = "low_rank") -> Array:
         """Independent draws from this approximation, of shape ``(draws, *field shape)``.
 
-        "low_rank" is Method 1, which costs little more than a prior draw. "lanczos" is the variant of Method 2
-        with the low-rank matrix, which has the same distribution.
+        Parameters
+        ----------
+        draws
+            The number of draws.
+        rng
+            A seed or a `numpy.random.Generator`.
+        method
+            "low_rank" is Method 1, which costs little more than a prior draw. "lanczos" is the variant of Method 2
+            with the low-rank matrix, which has the same distribution.
+
+        Returns
+        -------
+        numpy.ndarray
+            The draws.
+
+        Examples
+        --------
+        >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
+        >>> problem = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0)
+        >>> problem.low_rank(2, rng=0).sample(4000, rng=0).mean(axis=0).round(1)
+        array([1., 2.])
         """
         draws = checked_count(draws, self.problem.domain.size)
         sampler: Sampler
