@@ -97,7 +97,7 @@ def test_a_new_solver_is_one_offer_in_the_planner(monkeypatch):
     check_posterior(problem)
     report = problem.posterior(solver="krylov").report
     assert report.route == "data space, diagonal"
-    assert report.plan.startswith("Jacobi, as the cheapest")
+    assert report.plan.startswith("Jacobi, the cheapest")
     assert "direct: not asked for" in report.plan
 
 

@@ -11,7 +11,7 @@ from typing import Any
 from ..backend import limit_threads
 from .budget import Budget
 from .solvers import direct, low_rank, parameter_space, point_data
-from .solvers.base import Job, Offer, Route, Solver
+from .solvers.base import Offer, Request, Route, Solver
 from .system import System, counting
 
 #: In the order in which they are asked: an offer that is dear to work out comes after those that may decide.
@@ -45,19 +45,21 @@ class Planner:
         if (free := self._made.get((size, False))) and (free.route.near or free.route.factor):
             return free
         if (size, in_data_space) not in self._made:
-            fallback = None if in_data_space else partial(self.route, size, in_data_space=True)
-            self._made[size, in_data_space] = self._plan(Job(self.system, size, self.budget, self.solver, fallback))
+            fallback = partial(self.route, size, in_data_space=True)
+            self._made[size, in_data_space] = self._plan(
+                Request(self.system, size, self.budget, self.solver, in_data_space, fallback)
+            )
         return self._made[size, in_data_space]
 
     def route(self, solves: int, *, in_data_space: bool = False) -> Route:
         return self.choose(solves, in_data_space=in_data_space).route
 
     @limit_threads()
-    def _plan(self, job: Job) -> Choice:
+    def _plan(self, request: Request) -> Choice:
         offers, answers = dict[str, Offer](), []
         with counting() as weighing:
             for name, solver in SOLVERS.items():
-                answer = solver(replace(job, rival=min((each.cost for each in offers.values()), default=math.inf)))
+                answer = solver(replace(request, rival=min((each.cost for each in offers.values()), default=math.inf)))
                 answers.append(f"{name}: {answer if isinstance(answer, str) else f'{answer.cost:.2g} flops'}")
                 if not isinstance(answer, str) and offers.setdefault(name, answer).decisive:
                     break
@@ -67,5 +69,5 @@ class Planner:
                 made = Choice(offers[name].build(), "", building)
         if offers[name].reusable:
             self._made[name] = made
-        why = f"{name}, as the cheapest for {job.solves} solves ({'; '.join(answers)})"
+        why = f"{name}, the cheapest of those asked for {request.solves} solves ({'; '.join(answers)})"
         return Choice(made.route, why, {key: count + made.products[key] for key, count in weighing.items()})

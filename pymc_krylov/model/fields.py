@@ -54,7 +54,7 @@ class Field:
     model: Any
     rv: Any
     readings: list[Any]
-    others: list[Any]
+    dependants: list[Any]
 
     @property
     def name(self) -> str:

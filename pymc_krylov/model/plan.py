@@ -49,7 +49,7 @@ class Plan:
         if not self.fields:
             raise ValueError("The model has no Krylov field; use PyMC's own function.")
         #: For each general field, what keeps it from being drawn exactly.
-        self.obstacles = {field: f"it enters {names(field.others)}" for field in self.fields if field.others}
+        self.obstacles = {field: f"it enters {names(field.dependants)}" for field in self.fields if field.dependants}
         self.obstacles = {
             field: "it has no linear data" for field in self.fields if not field.readings
         } | self.obstacles

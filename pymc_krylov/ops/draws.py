@@ -18,7 +18,10 @@ from .source import Source
 
 
 class KrylovRV(RandomVariable):
-    """A random Op that draws with the help of `source`, which is compared by identity."""
+    """A random Op that draws with the help of `source`, which is compared by identity.
+
+    That is a `Source` for a field, the `Readings` for its data, and a `Posterior` for a posterior draw.
+    """
 
     __props__ = (*RandomVariable.__props__, "source")
     dtype = "float64"

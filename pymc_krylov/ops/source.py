@@ -47,12 +47,12 @@ def _with_numbers(kind: Readings, observed: Array, offset: Array, noise_sd: Arra
     names = [label(name, kind.key) for name in DATA_INPUTS]
     if observed.shape != (kind.size,):
         raise ValueError(f"{names[0]} now has shape {observed.shape}, but its forward has {kind.size} rows.")
+    numbers = real_array(observed, names[0]), real_array(offset, names[1]), positive_array(noise_sd, names[2])
     if pytensor.config.floatX == "float32" and (np.abs(np.spacing(observed.astype("f4"))) > 0.05 * noise_sd).any():
         warn(
             f'With floatX="float32" PyMC rounds {names[0]} by over 5% of its noise. Subtract a reference level '
             'from the data, or use floatX="float64".'
         )
-    numbers = real_array(observed, names[0]), real_array(offset, names[1]), positive_array(noise_sd, names[2])
     return replace(kind, observed=numbers[0], offset=numbers[1], noise_sd=numbers[2])
 
 
@@ -90,7 +90,6 @@ class Source:
         data = {}
         for number, kind in enumerate(self.readings):
             for key, given in zip(DATA_INPUTS, (kind.observed, kind.offset, kind.noise_sd)):
-                data[f"{key}.{number}"] = np.zeros(kind.size) + (
-                    interpret([], given)() if is_symbolic(given) else given
-                )
+                value = interpret([], given)() if is_symbolic(given) else given
+                data[f"{key}.{number}"] = np.full(kind.size, value) if np.size(value) == 1 else value
         return self.problem(self.readings, {**values, **data}).lam

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import pymc_krylov as pk
-from pymc_krylov.plots import sensors
+from pymc_krylov.linear.answers import sensors
 
 from ..helpers import SOLVERS, correlated, make_case
 

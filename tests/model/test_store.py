@@ -259,8 +259,8 @@ def test_a_convergence_error_in_a_chains_process_keeps_its_type_and_report(monke
 @pytest.mark.parametrize(
     ("owner", "step", "way"),
     [
-        (driver, "diagnose", "memory"),
-        (driver, "diagnose", "pymc"),
+        (driver, "add_diagnostics", "memory"),
+        (driver, "add_diagnostics", "pymc"),
         (driver, "warn_unless_mixed", "pymc"),
         (store.StoreSink, "save_diagnostics", "store"),
         (store.StoreSink, "moments", "store"),

@@ -1,4 +1,4 @@
-"""What a solver offers for a job, and the route that it sets up if the planner takes the offer."""
+"""What a solver offers for a request, and the route that it sets up if the planner takes the offer."""
 
 import math
 from abc import ABC, abstractmethod
@@ -186,26 +186,29 @@ class DataSpace(Route):
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class Request:
     """About `solves` right-hand sides. `solver` is the user's choice, and `rival` the cost of the best offer so far.
 
     Attributes
     ----------
-    fallback, rival
-        Makes a route in data space to fall back on; None if the job itself needs one.
+    in_data_space
+        Whether the route must know a `factor` or a preconditioner in data space, as diagnostics need.
+    fallback
+        Makes such a route, for a solver that may stall.
     """
 
     system: System
     solves: int
     budget: Budget
     solver: str
-    fallback: Callable[[], Route] | None
+    in_data_space: bool
+    fallback: Callable[[], Route]
     rival: float = math.inf
 
 
 @dataclass(frozen=True, eq=False)
 class Offer:
-    """The cost of a job in dense flops, set-up included, and how to set up.
+    """The cost of a request in dense flops, set-up included, and how to set up.
 
     Attributes
     ----------
@@ -222,4 +225,4 @@ class Offer:
 
 
 #: It answers with an offer, or with the reason why it makes none.
-Solver = Callable[[Job], Offer | str]
+Solver = Callable[[Request], Offer | str]

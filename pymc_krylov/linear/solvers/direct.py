@@ -24,7 +24,7 @@ from ...covariances.roots import dense_root
 from ...krylov.cg import BlockMap
 from ...operators.base import Operator
 from ..system import System
-from .base import DataSpace, Job, Offer, Solution
+from .base import DataSpace, Offer, Request, Solution
 
 _PANEL = 64
 #: Triangular matrices are multiplied in tiles of this order, to skip their zeros.
@@ -264,14 +264,14 @@ def direct_memory(system: System) -> float:
     return (10.0 if size == system.size else 32.0) * size**2
 
 
-def offer(job: Job) -> Offer | str:
-    system, budget, build = job.system, job.budget, partial(Direct, job.system)
-    if job.solver == "direct" or system.size == 0:
+def offer(request: Request) -> Offer | str:
+    system, budget, build = request.system, request.budget, partial(Direct, request.system)
+    if request.solver == "direct" or system.size == 0:
         advice = 'Use solver="auto" or "krylov", which factorise nothing large.'
         require_memory(direct_memory(system), 'solver="direct"', advice, budget=budget.total if budget.given else None)
-        return Offer(direct_cost(system, job.solves), build, decisive=True, reusable=True)
-    if job.solver == "krylov" or direct_memory(system) > budget.total:
-        return "not asked for" if job.solver == "krylov" else "too large for the memory"
-    cost = direct_cost(system, job.solves)
-    trivial = cost <= _TRIVIAL_COST + 12 * job.solves * system.cost
+        return Offer(direct_cost(system, request.solves), build, decisive=True, reusable=True)
+    if request.solver == "krylov" or direct_memory(system) > budget.total:
+        return "not asked for" if request.solver == "krylov" else "too large for the memory"
+    cost = direct_cost(system, request.solves)
+    trivial = cost <= _TRIVIAL_COST + 12 * request.solves * system.cost
     return Offer(cost, build, trivial or (cost <= _BEARABLE_COST and system.norm > _STIFF_LIMIT), reusable=True)

@@ -7,7 +7,7 @@ import numpy as np
 from ...krylov.nystrom import LowRankPreconditioner, Nystrom
 from ..budget import Budget
 from ..system import System
-from .base import SINGLE_LIMIT, DataSpace, Job, Offer
+from .base import SINGLE_LIMIT, DataSpace, Offer, Request
 
 
 def _steps(remainder: float, largest: float, size: int) -> float:
@@ -61,6 +61,6 @@ class LowRankPlan:
         return DataSpace(LowRankPreconditioner(values, vectors), single=values.max(initial=0.0) < SINGLE_LIMIT)
 
 
-def offer(job: Job) -> Offer:
-    plan = LowRankPlan(job.system, job.solves, job.budget)
+def offer(request: Request) -> Offer:
+    plan = LowRankPlan(request.system, request.solves, request.budget)
     return Offer(plan.best()[0], plan.route)

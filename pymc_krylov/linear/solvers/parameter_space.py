@@ -20,7 +20,7 @@ from ...backend import (
 )
 from ...krylov.cg import conjugate_gradients
 from ..system import System
-from .base import Job, Offer, Route, Solution
+from .base import Offer, Request, Route, Solution
 
 
 class ParameterSpace(Route):
@@ -95,18 +95,18 @@ class ParameterSpace(Route):
             return self.fallback().solve(system, rhs, tol, maxiter, aim=aim)
 
 
-def offer(job: Job) -> Offer | str:
+def offer(request: Request) -> Offer | str:
     """Only a trial on a typical right-hand side can tell whether the data are even enough."""
-    system, solves, cells = job.system, job.solves, job.system.cov.domain.size
-    if job.fallback is None or not (system.cov.has_entries and system.cov.domain.even):
+    system, solves, cells = request.system, request.solves, request.system.cov.domain.size
+    if request.in_data_space or not (system.cov.has_entries and system.cov.domain.even):
         return "needs an even grid and the entries of cov, and gives no diagnostics"
-    cheap = job.rival < 1e6 * min(cells, 1e5) + 25 * (solves + 1) * system.cost
-    if cheap or 20 * system.size < cells or job.budget.total < 1000 * cells:  # the last is for its Vecchia factor
+    cheap = request.rival < 1e6 * min(cells, 1e5) + 25 * (solves + 1) * system.cost
+    if cheap or 20 * system.size < cells or request.budget.total < 1000 * cells:  # the last is for its Vecchia factor
         return "not worth a trial"
-    route = ParameterSpace(system, int(np.clip(4 * solves, 32, 256)), job.budget.width(16), job.fallback)
-    route.data_space_cost, rng = job.rival / solves, np.random.default_rng(0)
+    route = ParameterSpace(system, int(np.clip(4 * solves, 32, 256)), request.budget.width(16), request.fallback)
+    route.data_space_cost, rng = request.rival / solves, np.random.default_rng(0)
     # A margin, since this route's operations run more slowly than its rivals' matrix products.
-    if (affordable := int((job.rival / 1.4 / (solves + 1) - 4 * route.cycle_cost) / route.step_cost)) > 10:
+    if (affordable := int((request.rival / 1.4 / (solves + 1) - 4 * route.cycle_cost) / route.step_cost)) > 10:
         rhs = system.push(system.cov.whitener[1].apply(rng.standard_normal((cells, 1))))
         with suppress(ConvergenceError):
             trial = Route.solve(route, system, rhs + rng.standard_normal(rhs.shape), 0.01, min(affordable, 3000))

@@ -9,7 +9,7 @@ from ...backend import Array, compiled, slices
 from ...krylov.vecchia import Neighbours, VecchiaFactor, find_neighbours
 from ...operators.sparse import padded_rows
 from ..system import System
-from .base import SINGLE_LIMIT, DataSpace, Job, Offer, Route
+from .base import SINGLE_LIMIT, DataSpace, Offer, Request, Route
 
 _MOST_CELLS = 16
 
@@ -94,10 +94,10 @@ def _route(system: System) -> Route:
     return DataSpace(PointPreconditioner(system, data_neighbours(system)), single=bool(largest < SINGLE_LIMIT))
 
 
-def offer(job: Job) -> Offer | str:
-    system = job.system
-    if not reads_points(system) or 600 * system.size >= job.budget.total:
+def offer(request: Request) -> Offer | str:
+    system = request.system
+    if not reads_points(system) or 600 * system.size >= request.budget.total:
         return "the data are not readings at points, or too many for the memory"
     setup = system.size * (2e5 + 100.0 * math.prod(_sizes(system)) ** 2)
-    cost = setup + 15 * job.solves * (system.cost + 400 * system.size)
+    cost = setup + 15 * request.solves * (system.cost + 400 * system.size)
     return Offer(cost, partial(_route, system), decisive=True, reusable=True)
