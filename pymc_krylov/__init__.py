@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 from . import problems
 from .backend import ConvergenceError, KrylovWarning
 from .covariances.domains import Grid
+from .covariances.fields import Fields
 from .covariances.kronecker import Kronecker
 from .covariances.points import Points
+from .covariances.scaled import Scaled
 from .covariances.stationary import Matern
 from .linear.problem import LinearProblem
 from .linear.results import Estimate
@@ -33,7 +35,7 @@ _LAZY |= {"matvec": ".ops.products", "posterior_draw": ".ops.draws"}
 _LAZY |= {"diagnose": ".output.diagnostics", "loo": ".output.loo", "summary": ".output.findings"}
 
 __all__ = ["ConvergenceError", "Covariance", "Estimate", "Grid", "Kronecker", "KrylovWarning", "LinearProblem"]
-__all__ += ["Matern", "Points", "problems", *_LAZY]
+__all__ += ["Fields", "Matern", "Points", "Scaled", "problems", *_LAZY]
 
 
 def __getattr__(name: str) -> Any:

@@ -4,8 +4,9 @@ from typing import Any
 
 from .covariances.base import BaseCovariance
 from .covariances.domains import Domain
-from .covariances.given import Given
+from .covariances.given import Given, RandomMatrix
 from .covariances.matrices import check_layout, square_matrix
+from .inputs import is_symbolic
 
 
 def Covariance(domain: Domain, source: Any) -> BaseCovariance:
@@ -35,6 +36,8 @@ def Covariance(domain: Domain, source: Any) -> BaseCovariance:
         from .ops.gp_kernel import gp_covariance
 
         return gp_covariance(domain, source)
+    if is_symbolic(source):
+        return RandomMatrix(domain, source)
     if isinstance(domain, Domain):
         check_layout(getattr(source, "dims", None), domain.shape, "cov", "the field")
         source = square_matrix(source, domain.labels, "cov", "the domain")

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from .backend import Array, require_memory, slices, unit_columns
-from .covariances.base import BaseCovariance
-from .linear.model import require_covariance
+from .covariances.base import BaseCovariance, require_covariance
 from .linear.problem import LinearProblem
 from .operators.adapters import as_operator
 

@@ -84,6 +84,9 @@ class Jacobi:
 
     precondition = solve
 
+    def adapted(self, system):
+        return Jacobi(system)
+
     def root(self, block):
         return block * np.sqrt(self.diagonal)
 

@@ -1,6 +1,7 @@
-"""One axis of a grid: numbers or dates, evenly spaced or not."""
+"""One axis of a grid: numbers or dates, evenly spaced or not; or labels."""
 
 import datetime
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -20,19 +21,32 @@ def _seconds(values: Array, origin: Any) -> Array:
 
 
 class Axis:
-    """`values` as given; `offsets` from the first of them, in seconds for dates; `step`, if it is even."""
+    """`values` as given; `offsets` from the first of them, in seconds for dates; `step`, if it is even.
 
-    def __init__(self, name: str, values: Any) -> None:
+    An axis of text `is_labels`, and only counts its entries. One that `wraps` is a longitude.
+    """
+
+    def __init__(self, name: str, values: Any, *, wraps: bool = False) -> None:
         if not isinstance(name, str):
             raise TypeError(f"An axis name must be text, not {name!r}.")
         column = Column.read(values, f"Axis {name!r}")
         self.name, self.values, self.zoned, self.unit = name, column.values, column.zoned, column.unit
         if self.values.ndim != 1 or not self.values.size:
             raise ValueError(f"Axis {name!r} must be a vector of coordinates, but has shape {self.values.shape}.")
-        self.is_time = self.values.dtype.kind in "mM"
+        self.is_time, self.wraps, self.is_labels = self.values.dtype.kind in "mM", wraps, self.values.dtype == object
+        if self.is_labels and np.asarray(values).dtype == object:
+            with suppress(TypeError):  # numbers that a table holds as text
+                self.values, self.is_labels = real_array(self.values, f"Axis {name!r}"), False
+        if self.is_labels:
+            if column.gaps.any() or not pd.Index(self.values).is_unique:
+                raise ValueError(f"Axis {name!r} has a missing or duplicate label; pass each once.")
+            self.values = self.values.astype(str)
         if self.values.dtype.kind == "M" and np.datetime_data(self.values.dtype)[0] in "YM":
             self.values = self.values.astype("datetime64[D]")  # months have no fixed length
-        self.offsets = self._offsets(self.values, f"Axis {name!r}")
+        self.offsets = (
+            np.arange(len(self.values), dtype=float) if self.is_labels else self._offsets(self.values, f"Axis {name!r}")
+        )
+        self.offsets = np.unwrap(self.offsets, period=360) if wraps and len(self.offsets) > 2 else self.offsets
         self.values = self.values.astype(self.values.dtype.newbyteorder("="))
         self.values.flags.writeable = False
         steps = np.diff(self.offsets)
@@ -62,7 +76,7 @@ class Axis:
     def _offsets(self, values: Array, name: str) -> Array:
         if (self.is_time or values.dtype.kind in "mM") and values.dtype.kind != self.values.dtype.kind:
             kind = {"M": "dates", "m": "durations"}.get(self.values.dtype.kind, "numbers")
-            raise TypeError(f"{name} must hold {kind}, like its axis.")
+            raise TypeError(f"{name} must hold {kind}, like its axis. Dates given as text need pandas.to_datetime.")
         if self.is_time:
             return real_array(_seconds(values, self.values[0]), name)
         return real_array(values, name) - float(self.values[0])
@@ -81,17 +95,21 @@ class Axis:
     def length(self, value: Any) -> Any:
         """A length scale along this axis, in the unit of `offsets`."""
         name = f"ls along {self.name!r}"
+        if self.is_labels:
+            raise ValueError(
+                f"The axis {self.name!r} holds labels, which have no distances. Give it Covariance(grid, matrix), as a "
+                "factor of a Kronecker. Dates given as text need pandas.to_datetime."
+            )
+        if is_symbolic(value):
+            return value * 86400.0 if self.is_time else value
         if isinstance(value, datetime.timedelta):
             value = np.timedelta64(value)
         if isinstance(value, np.timedelta64) != self.is_time:
             raise TypeError(
-                f"{name} must be a numpy.timedelta64, since the axis holds dates. For a random length, give "
-                "the axis as numbers, such as days."
+                f"{name} must be a numpy.timedelta64, or a random variable in days, since the axis holds dates."
                 if self.is_time
                 else f"{name} must be a number, since the axis holds numbers."
             )
-        if is_symbolic(value):
-            return value
         return positive_number(value / np.timedelta64(1, "s") if self.is_time else value, name)
 
     def locate(self, column: Column) -> Array:
@@ -99,6 +117,11 @@ class Axis:
         name, sign = f"sites along {self.name!r}", -1.0 if self.offsets[-1] < 0 else 1.0
         if not column.values.size:
             return np.zeros(0)
+        if self.is_labels:
+            if ((found := self.index.get_indexer(column.values)) < 0).any():
+                strangers = list(dict.fromkeys(column.values[found < 0]))[:5]
+                raise ValueError(f"{name} hold {strangers}, but the axis has the labels {self.values[:10].tolist()}.")
+            return found.astype(float)
         require_one_unit({f"axis {self.name!r}": self.unit, name: column.unit})
         offsets, nodes = self._offsets(column.values, name), sign * self.offsets
         if column.zoned != self.zoned:
@@ -106,11 +129,13 @@ class Axis:
             warn(
                 f"The times of {zoned} have a zone, and those of {naive} none, so these are read as UTC. Use tz_localize."
             )
-        sites = sign * offsets
+        sites = (sign * offsets + self._overhang) % 360 - self._overhang if self.wraps else sign * offsets
+        if self.wraps and len(nodes) > 1 and 0 < 360 - nodes[-1] <= 1.001 * np.diff(nodes).max():
+            nodes = np.append(nodes, 360.0)  # the grid goes right round, so its last node has the first for a neighbour
         places = np.interp(sites, nodes, np.arange(len(nodes)))
         nearest = np.rint(places).astype(int)
         on_node = (np.abs(sites - nodes[nearest]) <= self._snap) | (
-            offsets == self._offsets(self.values, name)[nearest]
+            offsets == self._offsets(self.values, name).take(nearest, mode="wrap")
         )
         outside = (sites < -self._overhang) | (sites > nodes[-1] + self._overhang)
         return np.where(on_node, nearest, np.where(outside, np.nan, places))
@@ -120,5 +145,5 @@ class Axis:
         below, rows = np.floor(places).astype(int), np.arange(len(places))
         weights = np.concatenate([1 - (places - below), places - below])
         used = weights > 0
-        index = (np.tile(rows, 2)[used], np.concatenate([below, below + 1])[used])
+        index = (np.tile(rows, 2)[used], np.concatenate([below, below + 1])[used] % len(self.offsets))
         return sparse.csr_array((weights[used], index), shape=(len(places), len(self.offsets)))

@@ -1,6 +1,5 @@
 """The covariance interface, and weighted sums of covariances."""
 
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from ..backend import Array, Generators, Seed, require_memory, slices, unit_columns, warn
 from ..inputs import is_symbolic, positive_number
 from ..krylov.vecchia import VecchiaFactor, find_neighbours
-from ..operators.base import Dense, Diagonal, Operator, Symmetric
+from ..operators.base import Dense, Diagonal, Operator, Summed, Symmetric
 from .domains import Domain
 from .draws import Draws, checked_count, fill_draws
 from .parameters import Parametrised
@@ -61,6 +60,11 @@ class BaseCovariance(Parametrised, Symmetric):
         """The (weight, covariance) pairs whose sum this is."""
         return [(1.0, self)]
 
+    @property
+    def parts(self) -> dict[Any, tuple[slice, "BaseCovariance"]]:
+        """The independent stretches of its cells, by name."""
+        return {None: (slice(0, self.domain.size), self)}
+
     def make_product(self) -> Operator:
         """The operator that multiplies by Q."""
         require_memory(8.0 * self.domain.size**2, f"The matrix of {type(self).__name__}", "Give it a make_product.")
@@ -85,7 +89,7 @@ class BaseCovariance(Parametrised, Symmetric):
             return LanczosRoot(self.apply, *self.whitener)
         # Repeated sites make Q singular, and Lanczos slow, unless the variance is raised by its own rounding.
         floor = ROUNDING * self.diagonal()
-        return LanczosRoot(_WeightedProducts([(1.0, self), (1.0, Diagonal(floor))]).apply, *self.whitener)
+        return LanczosRoot(Summed([(1.0, self), (1.0, Diagonal(floor))]).apply, *self.whitener)
 
     def require_numbers(self) -> None:
         if self.parameters:
@@ -248,20 +252,6 @@ class BaseCovariance(Parametrised, Symmetric):
         return Sum(self.terms + other.terms)
 
 
-class _WeightedProducts(Symmetric):
-    def __init__(self, terms: Sequence[tuple[float, Operator]]) -> None:
-        self.terms = terms
-        self.shape, self.cost = terms[0][1].shape, sum(term.cost for _, term in terms)
-        self.prefers_wide_blocks = any(term.prefers_wide_blocks for _, term in terms)
-
-    def apply(self, block: Array) -> Array:
-        total = self.terms[0][1].apply(block)
-        total *= self.terms[0][0]
-        for weight, term in self.terms[1:]:
-            total += weight * term.apply(block)
-        return total
-
-
 class Sum(BaseCovariance):
     """Σ weight · covariance."""
 
@@ -285,10 +275,23 @@ class Sum(BaseCovariance):
     def make_product(self) -> Operator:
         products = [(weight, term.product) for weight, term in self.terms]
         tables = [weight * product.table for weight, product in products if product.table is not None]
-        return Toeplitz(np.sum(tables, axis=0)) if len(tables) == len(products) else _WeightedProducts(products)
+        return Toeplitz(np.sum(tables, axis=0)) if len(tables) == len(products) else Summed(products)
 
     def make_root(self) -> Root:
         return SumRoot([weight for weight, _ in self.terms], [term.root for _, term in self.terms])
+
+    @cached_property
+    def parts(self) -> dict[Any, tuple[slice, BaseCovariance]]:  # type: ignore[override]
+        weight, term = self.terms[0]
+        if len(self.terms) > 1 or len(term.parts) == 1:
+            return super().parts
+        return {name: (cells, weight * part) for name, (cells, part) in term.parts.items()}
+
+    def diagonal(self) -> Array:
+        return sum((weight * term.diagonal() for weight, term in self.terms), np.zeros(()))
+
+    def dense(self) -> Array:
+        return sum((weight * term.dense() for weight, term in self.terms), np.zeros(()))
 
     def _scaled(self, operator: Operator, power: float) -> Operator:
         return operator.scaled(np.full(self.domain.size, self.terms[0][0] ** power))
@@ -317,3 +320,12 @@ class Sum(BaseCovariance):
 
     def __repr__(self) -> str:
         return " + ".join(f"{weight if is_symbolic(weight) else f'{weight:g}'} * {term}" for weight, term in self.terms)
+
+
+def require_covariance(cov: Any, name: str = "cov") -> BaseCovariance:
+    if not isinstance(cov, BaseCovariance):
+        raise TypeError(
+            f"{name} must be a covariance such as Matern(grid, nu, ls), not {type(cov).__name__}. "
+            "Wrap a matrix, an operator or a pm.gp.cov kernel in Covariance(domain, source)."
+        )
+    return cov

@@ -43,12 +43,35 @@ def _taper(lags: Array, start: int, stop: int, sharpness: float) -> Array:
     return 1 - special.betainc(sharpness, sharpness, position)
 
 
+def _embed_rotated(kernel: Kernel, grid: Domain, periods: tuple[int, ...]) -> CirculantRoot | None:
+    """As `embed`, with the lags of both signs."""
+    reach = [period - size if size > 1 else 0 for period, size in zip(periods, grid.shape)]
+    if any(last < size - 1 for last, size in zip(reach, grid.shape)):
+        return None
+    lags = [np.arange(-last, last + 1) for last in reach]
+    table = kernel(np.ix_(*[lag * axis.offsets[min(1, len(axis.values) - 1)] for lag, axis in zip(lags, grid.axes)]))
+    for sharpness in (2, 4):
+        row = table
+        for axis, (lag, size, period) in enumerate(zip(lags, grid.shape, periods)):
+            line = np.moveaxis(row, axis, -1) * _taper(np.abs(lag), size - 1, lag[-1] + 1, sharpness)
+            row = np.zeros((*line.shape[:-1], period))
+            row[..., : lag[-1] + 1] = line[..., lag[-1] :]
+            row[..., period - lag[-1] :] += line[..., : lag[-1]]
+            row = np.moveaxis(row, -1, axis)
+        spectrum = fft.fftn(row).real
+        if -np.minimum(spectrum, 0).mean() <= ROUNDING * table.max():
+            return CirculantRoot(grid.shape, spectrum)
+    return None
+
+
 def embed(kernel: Kernel, grid: Domain, periods: tuple[int, ...]) -> CirculantRoot | None:
     """The root on a torus of even `periods`, if one of its embeddings is non-negative.
 
     Lags that the grid does not contain are free. Tapering the kernel smoothly over them, and wrapping it
     round, needs far less padding than the kink of the plain embedding does.
     """
+    if not kernel.aligned:
+        return _embed_rotated(kernel, grid, periods)
     reach = [max(period - size + 1, size - 1) for period, size in zip(periods, grid.shape)]
     lags = [np.arange(last + 1) if size > 1 else np.arange(1) for last, size in zip(reach, grid.shape)]
     table = kernel(np.ix_(*[lag * (axis.step or 0.0) for lag, axis in zip(lags, grid.axes)]))

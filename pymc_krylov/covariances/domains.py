@@ -14,6 +14,7 @@ from scipy import sparse
 from ..backend import Array, require_memory
 from ..inputs import Labels, Level, bare, in_order, match, real_array
 from .axes import Axis
+from .sphere import Sphere
 from .tables import Column, read_sites
 
 
@@ -32,6 +33,10 @@ class Domain(ABC):
         The names of a site's coordinates, and the unit of each or None.
     labels
         What a labelled field is matched to.
+    sphere
+        The sphere that it lies on, or None.
+    members
+        The domains of the fields, if it joins several.
     named
         Whether the user chose the names of the `directions`.
     axes, even
@@ -47,6 +52,8 @@ class Domain(ABC):
     units: tuple[Any, ...]
     labels: Labels
     named = True
+    sphere: Sphere | None = None
+    members: Mapping[str, "Domain"] = {}
     axes: tuple[Axis, ...] = ()
     even = False
     scattered: dict[str, Array] | None = None
@@ -162,6 +169,7 @@ class Domain(ABC):
         return self is other or (
             (self.dims, self.shape) == (other.dims, other.shape)
             and (not self.axes or in_order(self.labels, other.labels))
+            and self.sphere == other.sphere
             and np.array_equal(self.mask, other.mask)  # type: ignore[arg-type]
             and np.allclose(self.positions(), other.positions(), rtol=1e-6, atol=0)
         )
@@ -190,19 +198,27 @@ class Grid(Domain):
     Grid(depth: 4, x: 5)
     """
 
-    def __init__(self, axes: Mapping[str, Any], *, mask: Any = None) -> None:
+    def __init__(self, axes: Mapping[str, Any], *, mask: Any = None, sphere: float | None = None) -> None:
         if not isinstance(axes, Mapping):
             raise TypeError('axes must map names to coordinates, as in Grid({"y": y, "x": x}).')
         if not 1 <= len(axes) <= 4:
             raise ValueError(f"A grid has 1 to 4 axes, not {len(axes)}.")
-        self.axes = tuple(each if isinstance(each, Axis) else Axis(name, each) for name, each in axes.items())
+        self.sphere = None if sphere is None else Sphere.named(sphere, axes, "axes")
+        if self.sphere and len(axes) > 2:
+            raise ValueError(f"A grid on a sphere has only its two axes, not {list(axes)}. Add others by Kronecker.")
+        wraps = self.sphere and self.sphere.longitude
+        self.axes = tuple(
+            each if isinstance(each, Axis) else Axis(name, each, wraps=name == wraps) for name, each in axes.items()
+        )
         self.shape = tuple(len(axis.values) for axis in self.axes)
         self.coords = {axis.name: axis.values for axis in self.axes}
-        self.even = all(axis.step is not None for axis in self.axes)
+        self.even = not self.sphere and all(axis.step is not None for axis in self.axes)
         self.directions, self.units = self.dims, tuple(axis.unit for axis in self.axes)
         self.labels = Labels(self.shape, tuple(Level(axis.name, axis.index, i) for i, axis in enumerate(self.axes)))
         # One product holds about three copies of the grid, doubled along each axis.
         require_memory(24.0 * self.size * 2 ** len(axes), f"A grid of shape {self.shape}", "Use a coarser one.")
+        if self.sphere:
+            self.positions()  # refuses latitudes that are none
         if mask is not None:
             flat = self.flat_field(mask, "mask")
             if not np.isin(flat, (0, 1)).all() or not flat.any():
@@ -211,6 +227,9 @@ class Grid(Domain):
             self.mask.flags.writeable = False
 
     def positions(self) -> Array:
+        if self.sphere:
+            nodes = np.ix_(*[float(axis.values[0]) + axis.offsets for axis in self.axes])
+            return self.sphere.positions(dict(zip(self.dims, nodes))).reshape(-1, 3)
         return joint_positions([axis.offsets[:, None] for axis in self.axes])
 
     def _weights(self, columns: list[Column]) -> sparse.csr_array:
@@ -254,7 +273,7 @@ class ProductDomain(Domain):
 def join_domains(parts: Sequence[Domain]) -> Domain:
     """The product of domains, as a `Grid` where it is one."""
     product = ProductDomain(parts)
-    if len(product.shape) <= 4 and all(part.axes for part in parts):
+    if len(product.shape) <= 4 and all(part.axes and not part.sphere for part in parts):
         return Grid({axis.name: axis for part in parts for axis in part.axes}, mask=product.mask)
     return product
 

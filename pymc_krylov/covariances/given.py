@@ -72,6 +72,9 @@ class Given(BaseCovariance):
             return plain
         return LanczosRoot(self.apply, Diagonal(1 / self._scales), Diagonal(self._scales))
 
+    def dense(self) -> Array:
+        return super().dense() if not self.has_entries or sparse.issparse(self._matrix) else self._matrix.copy()
+
     def blocks(self, index: Array) -> Array:
         if sparse.issparse(self._matrix) and len(index) == 1:
             return self._matrix[index[0]][:, index[0]].toarray()[None]
@@ -80,3 +83,22 @@ class Given(BaseCovariance):
 
     def __repr__(self) -> str:
         return f"Covariance({self.domain}, {type(self.operator).__name__.lower()})"
+
+
+class RandomMatrix(BaseCovariance):
+    """A small matrix that is a PyTensor variable, such as one with an LKJ prior."""
+
+    def __init__(self, domain: Domain, matrix: Any) -> None:
+        super().__init__(domain)
+        if matrix.ndim != 2 or any(size not in (None, domain.size) for size in matrix.type.shape):
+            raise ValueError(f"cov has shape {matrix.type.shape}, but {domain} needs {self.shape}.")
+        self.matrix = matrix
+
+    def settings(self) -> dict[str, Any]:
+        return {"matrix": self.matrix}
+
+    def rebuilt(self, settings: dict[str, Any]) -> Given:
+        return Given(self.domain, settings["matrix"])
+
+    def __repr__(self) -> str:
+        return f"Covariance({self.domain}, {self.matrix})"

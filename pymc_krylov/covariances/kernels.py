@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from ..backend import Array, compiled
-from ..inputs import is_symbolic, positive_number
+from ..inputs import is_symbolic, positive_number, real_array
 from .parameters import Parametrised
 
 
@@ -53,12 +53,16 @@ def _distances(first: Array, second: Array, out: Array) -> None:
 
 
 class Kernel(Parametrised, ABC):
-    """A function of the lags along each direction, even in each of them.
+    """A function of the lags along each direction.
 
     Attributes
     ----------
     closed_form
         Whether its values are cheap enough to compute afresh for every product.
+    aligned
+        Whether it is even in each lag, as it is unless it is rotated.
+    zonal
+        Whether it is the same at all longitudes of a sphere.
     definite
         Whether it is known to be a covariance on any cells. Others are tested on the cells that they get.
     nu
@@ -66,7 +70,8 @@ class Kernel(Parametrised, ABC):
     """
 
     closed_form = False
-    definite = True
+    definite = aligned = True
+    zonal = False
     nu: float = np.nan
 
     @abstractmethod
@@ -78,6 +83,10 @@ class Kernel(Parametrised, ABC):
     def lengths(self) -> Array:
         """A correlation length for each direction; it only guides the choice of neighbours."""
 
+    def stretched(self, positions: Array) -> Array:
+        """Positions in which the correlation falls about equally fast in all directions."""
+        return positions / self.lengths
+
     def between(self, first: Array, second: Array, dtype: Any = np.float64) -> Array:
         """The covariances between positions (..., p, dim) and (..., q, dim)."""
         lags = [first[..., :, None, axis] - second[..., None, :, axis] for axis in range(first.shape[-1])]
@@ -88,26 +97,56 @@ class Kernel(Parametrised, ABC):
         return None
 
 
+def checked_rotation(rotation: Any, dim: int) -> Any:
+    """An orthogonal matrix, from one or from an angle in the plane. A symbolic one is checked once it has numbers."""
+    value = rotation if is_symbolic(rotation) else real_array(rotation, "rotation")
+    shape = value.type.shape if is_symbolic(value) else value.shape
+    if (len(shape) != 2 or any(size not in (None, dim) for size in shape)) and (shape or dim != 2):
+        angle = " or one angle in radians" * (dim == 2)
+        raise ValueError(f"rotation has shape {shape}, but {dim} directions need a {dim} × {dim} matrix{angle}.")
+    if is_symbolic(value):
+        return value
+    if not shape:
+        return np.array([[np.cos(value), -np.sin(value)], [np.sin(value), np.cos(value)]])
+    if (gap := np.abs(value.T @ value - np.eye(dim)).max()) > 1e-5:
+        raise ValueError(
+            f"rotation must be orthogonal, but RᵀR differs from I by {gap:.2g}. Put any stretching into ls."
+        )
+    return value
+
+
 class MaternKernel(Kernel):
-    def __init__(self, nu: float, ls: Sequence[Any]) -> None:
+    """Of the distance ‖(Rᵀh)/ls‖, for the lag h and the `rotation` R."""
+
+    def __init__(self, nu: float, ls: Sequence[Any], rotation: Any = None) -> None:
         self.nu, self.ls, self.closed_form = nu, ls, nu in (0.5, 1.5, 2.5, np.inf)
+        self.rotation, self.aligned = (
+            None if rotation is None else checked_rotation(rotation, len(ls)),
+            rotation is None,
+        )
+        self.zonal = all(length is ls[0] or (not is_symbolic(length) and length == ls[0]) for length in ls)
 
     def __call__(self, lags: Sequence[Array]) -> Array:
+        if not self.aligned:
+            lags = [sum(weight * lag for weight, lag in zip(column, lags)) for column in self.rotation.T]  # type: ignore[misc]
         squared = sum(np.square(lag / length) for lag, length in zip(lags, self.ls))
         return matern_correlation(np.sqrt(squared), self.nu)
+
+    def stretched(self, positions: Array) -> Array:
+        return (positions if self.aligned else positions @ self.rotation) / np.array(self.ls)
 
     def between(self, first: Array, second: Array, dtype: Any = np.float64) -> Array:
         if first.ndim > 2:
             return super().between(first, second, dtype)
         distances = np.empty((len(first), len(second)), dtype)
         _distances(
-            np.ascontiguousarray(first / self.lengths), np.ascontiguousarray((second / self.lengths).T), distances
+            np.ascontiguousarray(self.stretched(first)), np.ascontiguousarray(self.stretched(second).T), distances
         )
         return matern_correlation(distances, self.nu).astype(dtype, copy=False)
 
     @property
     def lengths(self) -> Array:
-        return np.array(self.ls)
+        return np.array(self.ls) if self.aligned else np.linalg.norm(self.rotation * self.ls, axis=1)
 
     @cached_property
     def _names(self) -> list[str]:
@@ -115,14 +154,16 @@ class MaternKernel(Kernel):
         return [f"ls{list(map(id, self.ls)).index(id(length))}" for length in self.ls]
 
     def settings(self) -> dict[str, Any]:
-        return dict(zip(self._names, self.ls))
+        return dict(zip(self._names, self.ls)) | {"rotation": self.rotation}
 
     def rebuilt(self, settings: dict[str, Any]) -> "MaternKernel":
-        return MaternKernel(self.nu, [positive_number(settings[name], "ls") for name in self._names])
+        return MaternKernel(
+            self.nu, [positive_number(settings[name], "ls") for name in self._names], settings["rotation"]
+        )
 
     def factors(self) -> list[Kernel] | None:
-        return [MaternKernel(self.nu, [length]) for length in self.ls] if np.isinf(self.nu) else None
+        return [MaternKernel(self.nu, [length]) for length in self.ls] if np.isinf(self.nu) and self.aligned else None
 
     def __repr__(self) -> str:
         lengths = ", ".join(str(length) if is_symbolic(length) else f"{length:g}" for length in self.ls)
-        return f"nu={self.nu:g}, ls=[{lengths}]"
+        return f"nu={self.nu:g}, ls=[{lengths}]" + ", rotated" * (not self.aligned)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -77,7 +77,13 @@ class Kronecker(BaseCovariance):
         return {f"factor{number}": factor for number, factor in enumerate(self.factors)}
 
     def rebuilt(self, settings: dict[str, Any]) -> "Kronecker":
-        return Kronecker(*settings.values())
+        return self._with_factors(tuple(settings.values()))
+
+    def _with_factors(self, factors: tuple[BaseCovariance, ...]) -> "Kronecker":
+        twin = Kronecker.__new__(Kronecker)  # on the same domain, which is dear to build for every draw
+        BaseCovariance.__init__(twin, self.domain)
+        twin.factors, twin.has_entries = factors, self.has_entries
+        return twin
 
     @cached_property
     def terms(self) -> list[tuple[Any, BaseCovariance]]:
@@ -85,7 +91,7 @@ class Kronecker(BaseCovariance):
         parts = [factor.terms[0] if len(factor.terms) == 1 else (1.0, factor) for factor in self.factors]
         if all(term is factor for (_, term), factor in zip(parts, self.factors)):
             return [(1.0, self)]
-        return [(math.prod(weight for weight, _ in parts), Kronecker(*[term for _, term in parts]))]
+        return [(math.prod(weight for weight, _ in parts), self._with_factors(tuple(term for _, term in parts)))]
 
     def laplacian_whitener(self, inverse: bool = False) -> Operator:
         # A short factor, such as a time axis, is whitened exactly.
@@ -106,6 +112,9 @@ class Kronecker(BaseCovariance):
     def whitener(self) -> tuple[Operator, Operator]:
         factors, inverses = zip(*[factor.whitener for factor in self.factors])
         return KroneckerOperator(factors), KroneckerOperator(inverses)
+
+    def dense(self) -> Array:
+        return reduce(np.kron, [factor.dense() for factor in self.factors])
 
     def metric_positions(self) -> Array:
         return joint_positions([factor.metric_positions() for factor in self.factors])

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from ..backend import Array
 from ..inputs import Labels, Level, real_array, require_one_unit
 from .domains import Domain
+from .sphere import Sphere
 from .tables import Column, named_columns, read_columns, row_labels, unnamed_columns
 
 
@@ -32,8 +33,11 @@ class Points(Domain):
     array([1.   , 0.368])
     """
 
-    def __init__(self, coords: Any) -> None:
+    def __init__(self, coords: Any, *, sphere: float | None = None) -> None:
         named, rows = named_columns(coords), row_labels(coords)
+        if sphere is not None:
+            self.sphere = own = Sphere.named(sphere, named, "coords")
+            named = {key: column for key, column in (named or {}).items() if str(key) in (own.latitude, own.longitude)}
         sources = unnamed_columns(coords) if named is None else list(named.values())
         if not sources or len(sources) > 10 or not np.size(sources[0]):
             shape = np.shape(coords) if named is None else (np.size(sources[0]) if sources else 0, len(named))
@@ -44,7 +48,7 @@ class Points(Domain):
         self.directions = tuple(map(str, getattr(coords, "columns", numbered) if named is None else named))
         columns = read_columns(dict(zip(self.directions, sources)), "coords", rows)
         self.sites, self.units = self._matrix(columns, "coords"), tuple(column.unit for column in columns)
-        self.sites.flags.writeable = False
+        self.sites.flags.writeable, self._places = False, self._in_space(self.sites)
         self.shape, self.coords = (len(self.sites),), {"site": np.arange(len(self.sites))}
         self.scattered, levels = (
             dict(zip(self.directions, self.sites.T)),
@@ -57,14 +61,17 @@ class Points(Domain):
             [real_array(each.values, f"{name} along {key!r}") for key, each in zip(self.directions, columns)]
         )
 
+    def _in_space(self, sites: Array) -> Array:
+        return self.sphere.positions(dict(zip(self.directions, sites.T))) if self.sphere else sites
+
     def positions(self) -> Array:
-        return self.sites - self.sites[0]
+        return self._places.copy() if self.sphere else self.sites - self.sites[0]
 
     def _weights(self, columns: list[Column]) -> sparse.csr_array:
         for name, unit, column in zip(self.directions, self.units, columns):
             require_one_unit({f"coords along {name!r}": unit, f"sites along {name!r}": column.unit})
-        distances, nearest = KDTree(self.sites).query(self._matrix(columns, "sites"))
-        if strangers := np.count_nonzero(distances > 1e-9 * np.ptp(self.sites, axis=0).max()):
+        distances, nearest = KDTree(self._places).query(self._in_space(self._matrix(columns, "sites")))
+        if strangers := np.count_nonzero(distances > 1e-9 * np.ptp(self._places, axis=0).max()):
             raise ValueError(
                 f"{strangers} of {len(nearest)} sites are not among the Points, which cannot interpolate. Add them to "
                 "the Points, or use a Grid."

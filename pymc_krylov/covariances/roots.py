@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from scipy import linalg
@@ -124,7 +125,7 @@ class SumRoot(Root):
         self.iterative = any(root.iterative for root in roots)
 
     def _total(self, parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-        values = np.sum([scale * part[0] for scale, part in zip(self.scales, parts)], axis=0)
+        values = reduce(np.add, [scale * part[0] for scale, part in zip(self.scales, parts)])
         return values, np.linalg.norm([part[1] for part in parts], axis=0)
 
     def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
@@ -154,3 +155,43 @@ class KroneckerRoot(Root):
             rows = np.concatenate([part[0] for part in parts])
             values = np.moveaxis(rows.reshape(*lines.shape[:-1], root.cells), -1, number + 1)
         return values.reshape(len(noise), self.cells), errors
+
+
+class ScaledRoot(Root):
+    def __init__(self, inner: Root, sd: Array) -> None:
+        self.inner, self.sd, self.name, self.size, self.cells = inner, sd, inner.name, inner.size, inner.cells
+        self.iterative, self.periods = inner.iterative, inner.periods
+
+    def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
+        rows, errors = self.inner.apply(noise, tol)
+        return rows * self.sd, errors
+
+    def draw(self, generators: Generators, tol: float) -> tuple[Array, Array]:
+        rows, errors = self.inner.draw(generators, tol)
+        return rows * self.sd, errors
+
+    def adjoint(self, vector: Array) -> Array:
+        return self.inner.adjoint(self.sd * vector)
+
+
+class ProjectionRoot(Root):
+    """An orthogonal projection is its own root."""
+
+    name = "white noise"
+
+    def __init__(self, projection: Operator) -> None:
+        self.projection, (self.size, self.cells) = projection, projection.shape
+
+    def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
+        return self.projection.apply(noise.T).T, np.zeros(len(noise))
+
+
+class BlockRoot(SumRoot):
+    """Independent draws, end to end."""
+
+    def __init__(self, roots: Sequence[Root]) -> None:
+        super().__init__([1.0] * len(roots), roots)
+        self.name, self.cells = ", ".join(dict.fromkeys(root.name for root in roots)), sum(root.cells for root in roots)
+
+    def _total(self, parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+        return np.hstack([part[0] for part in parts]), np.linalg.norm([part[1] for part in parts], axis=0)

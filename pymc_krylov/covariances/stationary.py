@@ -12,14 +12,16 @@ from ..inputs import Labels, Level, is_symbolic, match, positive_number, require
 from ..operators.base import Dense, Operator
 from .base import DENSE_PRODUCT_SIZE, DENSE_ROOT_SIZE, BaseCovariance
 from .circulant import circulant_root, embed
+from .compass import CompassKernel
 from .definite import IndefiniteError, matrix_negativity, product_negativity
 from .domains import Domain, Grid
 from .kernels import Kernel, MaternKernel
 from .laplacian import laplacian_power
 from .layered import Layered, suits_layers
+from .rings import Rings, suits_rings
 from .roots import KroneckerRoot, Root
 from .tiled import Tiled
-from .toeplitz import Toeplitz, toeplitz_blocks
+from .toeplitz import Convolution, SkewToeplitz, Toeplitz
 
 _ADVICE = "Cosine, for one, is a covariance only along one axis: multiply one for each of the active_dims."
 
@@ -53,9 +55,13 @@ class Stationary(BaseCovariance):
         return Stationary(self.domain, settings["kernel"])
 
     @cached_property
-    def _toeplitz(self) -> Toeplitz | None:
-        lags = [np.abs(axis.offsets) for axis in self.domain.axes]
-        return Toeplitz(self.kernel(np.ix_(*lags))) if self.domain.even else None
+    def _toeplitz(self) -> Convolution | None:
+        if not self.domain.even:
+            return None
+        if self.kernel.aligned:
+            return Toeplitz(self.kernel(np.ix_(*[np.abs(axis.offsets) for axis in self.domain.axes])))
+        signed = [np.append(-axis.offsets[:0:-1], axis.offsets) for axis in self.domain.axes]
+        return SkewToeplitz(self.kernel(np.ix_(*signed)))
 
     def torus_root(self, periods: tuple[int, ...] | None = None) -> Root | None:
         if not self.domain.even:
@@ -63,7 +69,7 @@ class Stationary(BaseCovariance):
         return embed(self.kernel, self.domain, periods) if periods else circulant_root(self.kernel, self.domain, 48)
 
     def laplacian_whitener(self, inverse: bool = False) -> Operator:
-        if not (self.domain.even and np.isfinite(self.kernel.nu)):
+        if not (self.domain.even and self.kernel.aligned and np.isfinite(self.kernel.nu)):
             return super().laplacian_whitener()
         spacing = np.array([axis.step for axis in self.domain.axes]) / self.kernel.lengths
         return laplacian_power(self.domain.shape, spacing, self.kernel.nu, inverse)
@@ -75,12 +81,13 @@ class Stationary(BaseCovariance):
     def make_product(self) -> Operator:
         if self._toeplitz is not None:
             return self._toeplitz
-        if self.domain.axes and suits_layers(self.domain):
+        if self.domain.sphere and self.kernel.zonal and suits_rings(self.domain):
+            return Rings(self.kernel, self.domain)
+        if self.domain.axes and self.kernel.aligned and not self.domain.sphere and suits_layers(self.domain):
             return Layered(self.kernel, self.domain)
         size = self.domain.size
         if size <= (DENSE_ROOT_SIZE if self.kernel.closed_form else 3 * DENSE_ROOT_SIZE):
-            cells = self._positions
-            return Dense(np.vstack(map_slices(lambda part: self.kernel.between(cells[part], cells), size, 128)))
+            return Dense(self.dense())
         if size > 100_000:
             warn(
                 f"Each product with a covariance on {self.domain} takes {size**2 / 2:.1g} kernel values, which is minutes "
@@ -92,7 +99,7 @@ class Stationary(BaseCovariance):
         size, domain = self.domain.size, self.domain
         if size <= DENSE_PRODUCT_SIZE:
             return super().make_root()
-        if len(domain.axes) > 1 and (factors := self.kernel.factors()):
+        if len(domain.axes) > 1 and not domain.sphere and (factors := self.kernel.factors()):
             lines = [Grid({axis.name: axis.values}) for axis in domain.axes]
             return KroneckerRoot([Stationary(line, factor).root for line, factor in zip(lines, factors)])
         # Past these sizes of the torus, a dense factor or Lanczos draws faster.
@@ -104,11 +111,19 @@ class Stationary(BaseCovariance):
         return embedded or super().make_root()
 
     def metric_positions(self) -> Array:
-        return self.domain.positions() / self.kernel.lengths
+        return self.kernel.stretched(self._positions)
+
+    def dense(self) -> Array:
+        if self._toeplitz is not None:
+            return super().dense()
+        cells, size = self._positions, self.domain.size
+        return np.vstack(
+            map_slices(lambda part: self.kernel.between(cells[part], cells), size, 128 if size > 512 else size)
+        )
 
     def blocks(self, index: Array) -> Array:
         if self._toeplitz is not None:
-            return toeplitz_blocks(self._toeplitz.table, index)
+            return self._toeplitz.blocks(index)
         return self.kernel.between(self._positions[index], self._positions[index])
 
     def __repr__(self) -> str:
@@ -137,18 +152,36 @@ class Matern(Stationary):
     array([4.   , 1.472, 0.541])
     """
 
-    def __init__(self, domain: Domain, nu: float, ls: Any) -> None:
+    def __init__(self, domain: Domain, nu: float, ls: Any, *, rotation: Any = None) -> None:
         if is_symbolic(nu):
             raise TypeError(f"nu must be a number, but is the variable {nu}. Compare a few values by evidence.")
         nu = np.inf if np.ndim(nu) == 0 and nu == np.inf else positive_number(nu, "nu")
         BaseCovariance.__init__(self, domain)
+        if domain.sphere:
+            self.kernel = _sphere_kernel(domain, nu, ls, rotation)
+            return
         lengths = _per_direction(ls, domain.directions)
         _require_units(lengths, domain)
+        if rotation is not None and any(axis.is_time for axis in domain.axes):
+            raise ValueError("rotation cannot mix dates with other axes. Give them as numbers, or use Kronecker.")
         if domain.axes:
             lengths = [axis.length(length) for axis, length in zip(domain.axes, lengths)]
-        else:
-            lengths = [length if is_symbolic(length) else positive_number(length, "ls") for length in lengths]
-        self.kernel = MaternKernel(nu, lengths)
+        self.kernel = MaternKernel(nu, _checked(lengths), rotation)
+
+
+def _checked(lengths: list[Any]) -> list[Any]:
+    return [length if is_symbolic(length) else positive_number(length, "ls") for length in lengths]
+
+
+def _sphere_kernel(domain: Domain, nu: float, ls: Any, rotation: Any) -> Kernel:
+    assert domain.sphere
+    if (rotation.type.shape if is_symbolic(rotation) else np.shape(rotation)) == (3, 3):
+        return MaternKernel(nu, _checked(_per_direction(ls, ("x", "y", "z"))), rotation)
+    lengths = _per_direction(ls, domain.directions)
+    if lengths[0] is lengths[1]:  # a rotation changes nothing, but must still be one
+        MaternKernel(nu, lengths, rotation)
+        return MaternKernel(nu, _checked(lengths[:1]) * 3)
+    return CompassKernel(nu, _checked(lengths), rotation, domain.directions[0] == domain.sphere.latitude)
 
 
 def _require_units(lengths: list[Any], domain: Domain) -> None:

@@ -17,7 +17,7 @@ _NANOSECOND_RANGE = np.array(["1678", "2262"], "datetime64[us]")
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Numbers, or dates in UTC; a gap is NaN or NaT. `zoned` says whether the dates came with a time zone."""
+    """Numbers, text, or dates in UTC; a gap is NaN, None or NaT. `zoned` says whether the dates came with a time zone."""
 
     values: Array
     zoned: bool = False
@@ -45,16 +45,15 @@ class Column:
             values = pd.to_timedelta(values.ravel()).to_numpy().reshape(values.shape)
         elif values.dtype.kind in "mM":
             values[gaps] = "NaT"
+        elif values.dtype.kind == "U" or (present and all(isinstance(each, str) for each in present)):
+            values = np.where(gaps, None, values.astype(object))  # type: ignore[call-overload]
         elif values.dtype.kind not in "iuf" or gaps.any():
-            try:
-                values = real_array(source, name, allow_missing=True)
-            except TypeError as error:
-                raise TypeError(f"{error} Dates given as text need pandas.to_datetime.") from None
+            values = real_array(source, name, allow_missing=True)
         return cls(values, zoned, unit)
 
     @property
     def gaps(self) -> Array:
-        return np.isnan(self.values)
+        return pd.isna(self.values)
 
 
 def named_columns(table: Any) -> dict[Any, Any] | None:

@@ -1,7 +1,8 @@
 """Stationary covariances on an even grid: products by FFT, and entries by table."""
 
 import math
-from functools import cached_property
+from abc import abstractmethod
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import fft
@@ -55,27 +56,28 @@ def pruned_backward(spectra: Array, periods: tuple[int, ...], shape: tuple[int, 
     return backend_of(spectra).fft.irfft(spectra, periods[-1], workers=workers)[..., : shape[-1]]
 
 
-class Toeplitz(Symmetric):
-    """The symmetric multilevel Toeplitz matrix whose first row, in the grid's shape, is `table`."""
+class Convolution(Symmetric):
+    """A corner of the circulant matrix whose first row, on a torus, is `row()`."""
 
-    def __init__(self, table: Array) -> None:
-        self.table = np.ascontiguousarray(table)
-        self.shape = (table.size, table.size)
-        self.periods = tuple(padded_length(size) for size in table.shape)
-        cells = math.prod(self.periods)
-        self.cost = 14.0 * cells * math.log2(cells + 1)
+    def __init__(self, field: tuple[int, ...], periods: tuple[int, ...]) -> None:
+        self.field, self.periods, self.shape = field, periods, (math.prod(field),) * 2
+        self.cost = 14.0 * math.prod(periods) * math.log2(math.prod(periods) + 1)
+
+    @abstractmethod
+    def row(self) -> Array: ...
+
+    @abstractmethod
+    def blocks(self, index: Array) -> Array:
+        """The submatrices on the sets of cells `index`."""
 
     @cached_property
     def _spectrum(self) -> Stored:
-        row = self.table
-        for axis, period in enumerate(self.periods):
-            row = mirror(row, axis, period)
         # Doubled, to scale the real and imaginary parts in one real multiplication.
-        return Stored(np.repeat(fft.rfftn(row).real, 2, axis=-1))
+        return Stored(np.repeat(fft.rfftn(self.row()).real, 2, axis=-1))
 
     def apply(self, block: Array) -> Array:
         spectrum = self._spectrum.like(block)
-        rows = np.ascontiguousarray(block.T).reshape(-1, *self.table.shape)
+        rows = np.ascontiguousarray(block.T).reshape(-1, *self.field)
         out = np.empty_like(rows)
 
         def run(part: slice) -> None:
@@ -83,7 +85,7 @@ class Toeplitz(Symmetric):
             spectra = pruned_forward(rows[part], self.periods, workers)
             parts = spectra.view(block.dtype)
             parts *= spectrum
-            out[part] = pruned_backward(spectra, self.periods, self.table.shape, workers)
+            out[part] = pruned_backward(spectra, self.periods, self.field, workers)
 
         map_slices(run, len(rows), _CHUNK_CELLS // spectrum.size)
         return np.ascontiguousarray(out.reshape(len(rows), len(block)).T)
@@ -95,3 +97,36 @@ def toeplitz_blocks(table: Array, index: Array) -> Array:
     strides = np.cumprod((1, *table.shape[:0:-1]))[::-1]
     offsets = [(cell * stride).reshape(index.shape) for cell, stride in zip(cells, strides)]
     return _gather(table.ravel(), np.stack(offsets, axis=1))
+
+
+class Toeplitz(Convolution):
+    """The symmetric multilevel Toeplitz matrix whose first row, in the grid's shape, is `table`."""
+
+    def __init__(self, table: Array) -> None:
+        super().__init__(table.shape, tuple(map(padded_length, table.shape)))
+        self.table = np.ascontiguousarray(table)
+
+    def row(self) -> Array:
+        return reduce(lambda row, axis: mirror(row, axis, self.periods[axis]), range(len(self.field)), self.table)
+
+    def blocks(self, index: Array) -> Array:
+        return toeplitz_blocks(self.table, index)
+
+
+class SkewToeplitz(Convolution):
+    """For a rotated kernel, which tells a lag from its mirror image. `signed` holds the lags of both signs."""
+
+    def __init__(self, signed: Array) -> None:
+        periods = tuple(fft.next_fast_len(size, real=True) for size in signed.shape)
+        super().__init__(tuple((size + 1) // 2 for size in signed.shape), periods)
+        self.signed = np.ascontiguousarray(signed)
+
+    def row(self) -> Array:
+        padded = np.pad(self.signed, [(0, period - size) for period, size in zip(self.periods, self.signed.shape)])
+        return np.roll(padded, [1 - size for size in self.field], range(len(self.field)))
+
+    def blocks(self, index: Array) -> Array:
+        places = np.ravel_multi_index(np.unravel_index(index.ravel(), self.field), self.signed.shape).reshape(
+            index.shape
+        )
+        return self.signed.take((places + self.signed.size // 2)[:, :, None] - places[:, None, :])

@@ -1,5 +1,7 @@
 """A low-rank approximation of a positive semidefinite K by block Lanczos, and its preconditioner."""
 
+from typing import Any
+
 import numpy as np
 from scipy import linalg
 
@@ -124,3 +126,6 @@ class LowRankPreconditioner:
         """
         factors = (1 + self.values[-1:]) / (1 + self.values)
         return self._power(block, np.maximum(factors, 100 * np.finfo(block.dtype).eps))
+
+    def adapted(self, system: Any) -> "LowRankPreconditioner":
+        return self

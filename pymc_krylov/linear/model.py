@@ -7,21 +7,12 @@ from typing import Any, Self
 import numpy as np
 
 from ..backend import Array
-from ..covariances.base import BaseCovariance
+from ..covariances.base import BaseCovariance, require_covariance
 from ..inputs import positive_number
 from ..operators.base import Blocks, Operator
 from ..operators.sparse import stack
 from .data import Readings
 from .system import System
-
-
-def require_covariance(cov: Any) -> BaseCovariance:
-    if not isinstance(cov, BaseCovariance):
-        raise TypeError(
-            f"cov must be a covariance such as Matern(grid, nu, ls), not {type(cov).__name__}. "
-            "Wrap a matrix, an operator or a pm.gp.cov kernel in Covariance(domain, source)."
-        )
-    return cov
 
 
 class LinearModel:

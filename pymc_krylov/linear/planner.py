@@ -17,9 +17,9 @@ from .system import System, counting
 #: In the order in which they are asked: an offer that is dear to work out comes after those that may decide.
 SOLVERS: dict[str, Solver] = {
     "direct": direct.offer,
-    "point data": point_data.offer,
-    "low rank": low_rank.offer,
-    "parameter space": parameter_space.offer,
+    "point data": on_merged(point_data.offer),
+    "low rank": on_merged(low_rank.offer),
+    "parameter space": on_merged(parameter_space.offer),
 }
 
 

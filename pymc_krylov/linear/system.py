@@ -5,12 +5,15 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..backend import Array
 from ..covariances.base import BaseCovariance
+from ..covariances.fields import Fields
 from ..operators.base import Operator
+from ..operators.sparse import Sparse, side_by_side
 
 _tallies: ContextVar[tuple[list[tuple[str, int]], ...]] = ContextVar("tallies", default=())
 
@@ -48,6 +51,41 @@ class System:
     @property
     def cost(self) -> float:
         return 2 * self.forward.cost + self.cov.cost + 100.0 * self.size
+
+    @cached_property
+    def columns(self) -> dict[Any, Any]:
+        """The sparse matrix that each part of the field is seen through; none unless `forward` is sparse."""
+        entries, parts = self.forward.entries, self.cov.parts
+        return (
+            {}
+            if entries is None
+            else {name: entries[:, own] if len(parts) > 1 else entries for name, (own, _) in parts.items()}
+        )
+
+    @cached_property
+    def merged(self) -> tuple["System", Array | None]:
+        """The same K from fewer cells, and for each cell its place among those; None if there are no fewer.
+
+        Fields that the data see only as their sum are one field, with one FFT for a product. Unseen ones drop out.
+        """
+        covs, owners = dict[Any, BaseCovariance](), {}
+        for name, matrix in self.columns.items() if len(self.cov.parts) > 1 else ():
+            cov = self.cov.parts[name][1]
+            alike = (
+                key for key in covs if covs[key].domain.same_as(cov.domain) and not (self.columns[key] != matrix).nnz
+            )
+            if matrix.nnz:
+                owners[name] = owner = next(alike, name)
+                covs[owner] = covs[owner] + cov if owner in covs else cov
+        if len(covs) in (0, len(self.cov.parts)):
+            return self, None
+        fields = Fields(covs)
+        places = [
+            np.r_[fields.parts[owners[name]][0]] if name in owners else np.full(part.domain.size, fields.domain.size)
+            for name, (_, part) in self.cov.parts.items()
+        ]
+        forward = side_by_side([Sparse(self.columns[name]) for name in covs])
+        return System(forward, fields if len(covs) > 1 else next(iter(covs.values()))), np.concatenate(places)
 
     @cached_property
     def norm(self) -> float:

@@ -8,12 +8,11 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from ..backend import warn
-from ..covariances.base import Sum
+from ..covariances.base import Sum, require_covariance
 from ..covariances.domains import Domain
 from ..inputs import bare, is_symbolic, one_of, positive_number, whole_number
 from ..linear.data import Readings, label, read_data
 from ..linear.inversion import SolveOptions
-from ..linear.model import require_covariance
 from ..linear.paper.hybrid import RULES
 from ..mcmc.tuning import KERNELS
 from ..ops.compat import set_print_name

@@ -1,12 +1,13 @@
 """The operator interface, dense matrices, and ways to combine operators."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..backend import Array, Stored, backend_of
+from ..inputs import real_array
 
 
 class Operator(ABC):
@@ -109,6 +110,7 @@ class Product(Operator):
         self.left, self.right = left, right
         self.shape = (left.shape[0], right.shape[1])
         self.cost = left.cost + right.cost
+        self.prefers_wide_blocks = left.prefers_wide_blocks or right.prefers_wide_blocks
 
     def apply(self, block: Array) -> Array:
         return self.left.apply(self.right.apply(block))
@@ -140,9 +142,61 @@ class Blocks(Operator):
     def __init__(self, parts: Sequence[Operator]) -> None:
         self.parts, self.ends = parts, np.cumsum([part.shape[0] for part in parts])
         self.shape, self.cost = (int(self.ends[-1]), int(self.ends[-1])), sum(part.cost for part in parts)
+        self.prefers_wide_blocks = any(part.prefers_wide_blocks for part in parts)
 
     def apply(self, block: Array) -> Array:
         return np.concatenate([part.apply(piece) for part, piece in zip(self.parts, np.split(block, self.ends[:-1]))])
 
     def adjoint(self, block: Array) -> Array:
         return np.concatenate([part.adjoint(piece) for part, piece in zip(self.parts, np.split(block, self.ends[:-1]))])
+
+
+class Summed(Operator):
+    """Σ weight · operator."""
+
+    def __init__(self, terms: Sequence[tuple[float, Operator]]) -> None:
+        self.terms, self.shape, self.cost = terms, terms[0][1].shape, sum(term.cost for _, term in terms)
+        self.prefers_wide_blocks = any(term.prefers_wide_blocks for _, term in terms)
+
+    def _total(self, images: Iterator[Array]) -> Array:
+        total = next(images)
+        total *= self.terms[0][0]
+        for (weight, _), image in zip(self.terms[1:], images):
+            total += weight * image
+        return total
+
+    def apply(self, block: Array) -> Array:
+        return self._total(term.apply(block) for _, term in self.terms)
+
+    def adjoint(self, block: Array) -> Array:
+        return self._total(term.adjoint(block) for _, term in self.terms)
+
+
+class Transposed(Operator):
+    def __init__(self, inner: Operator) -> None:
+        self.inner, self.shape, self.cost = inner, inner.shape[::-1], inner.cost
+
+    def apply(self, block: Array) -> Array:
+        return self.inner.adjoint(block)
+
+    def adjoint(self, block: Array) -> Array:
+        return self.inner.apply(block)
+
+
+class SideBySide(Transposed):
+    """Operators on several fields, whose images are added. It also takes vectors, as SciPy's operators do."""
+
+    dtype = np.dtype(np.float64)
+
+    def __init__(self, parts: Sequence[Operator]) -> None:
+        super().__init__(Stack([Transposed(part) for part in parts]))
+
+    def matvec(self, x: Any) -> Array:
+        array = real_array(x, "x")
+        return self.apply(array.reshape(self.shape[1], -1)).reshape(-1, *array.shape[1:])
+
+    def rmatvec(self, y: Any) -> Array:
+        array = real_array(y, "y")
+        return self.adjoint(array.reshape(self.shape[0], -1)).reshape(-1, *array.shape[1:])
+
+    __matmul__ = matvec

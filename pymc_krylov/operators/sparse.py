@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..backend import Array, backend_of, csr_triangular_solve
-from .base import Operator, Stack
+from .base import Operator, SideBySide, Stack
 
 
 class Sparse(Operator):
@@ -76,6 +76,16 @@ def stack(parts: Sequence[Operator]) -> Operator:
     if all(part.entries is not None for part in parts):
         return Sparse(sparse.vstack([part.entries for part in parts], format="csr"))
     return Stack(parts)
+
+
+def side_by_side(parts: Sequence[Operator]) -> Operator:
+    """The operators, each beside the last; sparse if all of them are sparse, or have few columns as covariates do."""
+    if len(parts) == 1:
+        return parts[0]
+    if all(part.entries is not None or part.shape[1] <= 64 for part in parts):
+        columns = [part.apply(np.eye(part.shape[1])) if part.entries is None else part.entries for part in parts]
+        return Sparse(sparse.hstack([sparse.csr_array(each) for each in columns], format="csr"))
+    return SideBySide(parts)
 
 
 def permuted(lower: sparse.csr_array, order: Array) -> sparse.csr_array:

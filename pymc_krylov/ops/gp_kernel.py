@@ -156,6 +156,10 @@ class GraphKernel(Kernel):
 
 def gp_covariance(domain: Domain, kernel: Any) -> BaseCovariance:
     """Sums and scalar factors become the package's own, so that they keep their fast paths."""
+    if domain.sphere or any(axis.is_labels for axis in domain.axes):
+        raise ValueError(
+            "A pm.gp.cov kernel needs a flat domain with distances. Use Matern on a sphere, and a matrix on labels."
+        )
     if any(axis.is_time for axis in getattr(domain, "axes", ())):
         raise TypeError("A pm.gp.cov kernel has no unit for dates. Give the axis as numbers, or use Matern.")
     if isinstance(kernel, pm.gp.cov.Add | pm.gp.cov.Prod):

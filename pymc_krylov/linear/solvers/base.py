@@ -1,10 +1,9 @@
 """What a solver offers for a request, and the route that it sets up if the planner takes the offer."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -46,15 +45,20 @@ class Preconditioner(Protocol):
 
     name: str
     logdet: float
-    inverse_trace: float
     values: Array
     vectors: Array
+
+    @property
+    def inverse_trace(self) -> float: ...
 
     def precondition(self, block: Array) -> Array: ...
 
     def solve(self, block: Array) -> Array: ...
 
     def root(self, block: Array) -> Array: ...
+
+    def adapted(self, system: Any) -> "Preconditioner":
+        """One for a nearby system, as a smooth function of that system; itself if none is cheap."""
 
 
 class Factor(Protocol):
@@ -70,7 +74,7 @@ class Factor(Protocol):
     def precisions(self, whitener: Operator, independent: Array | None) -> Array | None: ...
 
 
-class Route(ABC):
+class Route:
     """A way to solve a system, set up once for many right-hand sides.
 
     Corrections may be rough, and made in float32. What is returned rests only on the error bound, which is
@@ -97,13 +101,13 @@ class Route(ABC):
     factor: Factor | None = None
     widest = 32
 
-    @abstractmethod
     def _certify(self, system: System, rhs: Array, state: Array | None) -> tuple[Array, Array, Array, Array, Array]:
         """The weights, dual, update, error bounds and residual of an iterate; None stands for zero."""
+        raise NotImplementedError
 
-    @abstractmethod
     def _correct(self, system: System, residual: Array, reduction: Array, maxiter: int) -> tuple[Array, Array]:
         """A change of the iterate that scales the error by about `reduction`, and its numbers of steps."""
+        raise NotImplementedError
 
     @limit_threads()
     def solve(

@@ -37,9 +37,16 @@ _TRIVIAL_COST = 1e10
 _STIFF_LIMIT, _BEARABLE_COST = 1e11, 2e12
 
 
+def _by_entries(system: System) -> bool:
+    """Whether Q is held as a matrix anyway, so that K is quicker from its entries than from products with it."""
+    m, n = system.forward.shape
+    return 0 < n <= 2 * m and system.cov.has_entries and 2 * n**2 <= system.cov.cost and n <= 3 * DENSE_ROOT_SIZE
+
+
 def _costs(system: System) -> tuple[float, float]:
     m, n = system.forward.shape
-    return m * system.cost + 0.9 * m**3, 2 * n * system.forward.cost + 1.8 * n**3 + 300 * n**2
+    forming = (m + n) * system.forward.cost + 100.0 * n**2 if _by_entries(system) else m * system.cost
+    return min(forming, m * system.cost) + 0.9 * m**3, 2 * n * system.forward.cost + 1.8 * n**3 + 300 * n**2
 
 
 def direct_size(system: System) -> int:
@@ -71,6 +78,8 @@ def small_matrix(system: System) -> tuple[Array, Array | None]:
     """
     size = direct_size(system)
     root = None if size == system.size else _upper_root(system)
+    if root is None and _by_entries(system):
+        return system.push(np.ascontiguousarray(system.push(system.cov.dense()).T)).T, None
     matrix = np.zeros((size, size), order="F")
 
     def fill(part: slice) -> None:

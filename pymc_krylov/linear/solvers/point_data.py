@@ -1,45 +1,70 @@
 """Data that read the field at points. They are not of low rank, but each is predicted well by its neighbours."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from scipy import linalg, sparse
 
-from ...backend import Array, compiled, slices
+from ...backend import Array, column_dots, compiled, slices
+from ...covariances.base import BaseCovariance
+from ...covariances.roots import dense_root
 from ...krylov.vecchia import Neighbours, VecchiaFactor, find_neighbours
-from ...operators.sparse import padded_rows
+from ...operators.base import Dense
+from ...operators.sparse import Sparse, padded_rows
 from ..system import System
 from .base import SINGLE_LIMIT, DataSpace, Offer, Request, Route
 
 _MOST_CELLS = 16
+#: Up to this many effects are solved for by a dense matrix of their own.
+_MOST_EFFECTS = 2500
 
 
-def reads_points(system: System) -> bool:
-    """Whether each row of `forward` holds a few cells that lie close together."""
-    cov = system.cov
-    if not cov.has_entries or (rows := padded_rows(system.forward, _MOST_CELLS)) is None:
+def _is_local(matrix: Any, cov: BaseCovariance) -> bool:
+    """Whether each row holds a few cells that lie close together."""
+    if not cov.has_entries or (rows := padded_rows(Sparse(matrix), _MOST_CELLS)) is None:
         return False
     cells, weights = (each[:: 1 + len(each) // 1000] for each in rows)
     index = np.stack(np.unravel_index(cells, cov.domain.shape), axis=-1)
     return bool((np.abs(index - index[:, :1]).max(axis=-1) * (weights != 0)).max() <= 3)
 
 
+def _sorted_parts(system: System) -> tuple[list[tuple[Any, BaseCovariance]], list[tuple[Any, BaseCovariance]]]:
+    """The matrices and covariances of the large parts of the field, and of the small ones."""
+    seen = [(matrix, system.cov.parts[name][1]) for name, matrix in system.columns.items() if matrix.nnz]
+    seen.sort(key=lambda part: part[1].domain.size)
+    small = int(np.searchsorted(np.cumsum([cov.domain.size for _, cov in seen[:-1]]), _MOST_EFFECTS, "right"))
+    return seen[small:], seen[:small]
+
+
+def reads_points(system: System) -> bool:
+    large = _sorted_parts(system)[0]
+    return bool(large) and all(_is_local(*part) for part in large)
+
+
 def _sizes(system: System) -> tuple[int, int]:
     """The most cells in a reading, and the neighbours that each reading gets."""
-    cells = int(np.diff(system.forward.entries.indptr).max())
-    return cells, system.cov.neighbour_count if cells <= 4 else 16
+    large = _sorted_parts(system)[0]
+    cells = max(int(np.diff(matrix.indptr).max()) for matrix, _ in large)
+    return cells, large[-1][1].neighbour_count if cells <= 4 else 16
 
 
 def data_neighbours(system: System) -> Neighbours:
-    weights = abs(system.forward.entries)
-    totals = weights.sum(axis=1)
-    sites = weights @ system.cov.metric_positions() / np.where(totals > 0, totals, 1.0)[:, None]
+    """By the field that changes fastest. Readings that miss it lie apart, and go by the next."""
+    parts = [(abs(matrix), cov.metric_positions()) for matrix, cov in _sorted_parts(system)[0]]
+    sites, placed = np.zeros((system.size, max(cells.shape[1] for _, cells in parts))), np.zeros(system.size, bool)
+    for weights, cells in sorted(parts, key=lambda part: -np.ptp(part[1], axis=0).max()):
+        totals = weights.sum(axis=1)
+        new, apart = (totals > 0) & ~placed, 2 * np.abs(sites).max()
+        sites[new, : cells.shape[1]] = apart + (weights @ cells)[new] / totals[new, None]
+        placed |= new
     return find_neighbours(sites, _sizes(system)[1])
 
 
 @compiled(fastmath=True)
 def _data_covariances(between_cells: Array, weights: Array, out: Array) -> None:
-    """The lower triangles of I + W Q Wᵀ, for sets of readings that have `weights` (set, reading, cell)."""
+    """Add the lower triangles of W Q Wᵀ to `out`, for sets of readings that have `weights` (set, reading, cell)."""
     count, size, cells = weights.shape
     half = np.empty(size * cells)
     for item in range(count):
@@ -50,54 +75,94 @@ def _data_covariances(between_cells: Array, weights: Array, out: Array) -> None:
                 for target in range((i + 1) * cells):
                     half[target] += own[source] * between_cells[item, source, target] * own[target]
             for j in range(i + 1):
-                total = 1.0 * (i == j)
+                total = 0.0
                 for cell in range(cells):
                     total += half[j * cells + cell]
-                out[item, i, j] = total
+                out[item, i, j] += total
+
+
+class _Effects:
+    """Powers of I + UUᵀ, where U = G·Z·E for the effects' sparse matrix Z and the root E of their covariance."""
+
+    def __init__(self, factor: Any, parts: list[tuple[Any, BaseCovariance]]) -> None:
+        self.seen = Sparse(sparse.csr_array(factor @ sparse.hstack([matrix for matrix, _ in parts], format="csr")))
+        root = linalg.block_diag(*[dense_root(cov.dense()) for _, cov in parts])
+        values, vectors = linalg.eigh(root.T @ (self.seen.entries.T @ self.seen.entries).toarray() @ root, driver="evd")
+        self.values, self.rotation = np.maximum(values, 1e-300), root @ vectors
+        self._cores = {p: Dense(self.rotation * self.gains(p) @ self.rotation.T) for p in (-1.0, 0.5)}
+
+    def gains(self, power: float) -> Array:
+        return np.expm1(power * np.log1p(self.values)) / self.values
+
+    def power(self, block: Array, power: float) -> Array:
+        change = self.seen.apply(self._cores[power].apply(self.seen.adjoint(block)))
+        change += block
+        return change
 
 
 class PointPreconditioner:
-    """P = (GᵀG)⁻¹ ≈ C, for the Vecchia factor G of the data's covariance."""
+    """P = G⁻¹(I + UUᵀ)G⁻ᵀ ≈ C. G is the Vecchia factor of the noise and the large fields, and U holds the effects."""
 
     name = "Vecchia preconditioner"
 
     def __init__(self, system: System, neighbours: Neighbours) -> None:
-        cov, rows = system.cov, padded_rows(system.forward, _MOST_CELLS)
-        assert rows is not None
-        cells, weights = rows
-        cov.product  # noqa: B018  built now, so that the threads share it and a sum has one table
+        large, small = _sorted_parts(system)
+        readings = [(cov, padded_rows(Sparse(matrix), _MOST_CELLS)) for matrix, cov in large]
+        for cov, _ in readings:
+            cov.product  # noqa: B018  built now, so that the threads share it and a sum has one table
 
         def blocks(index: Array) -> Array:
             count, size = index.shape
-            out = np.empty((count, size, size))
-            for part in slices(count, 2**16 // (size * cells.shape[1]) ** 2):
-                between_cells = cov.blocks(cells[index[part]].reshape(-1, size * cells.shape[1]))
-                _data_covariances(between_cells, weights[index[part]], out[part])
+            out = np.tile(np.eye(size), (count, 1, 1))
+            for cov, (cells, weights) in readings:  # type: ignore[misc]
+                for part in slices(count, 2**16 // (size * cells.shape[1]) ** 2):  # type: ignore[has-type]
+                    between_cells = cov.blocks(cells[index[part]].reshape(-1, size * cells.shape[1]))  # type: ignore[has-type]
+                    _data_covariances(between_cells, weights[index[part]], out[part])  # type: ignore[has-type]
             return out
 
-        self.vecchia = VecchiaFactor(neighbours, blocks)
+        self.neighbours, self.vecchia = neighbours, VecchiaFactor(neighbours, blocks)
+        self.effects = _Effects(self.vecchia.factor.entries, small) if small else None
         self.values, self.vectors = np.zeros(0), np.zeros((0, system.size))
-        self.logdet = -2 * self.vecchia.logdet
-        self.inverse_trace = float(np.square(self.vecchia.lower.data).sum())
+        self.logdet = -2 * self.vecchia.logdet + (float(np.log1p(self.effects.values).sum()) if self.effects else 0.0)
+
+    @cached_property
+    def inverse_trace(self) -> float:
+        total, effects = float(np.square(self.vecchia.lower.data).sum()), self.effects
+        for part in slices(len(effects.values), 32) if effects else ():
+            assert effects
+            columns = self.vecchia.factor.adjoint(effects.seen.apply(np.ascontiguousarray(effects.rotation[:, part])))
+            total += float(effects.gains(-1.0)[part] @ column_dots(columns, columns))
+        return total
 
     def precondition(self, block: Array) -> Array:
-        return self.vecchia.factor.adjoint(self.vecchia.factor.apply(block))
+        white = self.vecchia.factor.apply(block)
+        return self.vecchia.factor.adjoint(self.effects.power(white, -1.0) if self.effects else white)
 
     solve = precondition
 
     def root(self, block: Array) -> Array:
-        return self.vecchia.inverse.apply(block)
+        return self.vecchia.inverse.apply(self.effects.power(block, 0.5) if self.effects else block)
+
+    def adapted(self, system: System) -> "PointPreconditioner":
+        return PointPreconditioner(system.merged[0], self.neighbours)
 
 
 def _route(system: System) -> Route:
     largest = system.signal(np.ones((system.size, 1))).max()  # about ‖K‖, since its entries are mostly positive
-    return DataSpace(PointPreconditioner(system, data_neighbours(system)), single=bool(largest < SINGLE_LIMIT))
+    near = PointPreconditioner(system, data_neighbours(system))
+    # Taking an effect off again cancels as many digits as its eigenvalue has.
+    return DataSpace(
+        near, single=bool(max(largest, 100 * near.effects.values[-1] if near.effects else 0) < SINGLE_LIMIT)
+    )
 
 
 def offer(request: Request) -> Offer | str:
     system = request.system
     if not reads_points(system) or 600 * system.size >= request.budget.total:
         return "the data are not readings at points, or too many for the memory"
-    setup = system.size * (2e5 + 100.0 * math.prod(_sizes(system)) ** 2)
+    setup = (
+        system.size * (2e5 + 100.0 * math.prod(_sizes(system)) ** 2)
+        + 20.0 * sum(cov.domain.size for _, cov in _sorted_parts(system)[1]) ** 3
+    )
     cost = setup + 15 * request.solves * (system.cost + 400 * system.size)
     return Offer(cost, partial(_route, system), decisive=True, reusable=True)

@@ -1,0 +1,214 @@
+"""Several independent fields as one covariance, and the white ones that effects are."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ..backend import Array
+from ..inputs import Labels, Level, match
+from ..operators.base import Blocks, Diagonal, Operator, SideBySide, Symmetric
+from ..operators.sparse import Sparse, side_by_side
+from .base import BaseCovariance, require_covariance
+from .domains import Domain
+from .matrices import read_operator
+from .roots import BlockRoot, ProjectionRoot, Root
+from .tables import Column
+
+
+class Cells(Domain):
+    """Cells that have no place: the entries of an effect, or the cells of several fields, whose domains are `members`."""
+
+    def __init__(self, shape: tuple[int, ...], members: Mapping[str, Domain] | None = None) -> None:
+        self.shape, self.members = shape, members or {}
+        self.coords = {f"cell_{axis}" if axis else "cell": np.arange(size) for axis, size in enumerate(shape)}
+        self.directions, self.units = self.dims, (None,) * len(shape)
+        self.labels = Labels(shape, tuple(Level(None, None, axis) for axis in range(len(shape))))
+
+    def positions(self) -> Array:
+        return np.zeros((self.size, 1))
+
+    def _weights(self, columns: list[Column]) -> sparse.csr_array:
+        raise ValueError("Several fields have no sites in common. Use each one's observe, and join them by operator.")
+
+
+class _Centring(Symmetric):
+    def __init__(self, shape: tuple[int, ...], axes: tuple[int, ...]) -> None:
+        self.field, self.axes, self.shape = shape, axes, (math.prod(shape),) * 2
+        self.cost = 20.0 * self.shape[0] * (1 + len(axes))
+
+    def apply(self, block: Array) -> Array:
+        values = block.reshape(*self.field, -1).copy()
+        for axis in self.axes:
+            values -= values.mean(axis=axis, keepdims=True)
+        return values.reshape(block.shape)
+
+
+class White(BaseCovariance):
+    """Independent standard normal entries, less their means along the last `zero_sums` axes."""
+
+    def __init__(self, shape: tuple[int, ...], zero_sums: int = 0) -> None:
+        super().__init__(Cells(shape or (1,)))
+        self._centring = _Centring(self.domain.shape, tuple(range(len(shape) - zero_sums, len(shape))))
+
+    def make_product(self) -> Operator:
+        return self._centring
+
+    def make_root(self) -> Root:
+        return ProjectionRoot(self._centring)
+
+    @cached_property
+    def whitener(self) -> tuple[Operator, Operator]:
+        return Diagonal(ones := np.ones(self.domain.size)), Diagonal(ones)
+
+    def blocks(self, index: Array) -> Array:
+        cells = np.reshape(np.unravel_index(index.ravel(), self.domain.shape), (-1, *index.shape))
+        factors = [
+            (own[:, :, None] == own[:, None, :]) - (axis in self._centring.axes) / size
+            for axis, (own, size) in enumerate(zip(cells, self.domain.shape))
+        ]
+        return reduce(np.multiply, factors)
+
+    def __repr__(self) -> str:
+        return f"White{self.domain.shape}"
+
+
+class Fields(BaseCovariance):
+    """Independent fields as one covariance, for `LinearProblem`. Its field is a flat vector, in the dict's order.
+
+    Parameters
+    ----------
+    covs
+        Maps each field's name to its covariance.
+
+    Examples
+    --------
+    >>> one = pk.Matern(pk.Grid({"x": [0.0]}), 0.5, 1.0)
+    >>> fields = pk.Fields({"u": one, "v": 3 * one})
+    >>> problem = pk.LinearProblem(fields.operator({"u": [[1]], "v": [[1]]}), fields, [5.0], noise_sd=1.0)
+    >>> fields.split(problem.posterior().mean.round(6))
+    {'u': array([1.]), 'v': array([3.])}
+    """
+
+    def __init__(self, covs: Mapping[str, BaseCovariance]) -> None:
+        if not isinstance(covs, Mapping) or not covs:
+            raise TypeError('Fields takes a dict of covariances, as in Fields({"u": cov_u, "v": cov_v}).')
+        self.covs = {name: require_covariance(cov, f"The field {name!r}") for name, cov in covs.items()}
+        domains = {name: cov.domain for name, cov in covs.items()}
+        super().__init__(Cells((sum(domain.size for domain in domains.values()),), domains))
+        self.has_entries = all(cov.has_entries for cov in covs.values())
+
+    @cached_property
+    def parts(self) -> dict[Any, tuple[slice, BaseCovariance]]:  # type: ignore[override]
+        ends = np.cumsum([cov.domain.size for cov in self.covs.values()]).tolist()
+        return {name: (slice(end - cov.domain.size, end), cov) for (name, cov), end in zip(self.covs.items(), ends)}
+
+    def operator(self, forwards: Mapping[str, Any]) -> Any:
+        """The `forward` that adds up what the data see of each field.
+
+        Parameters
+        ----------
+        forwards
+            Maps names to matrices or operators with the same rows. A field that is left out is not seen.
+
+        Returns
+        -------
+        scipy.sparse.csr_array or an operator
+            With a column for each cell of all fields.
+
+        Examples
+        --------
+        >>> line = pk.Matern(pk.Grid({"x": [0.0, 1.0]}), 0.5, 1.0)
+        >>> pk.Fields({"u": line, "v": line}).operator({"v": [[2, 3]]}) @ np.arange(4.0)
+        array([13.])
+        """
+        if not isinstance(forwards, Mapping) or not forwards or not set(forwards) <= set(self.covs):
+            given = list(forwards) if isinstance(forwards, Mapping) else type(forwards).__name__
+            raise ValueError(f"operator takes a dict with some of the names {list(self.covs)}, not {given}.")
+        read = {
+            name: read_operator(each, self.covs[name].domain, f"forward[{name!r}]") for name, each in forwards.items()
+        }
+        first, labels = next(((name, rows) for name, (_, rows) in read.items() if rows and rows.indexed), (None, None))
+        operators = {}
+        for name, (operator, rows) in read.items():
+            places = match(rows, labels, f"forward[{name!r}]", f"forward[{first!r}]")
+            operators[name] = operator if places is None else operator.rows(places)
+        if len(set((counts := {name: each.shape[0] for name, each in operators.items()}).values())) > 1:
+            raise ValueError(f"The operators must have one row for each datum, but their numbers of rows are {counts}.")
+        joined = self.join(operators)
+        result: Any = joined.entries.copy() if joined.entries is not None else SideBySide([joined])
+        result.row_labels = labels
+        return result
+
+    def join(self, operators: Mapping[str, Operator]) -> Operator:
+        """As `operator`, for operators that have been checked."""
+        rows = next(iter(operators.values())).shape[0]
+        return side_by_side(
+            [
+                operators.get(name) or Sparse(sparse.csr_array((rows, cov.domain.size)))
+                for name, cov in self.covs.items()
+            ]
+        )
+
+    def split(self, x: Any) -> dict[str, Array]:
+        """The parts of a flat vector, each in its field's shape.
+
+        Parameters
+        ----------
+        x
+            An array whose last axis runs over the cells of all fields. Leading axes, such as draws, are kept.
+
+        Returns
+        -------
+        dict
+            The arrays, by name.
+
+        Examples
+        --------
+        >>> square = pk.Matern(pk.Grid({"y": [0, 1], "x": [0, 1]}), 0.5, 1.0)
+        >>> pk.Fields({"u": square, "v": square}).split(np.zeros((10, 8)))["v"].shape
+        (10, 2, 2)
+        """
+        if (x := np.asarray(x)).shape[-1:] != self.domain.shape:
+            raise ValueError(
+                f"x has shape {x.shape}, but its last axis must hold the {self.domain.size} cells of {self}."
+            )
+        return {
+            name: x[..., cells].reshape(*x.shape[:-1], *cov.domain.shape) for name, (cells, cov) in self.parts.items()
+        }
+
+    def settings(self) -> dict[str, Any]:
+        return {f"field{number}": cov for number, cov in enumerate(self.covs.values())}
+
+    def rebuilt(self, settings: dict[str, Any]) -> "Fields":
+        return Fields(dict(zip(self.covs, settings.values())))
+
+    def make_product(self) -> Operator:
+        return Blocks([cov.product for cov in self.covs.values()])
+
+    def make_root(self) -> Root:
+        return BlockRoot([cov.root for cov in self.covs.values()])
+
+    @cached_property
+    def whitener(self) -> tuple[Operator, Operator]:
+        factors, inverses = zip(*[cov.whitener for cov in self.covs.values()])
+        return Blocks(factors), Blocks(inverses)
+
+    def blocks(self, index: Array) -> Array:
+        total = np.zeros((*index.shape, index.shape[1]))
+        for cells, cov in self.parts.values():
+            if (own := (index >= cells.start) & (index < cells.stop)).any():
+                total += cov.blocks(np.where(own, index - cells.start, 0)) * own[:, :, None] * own[:, None, :]
+        return total
+
+    def diagonal(self) -> Array:
+        return np.concatenate([cov.diagonal() for cov in self.covs.values()])
+
+    def dense(self) -> Array:
+        return linalg.block_diag(*[cov.dense() for cov in self.covs.values()])
+
+    def __repr__(self) -> str:
+        return f"Fields({', '.join(f'{name!r}: {cov.domain.size} cells' for name, cov in self.covs.items())})"

@@ -1,0 +1,88 @@
+"""Priors whose sd varies from cell to cell."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array
+from ..inputs import is_symbolic
+from ..operators.base import Diagonal, Operator, Product
+from .base import BaseCovariance, require_covariance
+from .roots import Root, ScaledRoot
+
+
+class Scaled(BaseCovariance):
+    """The covariance diag(sd)·Q·diag(sd): depth weighting, a support, or a coefficient that varies in space.
+
+    Parameters
+    ----------
+    cov
+        Q, usually with unit variance.
+    sd
+        A number, a field, or anything that broadcasts to the field's shape. Where it is zero, the cell equals `mu`.
+        In a model it may be any expression of a few random variables.
+
+    Examples
+    --------
+    >>> cov = pk.Scaled(pk.Matern(pk.Grid({"depth": [0.0, 1.0, 2.0]}), 0.5, 1.0), [0, 1, 3])
+    >>> cov.diagonal()
+    array([0., 1., 9.])
+    """
+
+    def __init__(self, cov: BaseCovariance, sd: Any) -> None:
+        super().__init__(require_covariance(cov).domain)
+        self.cov, self.has_entries, shape = cov, cov.has_entries, self.domain.shape
+        if is_symbolic(sd):
+            if None not in sd.type.shape:
+                self._flat(np.broadcast_to(0.0, sd.type.shape))
+            self.sd: Any = sd
+            return
+        self.sd = self._flat(self.domain.align(sd, "sd"))
+        if (self.sd < 0).any():
+            cell = tuple(map(int, np.unravel_index(self.sd.argmin(), shape)))
+            raise ValueError(f"sd must not be negative, but is {self.sd.min():g} in the cell {cell}.")
+
+    def _flat(self, sd: Array) -> Array:
+        trailing = sd.ndim < len(self.domain.shape) and sd.size != self.domain.size  # as NumPy broadcasts
+        sd = sd.reshape((1,) * (len(self.domain.shape) - sd.ndim) + sd.shape) if trailing else sd
+        return self.domain.flat_field(sd, "sd")
+
+    def settings(self) -> dict[str, Any]:
+        return {"cov": self.cov, "sd": self.sd}
+
+    def rebuilt(self, settings: dict[str, Any]) -> "Scaled":
+        return Scaled(settings["cov"], settings["sd"])
+
+    @cached_property
+    def terms(self) -> list[tuple[Any, BaseCovariance]]:
+        return [(weight, self if term is self.cov else Scaled(term, self.sd)) for weight, term in self.cov.terms]
+
+    def make_product(self) -> Operator:
+        return Product(Diagonal(self.sd), Product(self.cov.product, Diagonal(self.sd)))
+
+    def make_root(self) -> Root:
+        return ScaledRoot(self.cov.root, self.sd)
+
+    def torus_root(self, periods: tuple[int, ...] | None = None) -> Root | None:
+        return (root := self.cov.torus_root(periods)) and ScaledRoot(root, self.sd)
+
+    @cached_property
+    def whitener(self) -> tuple[Operator, Operator]:
+        (factor, inverse), sd = self.cov.whitener, np.maximum(self.sd, 1e-4 * (self.sd.max() or 1.0))
+        return Product(factor, Diagonal(1 / sd)), Product(Diagonal(sd), inverse)
+
+    def metric_positions(self) -> Array:
+        return self.cov.metric_positions()
+
+    def blocks(self, index: Array) -> Array:
+        return self.cov.blocks(index) * self.sd[index][:, :, None] * self.sd[index][:, None, :]
+
+    def diagonal(self) -> Array:
+        return self.sd**2 * self.cov.diagonal()
+
+    def dense(self) -> Array:
+        return self.sd[:, None] * self.cov.dense() * self.sd
+
+    def __repr__(self) -> str:
+        return f"Scaled({self.cov}, {self.sd if is_symbolic(self.sd) else f'sd up to {self.sd.max():g}'})"

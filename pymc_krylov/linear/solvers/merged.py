@@ -1,0 +1,39 @@
+"""Any solver, on the smaller system in which fields that are seen only as a sum are one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...backend import Array
+from ..system import System
+from .base import Request, Offer, Route, Solution, Solver
+
+
+class Merged(Route):
+    """The error bounds carry over: the residual in data space is the same, and so is that in the Q-norm."""
+
+    def __init__(self, inner: Route) -> None:
+        self.inner, self.name, self.near, self.data_space_cost = inner, inner.name, inner.near, inner.data_space_cost
+
+    def solve(
+        self, system: System, rhs: Array, tol: float, maxiter: int | None, *, aim: float | None = None
+    ) -> Solution:
+        smaller, places = system.merged
+        solution = self.inner.solve(smaller, rhs, tol, maxiter, aim=aim)
+        if places is None:
+            return solution
+        dual = np.vstack([solution.dual, np.zeros(rhs.shape[1])])[places]
+        products = solution.report.products | {"cov": solution.report.products["cov"] + rhs.shape[1]}
+        return replace(
+            solution, dual=dual, update=system.smooth(dual), report=replace(solution.report, products=products)
+        )
+
+
+def on_merged(solver: Solver) -> Solver:
+    def offer(request: Request) -> Offer | str:
+        if request.system.merged[1] is None:
+            return solver(request)
+        answer = solver(replace(request, system=request.system.merged[0]))
+        return answer if isinstance(answer, str) else replace(answer, build=lambda: Merged(answer.build()))
+
+    return offer
