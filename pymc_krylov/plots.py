@@ -20,7 +20,7 @@ try:
 except ImportError as error:
     raise ImportError('Plots need Matplotlib: pip install "pymc_krylov[plots]"') from error
 
-__all__ = ["convergence", "field", "posterior", "residuals", "sensors", "spectrum", "variance_reduction"]
+__all__ = ["convergence", "field", "posterior", "residuals", "sensors", "shares", "spectrum", "variance_reduction"]
 
 _ACROSS = ("x", "lon", "longitude", "east", "easting")
 _PANELS = 4
@@ -79,6 +79,14 @@ def _show(
         axes[0].plot(positions[order], values[order])
         axes[0].set(xlabel=_text(dim), ylabel=_text(label), title=_text(", ".join(fixed)))
         return axes[0]
+    if values.ndim == 2 and not scattered and (labelled := [dim for dim in coords if coords[dim].dtype.kind in "UO"]):
+        (dim, positions), axes = next(item for item in coords.items() if item[0] != labelled[0]), _axes(ax)[0]
+        order = np.argsort(positions)
+        for name, line in zip(coords[labelled[0]], np.moveaxis(values, list(coords).index(labelled[0]), 0)):
+            axes.plot(positions[order], line[order], label=_text(name))
+        axes.set(xlabel=_text(dim), ylabel=_text(label), title=_text(", ".join(fixed)))
+        axes.legend(axes.lines, [line.get_label() for line in axes.lines], title=_text(labelled[0]))
+        return axes
     if values.ndim > flat + 1:
         raise ValueError(f"A field on {list(coords)} has too many dimensions to show; fix one with select=.")
     style = {"vmin": np.nanmin(values), "vmax": np.nanmax(values)} | style if "norm" not in style else style
@@ -182,6 +190,12 @@ def field(
     array = domain.flat_field(
         values.value if isinstance(values, Estimate) else values, "values", allow_missing=True
     ).reshape(domain.shape)
+    if domain.members:
+        pieces = np.split(array, np.cumsum([member.size for member in domain.members.values()])[:-1])
+        axes = _axes(ax, len(pieces))
+        for own, (name, member), piece in zip(axes, domain.members.items(), pieces):
+            field(piece, member, ax=own, label=f"{name}: {label}", **style)
+        return axes
     masked = array if domain.mask is None else np.where(domain.mask, array, np.nan)
     return _show(masked, domain.coords, domain.scattered, label, ax, along, select, style)
 
@@ -232,7 +246,7 @@ def posterior(
     from .ops.compat import get_group
     from .output.findings import diagnosed_field
 
-    group, name, _ = diagnosed_field(idata, var_name)
+    group, name, _ = diagnosed_field(idata, var_name, any_member=False)
     if (draws := get_group(idata, "posterior")) is None or name not in draws:
         raise ValueError(f"idata holds no draws of {name!r}.")
     data, over = draws[name], ("chain", "draw")
@@ -332,6 +346,48 @@ def spectrum(source: Any, var_name: str | None = None, *, ax: Any = None) -> Any
     axes.axhline(1, color="grey", linestyle="--", label="data and prior weigh the same")
     axes.set(yscale="log", xlabel="index", ylabel="signal variance / noise variance")
     axes.legend(loc="upper right")
+    return axes
+
+
+def shares(source: Any, var_name: str | None = None, *, ax: Any = None) -> Any:
+    """How many parameters of each field and effect the data determine, with two errors either way.
+
+    Parameters
+    ----------
+    source
+        The posterior of a problem with `Fields`, or diagnosed draws.
+    var_name
+        Any member of the problem, if the draws hold several problems.
+    ax
+        The axes to draw on; by default new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        With one bar for each member.
+
+    Examples
+    --------
+    >>> one = pk.Matern(pk.Grid({"x": [0.0]}), 0.5, 1.0)
+    >>> fields = pk.Fields({"u": one, "v": 3 * one})
+    >>> post = pk.LinearProblem(fields.operator({"u": [[1]], "v": [[1]]}), fields, noise_sd=1.0).posterior()
+    >>> axes = pk.plots.shares(post)
+    >>> [round(float(bar.get_width()), 3) for bar in axes.patches]
+    [0.2, 0.6]
+    >>> pk.plots.plt.close(axes.figure)
+    """
+    if isinstance(source, Posterior):
+        found = {name: (share.value, share.error) for name, share in source.shares(rng=0).items()}
+    else:
+        from .output.findings import summary
+
+        found = {row[4:-1]: tuple(pair) for row, pair in summary(source, var_name).iterrows() if row.startswith("dof[")}
+    if not found:
+        raise ValueError("These draws are of one field, or come from MCMC, so there are no shares to show.")
+    axes, (values, errors) = _axes(ax)[0], np.transpose(list(found.values()))
+    axes.barh(range(len(found)), values, xerr=2 * errors, tick_label=[_text(name) for name in found])
+    axes.set(xlabel="parameters that the data determine")
+    axes.yaxis.set_inverted(True)
     return axes
 
 
@@ -451,7 +507,7 @@ def sensors(design: Any, candidates: Any, post: Posterior, *, ax: Any = None, rn
     >>> plt.close(ax.figure)
     """
     domain, sd = post.problem.domain, post.sd(rng=rng).value
-    if len(domain.directions) > 2:
+    if len(domain.directions) > 2 or domain.members:
         raise ValueError("Sensors can be shown in one or two directions only.")
     operator = read_operator(candidates, domain, "candidates")[0].rows(design.indices)
     weights = np.abs(operator.adjoint(np.eye(len(design.indices)))).T

@@ -88,6 +88,8 @@ class Given(BaseCovariance):
 class RandomMatrix(BaseCovariance):
     """A small matrix that is a PyTensor variable, such as one with an LKJ prior."""
 
+    free_form = ("matrix",)
+
     def __init__(self, domain: Domain, matrix: Any) -> None:
         super().__init__(domain)
         if matrix.ndim != 2 or any(size not in (None, domain.size) for size in matrix.type.shape):

@@ -99,7 +99,7 @@ class Kernel(Parametrised, ABC):
 
 def checked_rotation(rotation: Any, dim: int) -> Any:
     """An orthogonal matrix, from one or from an angle in the plane. A symbolic one is checked once it has numbers."""
-    value = rotation if is_symbolic(rotation) else real_array(rotation, "rotation")
+    value: Any = rotation if is_symbolic(rotation) else real_array(rotation, "rotation")
     shape = value.type.shape if is_symbolic(value) else value.shape
     if (len(shape) != 2 or any(size not in (None, dim) for size in shape)) and (shape or dim != 2):
         angle = " or one angle in radians" * (dim == 2)
@@ -118,8 +118,11 @@ def checked_rotation(rotation: Any, dim: int) -> Any:
 class MaternKernel(Kernel):
     """Of the distance ‖(Rᵀh)/ls‖, for the lag h and the `rotation` R."""
 
+    free_form = ("rotation",)
+
     def __init__(self, nu: float, ls: Sequence[Any], rotation: Any = None) -> None:
         self.nu, self.ls, self.closed_form = nu, ls, nu in (0.5, 1.5, 2.5, np.inf)
+        self.rotation: Any
         self.rotation, self.aligned = (
             None if rotation is None else checked_rotation(rotation, len(ls)),
             rotation is None,

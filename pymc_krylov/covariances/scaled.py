@@ -30,6 +30,8 @@ class Scaled(BaseCovariance):
     array([0., 1., 9.])
     """
 
+    free_form = ("sd",)
+
     def __init__(self, cov: BaseCovariance, sd: Any) -> None:
         super().__init__(require_covariance(cov).domain)
         self.cov, self.has_entries, shape = cov, cov.has_entries, self.domain.shape

@@ -12,6 +12,7 @@ from ..backend import limit_threads
 from .budget import Budget
 from .solvers import direct, low_rank, parameter_space, point_data
 from .solvers.base import Offer, Request, Route, Solver
+from .solvers.merged import on_merged
 from .system import System, counting
 
 #: In the order in which they are asked: an offer that is dear to work out comes after those that may decide.

@@ -13,6 +13,7 @@ from ..operators.base import Operator
 from .answers.functionals import Functional, condition, functional
 from .answers.information import Information, information, spectrum
 from .answers.sensors import Design, place_sensors
+from .answers.shares import shares
 from .answers.spread import Prediction, Spread, spread
 from .answers.validation import Check, LeaveOneOut, check_scales, leave_one_out
 from .data import check_agreement, per_datum
@@ -104,6 +105,33 @@ class Posterior(Inversion, Result):
         2.303
         """
         return information(self, Streams.from_seed(rng), positive_number(rtol, "rtol"))
+
+    def shares(self, *, rng: Seed = None) -> dict[str, Estimate]:
+        """How the degrees of freedom divide among the parts of `Fields`.
+
+        Parameters
+        ----------
+        rng
+            The seed of the probes, which a large problem needs.
+
+        Returns
+        -------
+        dict
+            For each field an `Estimate` of how many of its parameters the data determine. They add up to `dof`.
+
+        Examples
+        --------
+        >>> one = pk.Matern(pk.Grid({"x": [0.0]}), 0.5, 1.0)
+        >>> fields = pk.Fields({"u": one, "v": 3 * one})
+        >>> post = pk.LinearProblem(fields.operator({"u": [[1]], "v": [[1]]}), fields, noise_sd=1.0).posterior()
+        >>> {name: round(share.value, 3) for name, share in post.shares().items()}
+        {'u': 0.2, 'v': 0.6}
+        """
+        if not self.domain.members:
+            raise ValueError("shares needs a problem whose cov is Fields. For one field, see information().dof.")
+        if len(self.domain.members) == 1:
+            return dict.fromkeys(self.domain.members, self.information(rng=rng).dof)
+        return shares(self, Streams.from_seed(rng))
 
     def sd(self, *, rng: Seed = None, rtol: float = 0.02, draws: int | None = None) -> Spread:
         """The sd of every cell, as an `Estimate` whose `.value` and `.error` are fields.

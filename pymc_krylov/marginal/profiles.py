@@ -173,7 +173,7 @@ class PointProfile:
         def traces(part: slice) -> Array:
             return probe_remainders(
                 system, near, sign_columns(self.streams.generators(range(probes)[part]), system.size), 0.05, 1000
-            )
+            )[0]
 
         probes = max(GROUPS, probe_count(system) // 4)
         logs, _, bias = np.hstack(parallel_map(traces, slices(probes, max(4, probes // 2))))

@@ -9,6 +9,7 @@ from ..backend import Array, Streams
 from .family import Family
 from .interpolation import SparseInterpolant
 from .profiles import GROUPS, Profile, Terms
+from .progress import Progress
 
 _MAX_PROFILES = 400
 #: Past the box's edge, the polynomial levels off within this share of its half-width, and a wall pushes back.
@@ -68,7 +69,7 @@ class Surface:
         self._profiles: dict[tuple[float, ...], Profile] = {}
         self._shared = family.dim - family.scale_is_free  # the coordinates that need a profile of their own
         self._constant = family.sizes.sum() * math.log(2 * math.pi) + family.reference.noise_logdet
-        self.runs = 0
+        self.runs, self._progress = 0, Progress("Interpolating the hyperparameters' likelihood")
         #: The stiffness of a spring towards the centre, by which the search for the mode limits its steps.
         self.pull = 0.0
         self._zoom = 1.0
@@ -83,6 +84,7 @@ class Surface:
             if not self.family.scale_is_free:  # no profile is used twice, so none need be kept
                 self._profiles = {}
             self.runs += 1
+            self._progress(f"{self.runs} runs")
             lowest = self.box.centre + self.box.axes @ np.append(key, [-1.0] * self.family.scale_is_free)
             self._profiles[key] = self.family.profile(lowest, self.streams, rough=self.rough)
         coordinates = self.box.centre + self.box.axes @ z

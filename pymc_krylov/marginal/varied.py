@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..backend import Array, Generators
-from ..covariances.base import BaseCovariance
+from ..covariances.base import BaseCovariance, warn_of_prior_error
 from ..covariances.draws import Draws
-from ..linear.inversion import Inversion
+from ..linear.inversion import Inversion, SolveOptions
 from ..linear.model import LinearModel
 from ..linear.samplers import ExactSampler, join, perturb_and_solve
+from ..linear.solvers.base import Route
 from ..linear.system import System
-from ..operators.base import Diagonal, Product
+from ..operators.base import Diagonal, Operator, Product
 
 
 class _Columnwise(BaseCovariance):
@@ -25,8 +26,37 @@ class _Columnwise(BaseCovariance):
         terms = [cov.terms for cov in self.covs]
         if all(len(own) == 1 and own[0][1] is terms[0][0][1] for own in terms):
             return terms[0][0][1].apply(block) * np.array([own[0][0] for own in terms], block.dtype)
+        if len((parts := [cov.parts for cov in self.covs])[0]) > 1:
+            return np.concatenate(
+                [
+                    _Columnwise([own[name][1] for own in parts]).apply(block[cells])
+                    for name, (cells, _) in parts[0].items()
+                ]
+            )
         rows = np.ascontiguousarray(block.T)
         return np.ascontiguousarray(np.stack([cov.apply(row[:, None])[:, 0] for cov, row in zip(self.covs, rows)]).T)
+
+
+class _EachItsOwn(Operator):
+    """Another forward operator for each column of a block."""
+
+    def __init__(self, operators: Sequence[Operator]) -> None:
+        self.operators, self.shape, self.cost = operators, operators[0].shape, operators[0].cost
+
+    def apply(self, block: Array) -> Array:
+        return np.hstack([each.apply(block[:, [number]]) for number, each in enumerate(self.operators)])
+
+    def adjoint(self, block: Array) -> Array:
+        return np.hstack([each.adjoint(block[:, [number]]) for number, each in enumerate(self.operators)])
+
+
+def draw_alone(problem: LinearModel, route: Route, options: SolveOptions, generator: np.random.Generator) -> Draws:
+    """One draw, by a route that was made for this very problem."""
+    prior, errors = problem.prior.root.draw([generator], options.tol / 4)
+    data = problem.white_data[:, None]
+    draws = perturb_and_solve(problem.system, route, prior, data, [generator], options.tol, options.maxiter)
+    warn_of_prior_error(errors, options.tol)
+    return Draws(draws.values + problem.mu, draws.stats | {"prior_error": errors})
 
 
 class VariedSampler:
@@ -40,9 +70,10 @@ class VariedSampler:
         tol = self.options.tol
         priors = [problem.prior.root.draw([generator], tol / 4) for problem, generator in zip(problems, generators)]
         ratios = self.problem.noise_sds[:, None] / np.column_stack([problem.noise_sds for problem in problems])
-        system = System(
-            Product(Diagonal(ratios), self.problem.system.forward), _Columnwise([each.prior for each in problems])
-        )
+        forward: Operator = Product(Diagonal(ratios), self.problem.system.forward)
+        if any(own.forward is not kind.forward for own, kind in zip(problems[0].readings, self.problem.readings)):
+            forward = _EachItsOwn([each.system.forward for each in problems])
+        system = System(forward, _Columnwise([each.prior for each in problems]))
         data = np.column_stack([problem.white_data for problem in problems])
         rows = np.concatenate([values for values, _ in priors])
         draws = perturb_and_solve(system, self.sampler.route, rows, data, generators, tol, self.options.maxiter)

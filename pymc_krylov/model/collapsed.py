@@ -12,7 +12,7 @@ from ..linear.problem import LinearProblem
 from ..marginal.family import Family
 from ..marginal.surface import Members, Surface
 from ..ops.base import interpret
-from ..ops.evidence import Evidence
+from ..ops.evidence import EvidenceOp
 from ..ops.precision import in_double
 from .fields import Field, free_inputs, names, random_inputs
 from .view import Point
@@ -49,6 +49,11 @@ class Collapsed:
             raise ValueError(
                 f"{field.name!r} depends on the discrete variables {names(discrete)}. Those may enter only mu or offset, "
                 "beside a continuous hyperparameter. Fit each value in turn, and compare their log_evidence."
+            )
+        if not field.source.cov.only_positive:
+            raise ValueError(
+                f"A rotation, an sd or a matrix in the covariance of {field.name!r} may be random only if all hyperparameters "
+                "are continuous, have at most 30 entries, and are left to this package's sampler."
             )
         self._function = interpret(*in_double(self.variables, model.replace_rvs_by_values(list(field.inputs.values()))))
         self._origin = self.values(start)
@@ -186,5 +191,5 @@ class Collapsed:
         return value, gradients
 
     def log_likelihood(self) -> Any:
-        value = Evidence(self)(*(self.field.inputs[name] for name in self.random))[0]
+        value = EvidenceOp(self)(*(self.field.inputs[name] for name in self.random))[0]
         return self.field.model.replace_rvs_by_values([value])[0]

@@ -211,6 +211,10 @@ def KrylovGaussian(
     dims: str | Sequence[str] | None = None,
     method: str = "auto",
     rank: int | None = None,
+    tol: float = 0.01,
+    solver: str = "auto",
+    maxiter: int | None = None,
+    memory: float | str | None = None,
 ) -> Any:
     """A Gaussian field s ~ N(mu, cov/lam²), under any differentiable likelihood that you write.
 
@@ -248,6 +252,12 @@ def KrylovGaussian(
     """
     model, method = pm.modelcontext(None), one_of(method, "method", ("auto", *KERNELS))
     rank = None if rank is None else whole_number(rank, "rank")
-    prior = Source(model.name_for(name), Sum(require_covariance(cov).terms), method, rank)
+    prior = Source(
+        model.name_for(name),
+        Sum(require_covariance(cov).terms),
+        method,
+        rank,
+        SolveOptions(tol, solver, maxiter, memory),
+    )
     _warn_of_two_scales(model, name, cov, lam)
     return _add_field(model, name, "KrylovGaussian", prior, mu, lam, dims)

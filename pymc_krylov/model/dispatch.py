@@ -10,10 +10,12 @@ from ..linear.inversion import Inversion
 from ..marginal.varied import VariedSampler
 from ..ops.compat import default_steps, model_being_sampled, sample_call
 from .chain import LaplaceChain
-from .fields import Field, is_field
+from .fields import Group, is_field
 from .hyper import Hyperparameters
+from .hyper_chain import HyperChain
 from .joint import Joint
 from .plan import Plan, Prepared
+from .space import HyperSpace
 from .steps import FieldStep, IndependenceChain, IndependentDraws, KrylovSteps, RunAhead, VariedDraws, chain_streams
 from .view import OnView, View
 
@@ -39,11 +41,10 @@ def _laplace_steps(
     return others, LaplaceChain(moved, joint, held, model=joint.model)
 
 
-def _linear_step(field: Field, prepared: Prepared) -> FieldStep:
-    source = field.source
-    if source.method == "independence":
-        return IndependenceChain([field.value], prepared.approximation, source.options.tol, model=field.model)
-    return IndependentDraws([field.value], prepared.sampler, source.domain.shape, model=field.model)
+def _linear_step(group: Group, prepared: Prepared) -> FieldStep:
+    if group.source.method == "independence":
+        return IndependenceChain(group.values, prepared.approximation, group.source.options.tol, model=group.model)
+    return IndependentDraws(group.values, prepared.sampler, prepared.unpack, model=group.model)
 
 
 def _collapsed_steps(
@@ -54,9 +55,9 @@ def _collapsed_steps(
     for each in hyper.collapsed:
         field = each.field
         sampler = VariedSampler(Inversion(each.problem(hyper.point)[0], field.source.options), draws)
-        steps.append(VariedDraws([field.value], each, sampler, figures[field], alone, model=field.model))
+        steps.append(VariedDraws(field.values, field, sampler, figures[field], alone, each.problem, model=field.model))
     inner = hyper.steps(variables, nuts)
-    block = min(step.sampler.sampler.round_size(draws) for step in steps) if alone else 1
+    block = min(step.round_size(draws) for step in steps) if alone else 1
     return [RunAhead(inner, steps, hyper.draws, block)] if inner.methods else [], list(steps)
 
 
@@ -64,16 +65,27 @@ def build_steps(
     plan: Plan, variables: list[Any], start: Any, compile_kwargs: Any, nuts: dict[str, Any], streams: Streams
 ) -> KrylovSteps:
     """The steps for `variables`."""
-    steps = [_linear_step(field, plan.prepared(field)) for field in plan.fixed if field.value in variables]
     others, alone = list[Any](), len(variables) == len(plan.model.value_vars)
+    steps = [_linear_step(group, plan.prepared(group)) for group in plan.fixed if group.values[0] in variables]
     if plan.general:
         others, chain = _laplace_steps(plan, variables, start, compile_kwargs, nuts)
         steps.append(chain)
+    elif plan.collapsed and plan.joint:
+        own = streams.named("/set-up")  # no variable has such a name
+        space = HyperSpace(plan, start, own, compile_kwargs=compile_kwargs)
+        leader = HyperChain(space.variables, space, plan.draws, own, model=plan.model)
+        steps += [leader, *leader.draws]
+        if space.rest:
+            others = [
+                _pymc_steps(
+                    View(plan.model, plan.others, plan.other_density()), space.rest, start, compile_kwargs, nuts
+                )
+            ]
     elif plan.collapsed:
         hyper = Hyperparameters(plan, start, streams, compile_kwargs=compile_kwargs)
         others, varied = _collapsed_steps(hyper, variables, alone, plan.draws, nuts)
         steps += varied
-    elif len(steps) < len(variables):
+    elif any(plan.model.rvs_to_values[rv] in variables for rv in plan.others):
         view = View(plan.model, plan.others, plan.other_density())
         others = [_pymc_steps(view, variables, start, compile_kwargs, nuts)]
     chains = [step for step in steps if step.standard_names]
@@ -90,7 +102,8 @@ class KrylovSampler(BlockedStep):
 
     def __new__(cls, vars: list[Any], model: Any, initial_point: Any, compile_kwargs: Any = None, **nuts: Any) -> Any:
         call = sample_call()
-        plan = Plan(model, (call.draws or 1000) * call.chains)
+        alone = len(vars) == len(model.value_vars)  # a step of the user's needs the others' variables as they are
+        plan = Plan(model, (call.draws or 1000) * call.chains, joint=alone).for_hyperparameters(initial_point)
         steps = build_steps(plan, vars, initial_point, compile_kwargs, nuts, chain_streams(call.rng))
         steps.draws, steps.threads = call.draws, max(1, thread_count() // min(call.chains, call.cores))
         return steps

@@ -1,18 +1,21 @@
 """The fields of a model, read from its graph, so that `pm.do` and `pm.set_data` are honoured."""
 
-from collections.abc import Iterable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
+from ..backend import Array
 from ..covariances.parameters import Values
 from ..inputs import Labels, match, real_array
+from ..linear.model import LinearModel
 from ..linear.problem import LinearProblem
+from ..ops.affine import replaced
 from ..ops.base import interpret
 from ..ops.draws import FieldRV, ReadingsRV
 from ..ops.products import MatVec
@@ -47,8 +50,79 @@ def names(variables: Iterable[Any]) -> str:
     return ", ".join(repr(variable.name) for variable in variables)
 
 
+class Group(ABC):
+    """A linear Gaussian problem in a model: its unknowns, which are its `members`, and the data that see them.
+
+    It goes by the name of its first field, and `source` holds its settings.
+    """
+
+    model: Any
+
+    @property
+    @abstractmethod
+    def fields(self) -> Sequence["Field"]: ...
+
+    @property
+    @abstractmethod
+    def members(self) -> list[Any]: ...
+
+    @property
+    @abstractmethod
+    def data(self) -> list[Any]: ...
+
+    @property
+    @abstractmethod
+    def source(self) -> Source: ...
+
+    @cached_property
+    @abstractmethod
+    def inputs(self) -> dict[str, Any]:
+        """The graphs of all that its problem depends on, by name."""
+
+    @abstractmethod
+    def problem(self, values: Values) -> LinearProblem: ...
+
+    @abstractmethod
+    def unpacker(self, problem: LinearModel) -> Callable[[Array], dict[str, Array]]:
+        """From flat draws of `problem`, in rows, to those of the members' value variables."""
+
+    @property
+    def name(self) -> str:
+        return self.members[0].name
+
+    @property
+    def values(self) -> list[Any]:
+        return [self.model.rvs_to_values[rv] for rv in self.members]
+
+    @cached_property
+    def hyperparameters(self) -> list[Any]:
+        """The free variables that the linear problem depends on."""
+        return free_inputs(self.model, self.inputs.values())
+
+    @cached_property
+    def _evaluate(self) -> tuple[list[Any], Any]:
+        variables = random_inputs(self.model, self.inputs.values())
+        inputs = [rv.type() for rv in variables]
+        return variables, interpret(inputs, replaced(list(self.inputs.values()), dict(zip(variables, inputs)), []))
+
+    def problem_at(self, point: Mapping[str, Any] | None = None) -> LinearProblem:
+        """With the free variables set at `point`, by name and on their own scale."""
+        model, point, (variables, function), values = self.model, point or {}, self._evaluate, []
+        if absent := [rv for rv in variables if rv in model.free_RVs and rv.name not in point]:
+            raise ValueError(
+                f"{self.name!r} depends on the random variables {names(absent)}; give their values as point=."
+            )
+        for rv in variables:
+            given = point[rv.name] if rv in model.free_RVs else model.rvs_to_values[rv].eval()
+            name, labels = f"point[{rv.name!r}]", Labels.of(with_labels(model, rv))
+            places = match(given, labels, name, "the model")
+            array = real_array(given, name)
+            values.append(array if labels is None or places is None else array.ravel()[places].reshape(labels.shape))
+        return self.problem(dict(zip(self.inputs, map(np.array, function(*values)))))
+
+
 @dataclass(frozen=True, eq=False)
-class Field:
+class Field(Group):
     """A field, the data that its component registered, and everything else whose density involves it."""
 
     model: Any
@@ -57,8 +131,16 @@ class Field:
     dependants: list[Any]
 
     @property
-    def name(self) -> str:
-        return self.rv.name
+    def fields(self) -> list["Field"]:
+        return [self]
+
+    @property
+    def members(self) -> list[Any]:
+        return [self.rv]
+
+    @property
+    def data(self) -> list[Any]:
+        return self.readings
 
     @property
     def source(self) -> Source:
@@ -81,31 +163,12 @@ class Field:
         """The inputs of these kinds, such as "cov" or "noise_sd"."""
         return {name: graph for name, graph in self.inputs.items() if name.partition(".")[0] in kinds}
 
-    @cached_property
-    def hyperparameters(self) -> list[Any]:
-        """The free variables that the linear problem depends on."""
-        return free_inputs(self.model, self.inputs.values())
-
     def problem(self, values: Values) -> LinearProblem:
         return self.source.problem([rv.owner.op.source for rv in self.readings], values)
 
-    def problem_at(self, point: Mapping[str, Any] | None = None) -> LinearProblem:
-        """With the free variables set at `point`, by name and on their own scale."""
-        model, point, graphs, values = self.model, point or {}, list(self.inputs.values()), []
-        variables = random_inputs(model, graphs)
-        if absent := [rv for rv in variables if rv in model.free_RVs and rv.name not in point]:
-            raise ValueError(
-                f"{self.name!r} depends on the random variables {names(absent)}; give their values as point=."
-            )
-        for rv in variables:
-            given = point[rv.name] if rv in model.free_RVs else model.rvs_to_values[rv].eval()
-            name, labels = f"point[{rv.name!r}]", Labels.of(with_labels(model, rv))
-            places = match(given, labels, name, "the model")
-            array = real_array(given, name)
-            values.append(array if labels is None or places is None else array.ravel()[places].reshape(labels.shape))
-        inputs = [rv.type() for rv in variables]
-        outputs = graph_replace(graphs, dict(zip(variables, inputs)), strict=False) if variables else graphs
-        return self.problem(dict(zip(self.inputs, map(np.array, interpret(inputs, outputs)(*values)))))
+    def unpacker(self, problem: LinearModel) -> Callable[[Array], dict[str, Array]]:
+        name, shape = self.name, problem.domain.shape
+        return lambda rows: {name: rows.reshape(-1, *shape)}
 
 
 def _reads(rv: Any, field: Any, model: Any) -> bool:

@@ -14,14 +14,15 @@ import pymc as pm
 from pymc.model.core import ValueGradFunction
 from pymc.step_methods.hmc import quadpotential
 
-from ..backend import Array, ConvergenceError, Streams, warn
+from ..backend import Array, ConvergenceError, Streams
 from ..marginal.newton import Maximum, maximise
+from ..marginal.progress import Progress
 from ..marginal.surface import Box, Members, Surface
-from ..ops.base import interpret
 from ..ops.compat import default_steps, start_chain
 from ..ops.precision import in_double
 from .collapsed import Collapsed
 from .fields import Field, names
+from .monitors import judge_interpolation
 from .plan import Plan
 from .view import OnView, Point, View, ravel_point, unravel_point
 
@@ -38,7 +39,7 @@ class Hyperparameters:
     def __init__(
         self, plan: Plan, start: Point, streams: Streams, *, jacobian: bool = True, compile_kwargs: Any = None
     ) -> None:
-        self.collapsed = [Collapsed(field, start) for field in plan.collapsed]
+        self.collapsed = [Collapsed(field, start) for field in plan.fields if field in plan.collapsed]
         density = plan.other_density(jacobian=jacobian) + sum(each.log_likelihood() for each in self.collapsed)
         self.view = View(plan.model, plan.others, density)
         self.point, self._compile_kwargs = self.view.restrict(start), compile_kwargs
@@ -68,13 +69,6 @@ class Hyperparameters:
 
     def _unflat(self, flat: Array) -> Point:
         return unravel_point(flat, self.continuous, self.point)
-
-    def named(self, point: Point) -> Point:
-        """The variables by name, on their own scale."""
-        values = interpret(self.view.value_vars, self.view.replace_rvs_by_values(self.view.free_RVs))(
-            *self.view.restrict(point).values()
-        )
-        return {rv.name: np.array(value) for rv, value in zip(self.view.free_RVs, values)}
 
     def _density(self) -> float:
         for function in (self.function, self._objective):
@@ -146,7 +140,9 @@ class Hyperparameters:
         self._centre([np.eye(each.family.dim) for each in self.collapsed] if rough else next_axes(), rough=rough)
         if not np.isfinite(self._density()):
             raise ValueError("The model's density is zero at its initial point. Check the priors, or give initvals.")
-        for _ in range(40):
+        progress = Progress("Finding the hyperparameters' mode")
+        for count in range(40):
+            progress(f"step {count + 1}, log density {self._density():.6g}")
             self._climb(chosen, stiff)
             start, value, axes = self.point, self._density(), [each.surface.box.axes for each in self.collapsed]
             for each in self.collapsed:
@@ -268,16 +264,7 @@ class Hyperparameters:
             surface.fit(members, tol)
         surface.forget_profiles()
         shift, who = surface.probe_shift(members), names(each.field.hyperparameters)
-        if not error <= 20 * SURFACE_TOL:
-            raise ConvergenceError(
-                f"The marginal likelihood of {who} could only be interpolated to {error:.2g} in its logarithm. "
-                'Narrow their priors, above all towards zero noise, or use solver="direct".'
-            )
-        if error > 2 * SURFACE_TOL or shift > 0.3:
-            warn(
-                f"The posterior means of {who} may be off by {error + shift:.2g} sd: {error:.2g} from interpolation and "
-                f'{shift:.2g} from random probes. Compare two seeds, narrow the priors, or use solver="direct".'
-            )
+        judge_interpolation(who, error, shift)
         return {"surface_error": error, "surface_probe_shift": shift, "surface_runs": surface.runs}
 
     def fit(self) -> dict[Field, dict[str, float]]:

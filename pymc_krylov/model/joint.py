@@ -12,6 +12,7 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import graph_replace
 
 from ..backend import Array, Streams, available_memory
+from ..covariances.definite import IndefiniteError
 from ..linear.gaussian import BlockDiagonal, Gaussian, Independent, PriorGaussian
 from ..mcmc.laplace import LaplaceTarget, Misfit, Mode, find_mode, laplace_target
 from ..mcmc.linear import PosteriorGaussian
@@ -190,15 +191,25 @@ class Joint:
     def _priors(self, point: Point, stretch: float = 1.0) -> list[Any]:
         numbers, priors = iter(self._prior(*(point[value.name] for value in self.values))), []
         for field, own in zip(self.fields, self._scales):
-            values = {name: next(numbers) * (1.0 if name == "lam" else stretch) for name in own}
+            values = {
+                name: next(numbers) * (1.0 if name.endswith(("lam", "rotation", "sd", "matrix")) else stretch)
+                for name in own
+            }
             priors.append(field.source.cov_at(values) * field.source.prior_lam(values) ** -2)
         return priors
 
     def valid(self, point: Point) -> bool:
-        """Whether the covariances' parameters are positive numbers at `point`."""
+        """Whether the covariances' parameters are valid at `point`, and far from overflowing."""
         with np.errstate(all="ignore"):
-            values = np.hstack(self._prior(*(point[value.name] for value in self.values)))
-        return bool(((values > 1e-100) & (values < 1e100)).all())
+            sizes = np.abs(
+                np.hstack([np.ravel(each) for each in self._prior(*(point[value.name] for value in self.values))])
+            )
+        try:
+            return bool((((sizes > 1e-100) | (sizes == 0)) & (sizes < 1e100)).all() and self._priors(point))
+        except IndefiniteError:
+            raise
+        except ValueError:
+            return False
 
     def base(self, point: Point) -> BlockDiagonal:
         blocks: list[Gaussian] = [

@@ -6,8 +6,22 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-from ..backend import Array
+from ..backend import Array, ConvergenceError, warn
 from ..ops.compat import psis_shape
+
+
+def judge_interpolation(who: str, error: float, shift: float) -> None:
+    """Warn or raise if an interpolated likelihood of the hyperparameters `who` is too inaccurate."""
+    if not error <= 1:
+        raise ConvergenceError(
+            f"The marginal likelihood of {who} could only be interpolated to {error:.2g} in its logarithm. "
+            'Narrow their priors, above all towards zero noise, or use solver="direct".'
+        )
+    if error > 0.1 or shift > 0.3:
+        warn(
+            f"The posterior means of {who} may be off by {error + shift:.2g} sd: {error:.2g} from interpolation and "
+            f'{shift:.2g} from random probes. Compare two seeds, narrow the priors, or use solver="direct".'
+        )
 
 
 def mixing(draws: Array) -> tuple[float, float]:

@@ -1,15 +1,54 @@
 """The empirical-Bayes fit."""
 
+import math
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pymc.initial_point import make_initial_point_fn
 
-from ..backend import Array, Seed, Streams
-from ..ops.base import interpret
+from ..backend import Array, ConvergenceError, Seed, Streams, warn
+from ..linear.results import Estimate
+from ..marginal.modes import find_peaks
+from .fields import names
 from .hyper import Hyperparameters
 from .plan import Plan, Prepared
+from .space import HyperSpace
+from .view import Point, own_scale
+
+
+class BestValues(dict[str, Array]):
+    """Values by name, with `attrs` that say how they were found."""
+
+    attrs: dict[str, Any]
+
+
+def hyperparameter_mode(
+    plan: Plan, point: Point, streams: Streams, *, several: bool = True
+) -> tuple[Point, Estimate | None]:
+    """`point` with the other variables at their mode; and the log evidence there, if the search has it."""
+    if not ((plan := plan.for_hyperparameters(point)).joint and plan.collapsed):
+        hyper = Hyperparameters(plan, point, streams, jacobian=False)
+        hyper.search(hyper.continuous)
+        hyper.search(hyper.continuous, rough=False)
+        return point | hyper.point, None
+    space = HyperSpace(plan, point, streams, jacobian=False)
+    if loose := [value for value in space.rest if value.dtype.startswith("float")]:
+        raise ValueError(
+            f"The variables {names(loose)} have too many entries to search beside the hyperparameters. Use pk.sample()."
+        )
+    peaks = find_peaks(space.posterior, space.spread, 1e-4 if space.posterior.cost < 1e9 else 0.01, several=several)
+    if (best := max(peaks, key=lambda peak: peak.value)).shortfall > 0.1:
+        raise ConvergenceError(
+            f"The search for the hyperparameters' mode did not settle: a further step promises {best.shortfall:.2g} in the log "
+            "density. Give them proper, narrower priors, or another start."
+        )
+    if rivals := [peak for peak in peaks if peak is not best and peak.log_mass > best.log_mass - 3]:
+        shown = own_scale(plan.model, point | space.point(rivals[0].x), plan.others)
+        where = ", ".join(f"{name} = {np.array2string(value, precision=3)}" for name, value in shown.items())
+        ratio = np.exp(rivals[0].log_mass - best.log_mass)
+        warn(f"Another mode has about {ratio:.2g} times the mass of the one returned: {where}. Use pk.sample().")
+    return point | space.point(best.x), best.evidence
 
 
 def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, model: Any = None) -> dict[str, Array]:
@@ -50,18 +89,16 @@ def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, mode
             f"{field.name!r} is not linear and Gaussian, so it cannot be integrated out: {obstacle}. Use pm.sample()."
         )
     point = make_initial_point_fn(model=model, overrides=start, jitter_rvs=set(), return_transformed=True)(0)
+    streams, evidence = Streams.from_seed(random_seed), None
     if plan.others:
-        hyper = Hyperparameters(plan, point, Streams.from_seed(random_seed), jacobian=False)
-        hyper.search(hyper.continuous)
-        hyper.search(hyper.continuous, rough=False)
-        point |= hyper.view.typed(hyper.point)
-    variables = model.unobserved_RVs
-    function = interpret(model.value_vars, model.replace_rvs_by_values(variables))
-
-    def named() -> dict[str, Array]:
-        values = function(*(point[value.name] for value in model.value_vars))
-        return point | {variable.name: np.array(value) for variable, value in zip(variables, values)}
-
-    for field in plan.fields:
-        point[field.name] = Prepared(field, named(), 0).posterior.mean
-    return named()
+        point, evidence = hyperparameter_mode(plan, point, streams, several=start is None)
+    values, parts = own_scale(model, point, plan.others), [evidence] if evidence else []
+    for group in plan.groups:
+        posterior = (prepared := Prepared(group, values, 0)).posterior
+        point |= {name: rows[0, ...] for name, rows in prepared.unpack(posterior.mean.reshape(1, -1)).items()}
+        if evidence is None or group in plan.fixed:
+            parts += filter(None, [posterior.information(rng=streams.generator(1)).log_evidence])
+    result = BestValues(point | own_scale(model, point, model.unobserved_RVs))
+    total, error = sum(each.value for each in parts), math.hypot(*(each.error for each in parts))
+    result.attrs = {"method": "exact", "log_evidence": total, "log_evidence_error": error}
+    return result

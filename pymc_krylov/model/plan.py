@@ -3,26 +3,36 @@
 Every entry point starts from a new `Plan`. It owns all set-up of its run, so nothing is left on the model's graph.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import pymc as pm
 
-from ..backend import warn
+from ..backend import Streams, warn
 from ..linear.paper.low_rank import LowRankPosterior, LowRankSampler
 from ..linear.posterior import Posterior
 from ..linear.problem import LinearProblem
 from ..linear.samplers import Sampler
-from .fields import Field, find_fields, is_field, names
-from .view import density_without
+from ..marginal.evidence import Evidence
+from .collapsed import Collapsed
+from .fields import Field, Group, find_fields, is_field, names
+from .summed import find_groups, variable_shapes
+from .view import Point, density_without, own_scale
+
+#: The entries of all hyperparameters that one independent proposal can still move together.
+MOST_HYPERPARAMETERS = 30
+#: The cost of a dense evaluation past which a surface is tried.
+_DEAR = 2e10
 
 
 class Prepared:
-    """The posterior of a field at fixed inputs, set up for a run of `draws` draws."""
+    """The posterior of a group at fixed inputs, set up for a run of `draws` draws."""
 
-    def __init__(self, field: Field, point: Mapping[str, Any] | None, draws: int) -> None:
-        self.source, self.problem, self.draws = field.source, field.problem_at(point), draws
+    def __init__(self, group: Group, point: Mapping[str, Any] | None, draws: int) -> None:
+        self.source, self.problem, self.draws = group.source, group.problem_at(point), draws
+        self.unpack = group.unpacker(self.problem)
         self.posterior = Posterior(self.problem, self.source.options, draws * (self.source.method == "exact"))
 
     @cached_property
@@ -41,41 +51,86 @@ class Prepared:
         return LowRankSampler(self.approximation, self.source.options.tol)
 
 
-class Plan:
-    """The `fields` fall into `fixed` ones, `collapsed` ones with hyperparameters, and `general` ones."""
+def _obstacles_when_apart(fields: Sequence[Field]) -> dict[Field, str]:
+    found = {field: "it has no linear data" for field in fields if not field.readings}
+    found |= {field: f"it enters {names(field.dependants)}" for field in fields if field.dependants}
+    shared = f"its hyperparameters share the model with {names(found)}, which needs MCMC"
+    return {field: shared for field in fields if field.hyperparameters and found} | found
 
-    def __init__(self, model: Any, draws: int = 0) -> None:
+
+class Plan:
+    """The linear problems are `fixed`, or `collapsed` if they have hyperparameters. All other fields are `general`.
+
+    If it is `joint`, each problem holds all Gaussian terms that its data see, and its likelihood is evaluated for
+    the hyperparameters. Otherwise each field stands apart, its coefficients count as hyperparameters, and NUTS samples
+    a surface. A model that has a general field, or discrete or very many hyperparameters, is never joint.
+    """
+
+    def __init__(self, model: Any, draws: int = 0, *, joint: bool = True) -> None:
         self.model, self.draws, self.fields = model, draws, find_fields(model)
         if not self.fields:
             raise ValueError("The model has no Krylov field; use PyMC's own function.")
+        self._shapes = variable_shapes(model) if joint else {}
+        groups, reasons = find_groups(model, self.fields, self._shapes) if joint else ([], {})
+        wanted = list(dict.fromkeys(rv for group in groups for rv in group.hyperparameters)) if not reasons else []
+        if discrete := [rv for rv in wanted if not rv.dtype.startswith("float")]:
+            reasons = dict.fromkeys(self.fields, f"the hyperparameters {names(discrete)} are discrete")
+        elif self.size(wanted) > MOST_HYPERPARAMETERS:
+            reasons = dict.fromkeys(
+                self.fields, f"the hyperparameters {names(wanted)} have over {MOST_HYPERPARAMETERS} entries"
+            )
+        self.joint, apart = joint and not reasons, _obstacles_when_apart(self.fields)
+        blocked = f"it shares the model with {names(reasons)}, which needs MCMC"
         #: For each general field, what keeps it from being drawn exactly.
-        self.obstacles = {field: f"it enters {names(field.dependants)}" for field in self.fields if field.dependants}
-        self.obstacles = {
-            field: "it has no linear data" for field in self.fields if not field.readings
-        } | self.obstacles
-        shared = f"its hyperparameters share the model with {names(self.obstacles)}"
-        self.obstacles = {
-            field: shared for field in self.fields if field.hyperparameters and self.obstacles
-        } | self.obstacles
+        self.obstacles = (
+            {}
+            if self.joint
+            else {field: reasons.get(field, blocked if reasons else own) for field, own in apart.items()}
+        )
         self.general = [field for field in self.fields if field in self.obstacles]
-        self.collapsed = [field for field in self.fields if field.hyperparameters and field not in self.general]
-        self.fixed = [field for field in self.fields if field not in (*self.general, *self.collapsed)]
-        self._prepared: dict[Field, Prepared] = {}
+        self.groups: Sequence[Group] = (
+            groups if self.joint else [field for field in self.fields if field not in self.general]
+        )
+        self.collapsed = [group for group in self.groups if group.hyperparameters]
+        self.fixed = [group for group in self.groups if not group.hyperparameters]
+        self._prepared: dict[Group, Prepared] = {}
+
+    def size(self, variables: Iterable[Any]) -> int:
+        return sum(math.prod(self._shapes[rv]) for rv in variables)
 
     @property
     def independent(self) -> bool:
         """Whether every draw is independent of the others."""
-        return sum(field.source.method != "independence" for field in self.fixed) == len(self.model.free_RVs)
+        exact = [group for group in self.fixed if group.source.method != "independence"]
+        return sum(len(group.members) for group in exact) == len(self.model.free_RVs)
 
     @property
     def others(self) -> list[Any]:
-        """The free variables beside the fields."""
-        return [rv for rv in self.model.free_RVs if not is_field(rv)]
+        """The free variables beside the fields and their groups."""
+        members = [rv for group in self.groups for rv in group.members]
+        return [rv for rv in self.model.free_RVs if not is_field(rv) and rv not in members]
 
     def other_density(self, *, jacobian: bool = True) -> Any:
-        """The model's log density without the fields and their linear data."""
-        dropped = [rv for field in self.fields for rv in (field.rv, *field.readings)]
+        """The model's log density without the groups and their data."""
+        dropped = [rv for group in (*self.groups, *self.general) for rv in (*group.members, *group.data)]
         return density_without(self.model, dropped, jacobian=jacobian)
+
+    def for_hyperparameters(self, start: Point) -> "Plan":
+        """This plan, or the one with a surface if that suits: one run then serves all scales of a large problem."""
+        if not (self.joint and self.collapsed) or self.size(rv for rv in self.model.free_RVs if not is_field(rv)) > 60:
+            return self
+        apart = Plan(self.model, self.draws, joint=False)
+        if apart.general or not all(field.source.cov.only_positive for field in self.fields):
+            return self
+        point = own_scale(self.model, start, [rv for rv in self.model.free_RVs if not is_field(rv)])
+        evidences = [Evidence(each.problem_at(point), each.source.options, Streams(())) for each in apart.collapsed]
+        if all(each.dense and each.cost < _DEAR for each in evidences):
+            return self
+        try:
+            families = [Collapsed(field, start).family for field in self.fields if field in apart.collapsed]
+        except ValueError:  # its noise or its mean has no such form
+            return self
+        return apart if max(family.dim for family in families) <= 4 else self
 
     def field(self, name: str) -> Field:
         for field in self.fields:
@@ -83,11 +138,11 @@ class Plan:
                 return field
         raise ValueError(f"The model has no field {name!r}; its fields are {[field.name for field in self.fields]}.")
 
-    def prepared(self, field: Field) -> Prepared:
-        """For a field without hyperparameters."""
-        if field not in self._prepared:
-            self._prepared[field] = Prepared(field, None, self.draws * (field in self.fixed))
-        return self._prepared[field]
+    def prepared(self, group: Group) -> Prepared:
+        """For a group without hyperparameters."""
+        if group not in self._prepared:
+            self._prepared[group] = Prepared(group, None, self.draws * (group in self.fixed))
+        return self._prepared[group]
 
 
 def linear_problem(name: str, *, point: Mapping[str, Any] | None = None, model: Any = None) -> LinearProblem:
@@ -116,7 +171,14 @@ def linear_problem(name: str, *, point: Mapping[str, Any] | None = None, model: 
     >>> problem.posterior().mean.round(2)
     array([1., 2.])
     """
-    field = Plan(pm.modelcontext(model)).field(name)
-    if not field.readings:
-        raise ValueError(f"{name!r} has no linear data of its own, so it has no LinearProblem.")
-    return field.problem_at(point)
+    plan = Plan(model := pm.modelcontext(model))
+    group = next(
+        (each for each in plan.groups if {name, model.name_for(name)} & {rv.name for rv in each.members}), None
+    )
+    own = next((field for field in plan.fields if field.name in (name, model.name_for(name))), None)
+    if own and own.readings and (group is None or all(rv.name in (point or {}) for rv in own.hyperparameters)):
+        return own.problem_at(point)
+    if group is None:
+        field = plan.field(name)
+        raise ValueError(f"{name!r} is not linear and Gaussian, so it has no LinearProblem: {plan.obstacles[field]}.")
+    return group.problem_at(point)

@@ -1,21 +1,22 @@
 """Step methods: thin wrappers that let `pm.sample` drive the core's samplers."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 
-from ..backend import ConvergenceError, Streams, limit_threads, thread_count, warn
-from ..covariances.draws import Draws
+from ..backend import Array, ConvergenceError, Streams, limit_threads, thread_count, warn
+from ..linear.model import LinearModel
 from ..linear.paper.low_rank import LowRankPosterior
 from ..linear.samplers import Sampler
-from ..marginal.varied import VariedSampler
+from ..linear.solvers.base import Route
+from ..marginal.varied import VariedSampler, draw_alone
 from ..mcmc.linear import linear_target
 from ..mcmc.moves import Proposals, State, pcn_move
 from ..ops.compat import start_chain
-from .collapsed import Collapsed
+from .fields import Group
 from .snapshots import decode, encode
 from .view import OnView, Point
 
@@ -45,8 +46,9 @@ def chain_streams(rng: np.random.Generator) -> Streams:
     return Streams(tuple(rng.bit_generator.seed_seq.generate_state(4).tolist()))  # type: ignore[attr-defined]
 
 
-def _one_by_one(draws: Draws) -> Iterator[tuple[np.ndarray, dict[str, Any]]]:
-    return ((row, {key: values[i] for key, values in draws.stats.items()}) for i, row in enumerate(draws.values))
+def _one_by_one(values: dict[str, Array], stats: dict[str, Array]) -> Iterator[tuple[Point, dict[str, Any]]]:
+    for index in range(len(next(iter(values.values())))):
+        yield {name: own[index, ...] for name, own in values.items()}, {key: own[index] for key, own in stats.items()}
 
 
 class FieldStep(BlockedStep):
@@ -59,8 +61,10 @@ class FieldStep(BlockedStep):
     #: ArviZ's names for those of its figures that have one.
     standard_names: ClassVar[dict[str, str]] = {}
 
-    def __init__(self, vars: list[Any], stats: dict[str, Any], **settings: Any) -> None:
-        self.vars, self.field, self.tune = vars, vars[0].name, True
+    def __init__(self, vars: list[Any], stats: dict[str, Any], field: str | None = None, **settings: Any) -> None:
+        self.vars, self.field, self.tune = vars, field or vars[0].name, True
+        #: The variables that it makes afresh, so that a snapshot need not hold them.
+        self.redrawn = [self.field]
         self.kinds = stats
         self._declare({f"{self.field}_{key}": key for key in stats})
         self.rng = np.random.default_rng()
@@ -92,14 +96,15 @@ class FieldStep(BlockedStep):
 class IndependentDraws(FieldStep):
     """Hands out draws that are made in blocks. Tuning costs nothing, since there is nothing to tune."""
 
-    def __init__(self, vars: list[Any], sampler: Sampler, shape: tuple[int, ...], **settings: Any) -> None:
-        self.sampler, self.shape = sampler, shape
+    def __init__(self, vars: list[Any], sampler: Sampler, unpack: Callable[[Array], Point], **settings: Any) -> None:
+        self.sampler, self.unpack = sampler, unpack
         super().__init__(vars, sampler.stats)
+        self.redrawn = [value.name for value in vars]
 
     def begin(self, chain: Streams, draws: int | None) -> None:
         super().begin(chain, draws)
         self.made = 0
-        self.ready: deque[tuple[np.ndarray, dict[str, Any]]] = deque()
+        self.ready: deque[tuple[Point, dict[str, Any]]] = deque()
 
     def step(self, point: Point) -> tuple[Point, Stats]:
         if self.tune:
@@ -109,10 +114,10 @@ class IndependentDraws(FieldStep):
             count = min(left, self.sampler.round_size(left))
             draws = self.sampler.draw_many(self.streams.generators(range(self.made, self.made + count)))
             self.sampler.check(draws.stats)
-            self.ready.extend(_one_by_one(draws))
+            self.ready.extend(_one_by_one(self.unpack(draws.values), draws.stats))
             self.made += count
         values, stats = self.ready.popleft()
-        return point | {self.field: values.reshape(self.shape)}, self.named(stats)
+        return point | values, self.named(stats)
 
 
 class IndependenceChain(FieldStep):
@@ -171,34 +176,52 @@ class VariedDraws(FieldStep):
     def __init__(
         self,
         vars: list[Any],
-        collapsed: Collapsed,
-        sampler: VariedSampler,
+        group: Group,
+        sampler: VariedSampler | None,
         figures: dict[str, float],
         idle_tuning: bool,
+        locate: Callable[[Point], tuple[LinearModel, bool]] | None = None,
         **settings: Any,
     ) -> None:
-        self.collapsed, self.sampler, self.idle_tuning = collapsed, sampler, idle_tuning
+        """`locate` gives the problem at a point, and whether that lies outside the range of the interpolation."""
+        self.group, self.sampler, self.idle_tuning, self.locate = group, sampler, idle_tuning, locate
         #: The accuracy of the surface. Every draw repeats it, so that it stays with the output.
         self.figures = figures
-        super().__init__(vars, sampler.sampler.stats | {"outside": np.bool_} | dict.fromkeys(figures, np.float64))
+        super().__init__(vars, Sampler.stats | {"outside": np.bool_} | dict.fromkeys(figures, np.float64))
+        self.redrawn = [value.name for value in vars]
+
+    def round_size(self, draws: int) -> int:
+        return 1 if self.sampler is None else self.sampler.sampler.round_size(draws)
 
     def begin(self, chain: Streams, draws: int | None) -> None:
         super().begin(chain, draws)
         self.made = self.outside = 0
-        self.ready: deque[tuple[np.ndarray, dict[str, Any]]] = deque()
+        self.ready: deque[tuple[Point, dict[str, Any]]] = deque()
 
     def prepare(self, points: Sequence[Point]) -> None:
         """Make the draws for the next `points` together."""
-        problems, outside = zip(*map(self.collapsed.problem, points))
+        assert self.locate
+        problems, outside = zip(*map(self.locate, points))
+        self.add(problems, outside)
+
+    def add(self, problems: Sequence[LinearModel], outside: Sequence[bool], route: Route | None = None) -> None:
+        """Make one draw for each problem; a single one may come with its own `route`."""
         self.outside += 0 if self.tune else sum(outside)
         if self.outside > 20 + 0.01 * self.made:
             raise ConvergenceError(
                 f"The hyperparameters of {self.field!r} left the range on which their likelihood is interpolated in "
                 f"{self.outside} draws. Their posterior has a long tail or a second mode: narrow their priors."
             )
-        draws = self.sampler.draw(problems, self.streams.generators(range(self.made, self.made + len(points))))
-        self.ready.extend(_one_by_one(Draws(draws.values, draws.stats | {"outside": np.array(outside)})))
-        self.made += len(points)
+        generators = self.streams.generators(range(self.made, self.made + len(problems)))
+        if self.sampler is None:
+            assert route
+            draws = draw_alone(problems[0], route, self.group.source.options, generators[0])
+        else:
+            draws = self.sampler.draw(problems, generators)
+        for index, problem in enumerate(problems):
+            stats = {key: own[[index]] for key, own in (draws.stats | {"outside": np.array(outside)}).items()}
+            self.ready.extend(_one_by_one(self.group.unpacker(problem)(draws.values[[index]]), stats))
+        self.made += len(problems)
         if self.made == self.planned and self.outside > 2:
             warn_of_draws_outside(self.field, self.outside / self.made)
 
@@ -208,7 +231,7 @@ class VariedDraws(FieldStep):
         if not self.ready:
             self.prepare([point])
         values, stats = self.ready.popleft()
-        return point | {self.field: values.reshape(point[self.field].shape)}, self.named(stats | self.figures)
+        return point | values, self.named(stats | self.figures)
 
 
 class RunAhead(CompoundStep):
@@ -276,7 +299,7 @@ class KrylovSteps(CompoundStep):
 
     def snapshot(self, point: Point) -> Any:
         """All that a tuned chain needs to go on, as JSON values."""
-        rest = {name: value for name, value in point.items() if name not in [step.field for step in self.fields]}
+        rest = {name: value for name, value in point.items() if not any(name in step.redrawn for step in self.fields)}
         return encode(
             {
                 "point": rest,

@@ -8,6 +8,7 @@ import pymc as pm
 from pymc.step_methods.compound import CompoundStep
 
 from ..backend import Array
+from ..ops.base import interpret
 
 #: The values of a model's value variables, by name.
 Point = dict[str, Any]
@@ -23,6 +24,13 @@ def unravel_point(flat: Array, variables: Sequence[Any], point: Point) -> Point:
     return point | {
         variable.name: piece.reshape(point[variable.name].shape) for variable, piece in zip(variables, pieces)
     }
+
+
+def own_scale(model: Any, point: Point, variables: Sequence[Any]) -> dict[str, Array]:
+    """The values of the model's `variables` at `point`, by name."""
+    function = interpret(model.value_vars, model.replace_rvs_by_values(variables))
+    values = function(*(point[value.name] for value in model.value_vars)) if variables else []
+    return {variable.name: np.array(value) for variable, value in zip(variables, values)}
 
 
 class View(pm.Model):

@@ -11,7 +11,7 @@ from ..marginal.base import MarginalLikelihood
 from .base import KrylovOp
 
 
-class Evidence(KrylovOp):
+class EvidenceOp(KrylovOp):
     """log p(d | hyperparameters), followed by its gradient by each input, all from one call of `holder.evaluate`."""
 
     __props__ = ("holder",)
@@ -34,4 +34,4 @@ class Evidence(KrylovOp):
         return [cotangents[0] * gradient for gradient in outputs[1:]]
 
     def __str__(self) -> str:
-        return "Evidence"
+        return "EvidenceOp"

@@ -43,7 +43,7 @@ class Latest:
         return known[1]
 
 
-def _with_numbers(kind: Readings, observed: Array, offset: Array, noise_sd: Array) -> Readings:
+def with_numbers(kind: Readings, observed: Array, offset: Array, noise_sd: Array) -> Readings:
     names = [label(name, kind.key) for name in DATA_INPUTS]
     if observed.shape != (kind.size,):
         raise ValueError(f"{names[0]} now has shape {observed.shape}, but its forward has {kind.size} rows.")
@@ -79,7 +79,7 @@ class Source:
         return self._bound(own, lambda: self.cov.bind(own))
 
     def problem(self, kinds: Sequence[Readings], values: Values) -> LinearProblem:
-        readings = [_with_numbers(kind, *(values[f"{key}.{i}"] for key in DATA_INPUTS)) for i, kind in enumerate(kinds)]
+        readings = [with_numbers(kind, *(values[f"{key}.{i}"] for key in DATA_INPUTS)) for i, kind in enumerate(kinds)]
         build, rule = partial(LinearProblem.from_readings, readings, self.cov_at(values), values["mu"]), self.rule
         return build(self._fitted(values, lambda: build(1.0).hybrid(rule).lam) if rule else values["lam"])
 

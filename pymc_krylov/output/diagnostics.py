@@ -1,5 +1,7 @@
 """The `krylov` group: each field's diagnostics, with their errors."""
 
+import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +16,11 @@ from ..linear.answers.validation import check_scales
 from ..linear.posterior import Posterior
 from ..linear.results import batch_mean
 from ..linear.samplers import ExactSampler
-from ..model.fields import Field
-from ..model.hyper import Hyperparameters
+from ..model.fields import Field, Group
+from ..model.optimise import hyperparameter_mode
 from ..model.plan import Plan, Prepared
 from ..model.steps import LOW_ACCEPTANCE, warn_of_draws_outside, warn_of_low_acceptance
+from ..model.view import own_scale
 from ..ops.base import interpret
 from ..ops.compat import get_group
 from .datasets import label_observed
@@ -44,19 +47,18 @@ def _require_same_data(model: Any, idata: Any) -> None:
             )
 
 
-def _typical_point(plan: Plan, item: Field, idata: Any) -> tuple[dict[str, Any], str]:
+def _typical_point(plan: Plan, item: Group, idata: Any) -> tuple[dict[str, Any], str]:
     """The posterior medians of a field's hyperparameters, or their mode if some were not kept; and which it is."""
     draws, wanted = get_group(idata, "posterior") or xr.Dataset(), [rv.name for rv in item.hyperparameters]
     if all(name in draws for name in wanted):
         return {name: np.quantile(draws[name].values, 0.5, axis=(0, 1), method="nearest") for name in wanted}, "medians"
-    hyper = Hyperparameters(plan, item.model.initial_point(0), Streams((0,)))
-    hyper.mode()
-    mode = hyper.named(hyper.point)
+    point = hyperparameter_mode(plan, item.model.initial_point(0), Streams((0,)))[0]
+    mode = own_scale(item.model, point, item.hyperparameters)
     return {name: mode[name] for name in wanted}, "mode"
 
 
 def _add_hyperparameters(
-    findings: Findings, item: Field, point: dict[str, Any], kind: str, stats: xr.Dataset | None
+    findings: Findings, item: Group, point: dict[str, Any], kind: str, stats: xr.Dataset | None
 ) -> None:
     shown = ", ".join(
         f"{name} = {np.array2string(np.asarray(value), precision=4, threshold=6)}" for name, value in point.items()
@@ -67,12 +69,14 @@ def _add_hyperparameters(
     for key in ("surface_error", "surface_probe_shift", "surface_runs"):
         if stats is not None and (values := stats.get(f"{item.name}_{key}")) is not None:
             findings.add_exact(**{key: float(values.max())})
+    if stats is not None and (chances := stats.get(f"{item.name}_hyper_acceptance")) is not None:
+        findings.rows["acceptance"] = batch_mean(chances.values)
     if stats is not None and (outside := stats.get(f"{item.name}_outside")) is not None:
         findings.add_exact(surface_outside=float(outside.mean()))
         warn_of_draws_outside(item.name, float(outside.mean()))
 
 
-def _add_checks(findings: Findings, item: Field, posterior: Posterior) -> None:
+def _add_checks(findings: Findings, item: Group, posterior: Posterior) -> None:
     spectrum, check = posterior.spectrum(), check_scales(posterior, findings.rows["dof"])
     for key, values in (("spectrum", spectrum.value), ("spectrum_error", spectrum.error)):
         findings.arrays[key] = xr.DataArray(values, dims=f"{item.name}_eigenvalue")
@@ -93,7 +97,7 @@ def _add_geometry(findings: Findings, item: Field) -> None:
         findings.arrays["sites"] = xr.DataArray(values, dims=(dims[-1], direction), coords={direction: list(sites)})
 
 
-def _linear_findings(plan: Plan, item: Field, idata: Any, rng: np.random.Generator, loo_probes: int | None) -> Findings:
+def _linear_findings(plan: Plan, item: Group, idata: Any, rng: np.random.Generator, loo_probes: int | None) -> Findings:
     (point, kind), findings = _typical_point(plan, item, idata), Findings()
     prepared = Prepared(item, point, plan.draws) if point else plan.prepared(item)
     posterior = prepared.posterior
@@ -112,6 +116,9 @@ def _linear_findings(plan: Plan, item: Field, idata: Any, rng: np.random.Generat
     if posterior.problem.system.size:
         _add_checks(findings, item, posterior)
         add_loo(findings, item, posterior, idata, Streams.from_seed(rng), loo_probes)
+    if len(item.members) > 1:
+        findings.rows |= {f"dof[{name}]": share for name, share in posterior.shares(rng=rng).items()}
+        findings.notes["members"] = ", ".join(rv.name for rv in item.members)
     if point:
         _add_hyperparameters(findings, item, point, kind, stats)
     if plan.draws and source.method != "independence":
@@ -134,6 +141,14 @@ def _linear_findings(plan: Plan, item: Field, idata: Any, rng: np.random.Generat
     if point or source.method == "independence":
         judge_chains(findings, idata, [rv.name for rv in plan.others if point], [item.name])
     return findings
+
+
+def sampled_plan(plan: Plan, idata: Any) -> Plan:
+    """`plan`, unless the draws come from chains that it would not have run, as those of version 0.1 may."""
+    stats = get_group(idata, "sample_stats") or ()
+    chains = any(f"{field.name}_kernel" in stats for field in plan.fields)
+    chains |= any(f"{group.name}_outside" in stats for group in plan.fixed)
+    return Plan(plan.model, plan.draws, joint=False) if chains and plan.joint else plan
 
 
 def diagnose(idata: Any, *, model: Any = None, random_seed: Seed = 0, loo_probes: int | None = None) -> Any:
@@ -170,7 +185,7 @@ def diagnose(idata: Any, *, model: Any = None, random_seed: Seed = 0, loo_probes
     1.3
     """
     sizes = (get_group(idata, "sample_stats") or get_group(idata, "posterior") or xr.Dataset()).sizes
-    plan = Plan(pm.modelcontext(model), sizes.get("chain", 0) * sizes.get("draw", 0))
+    plan = sampled_plan(Plan(pm.modelcontext(model), sizes.get("chain", 0) * sizes.get("draw", 0)), idata)
     loo_probes = None if loo_probes is None else whole_number(loo_probes, "loo_probes", minimum=8)
     return add_diagnostics(idata, plan, np.random.default_rng(random_seed), loo_probes)
 
@@ -179,12 +194,17 @@ def add_diagnostics(idata: Any, plan: Plan, rng: np.random.Generator, loo_probes
     """As `diagnose`, with whatever set-up `plan` already has."""
     _require_same_data(plan.model, idata)
     fields, found = plan.fields, laplace_findings(plan, idata, Streams.from_seed(rng)) if plan.general else {}
-    found = {item.name: found.get(item.name) or _linear_findings(plan, item, idata, rng, loo_probes) for item in fields}
+    aliases: dict[str, str] = {}
+    for group in plan.groups:
+        shared = _linear_findings(plan, group, idata, rng, loo_probes)
+        found |= {field.name: replace(shared, arrays=dict(shared.arrays)) for field in group.fields}
+        aliases |= {rv.name: group.name for rv in group.members}
+    found = {item.name: found[item.name] for item in fields}
     for item in fields:
         _add_geometry(found[item.name], item)
     if (earlier := get_group(idata, GROUP)) is not None:  # the only record of a field that was not kept
         for name, findings in found.items():
             findings.arrays |= {key: earlier[f"{name}_{key}"] for key in ("mean", "sd") if f"{name}_{key}" in earlier}
-    idata[GROUP] = to_dataset(found)
+    idata[GROUP] = to_dataset(found).assign_attrs(groups=json.dumps(aliases))
     label_observed(idata, fields)
     return idata

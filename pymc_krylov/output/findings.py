@@ -29,13 +29,18 @@ class Findings:
         self.rows |= {key: Estimate(value, 0.0) for key, value in values.items()}
 
 
-def diagnosed_field(idata: Any, var_name: str | None) -> tuple[xr.Dataset, str, list[str]]:
-    """The `krylov` group, the name of the chosen or only field, and its rows."""
+def diagnosed_field(idata: Any, var_name: str | None, *, any_member: bool = True) -> tuple[xr.Dataset, str, list[str]]:
+    """The `krylov` group, the name of the chosen or only field, and its rows.
+
+    With `any_member`, an effect stands for the problem that it belongs to, and one problem needs no name.
+    """
     if (group := get_group(idata, GROUP)) is None or "fields" not in group.attrs:
         raise ValueError("idata has no diagnostics. Call pk.diagnose(idata) in the model's with block first.")
     fields = json.loads(group.attrs["fields"])
-    if var_name is None and len(fields) == 1:
+    owners = json.loads(group.attrs.get("groups", "{}")) if any_member else {}
+    if var_name is None and len({owners.get(name, name) for name in fields}) == 1:
         var_name = next(iter(fields))
+    var_name = var_name if var_name in fields else owners.get(var_name, var_name)
     if var_name is None or var_name not in fields:
         raise ValueError(f"var_name must be one of the fields {list(fields)}, not {var_name!r}.")
     return group, var_name, fields[var_name]

@@ -11,7 +11,7 @@ from ..linear.inversion import SolveOptions
 from ..linear.posterior import Posterior
 from ..linear.results import Estimate
 from ..linear.solvers.direct import direct_cost
-from ..model.fields import Field
+from ..model.fields import Group
 from ..model.monitors import pareto_k
 from ..ops.compat import elpd_data, get_group
 from .findings import Findings, diagnosed_field
@@ -19,7 +19,7 @@ from .findings import Findings, diagnosed_field
 _MAX_DRAWS = 200
 
 
-def _hyperparameter_draws(item: Field, posterior: Posterior, idata: Any) -> list[dict[str, Any]]:
+def _hyperparameter_draws(item: Group, posterior: Posterior, idata: Any) -> list[dict[str, Any]]:
     """Evenly thinned draws, as many as a few seconds of factorisations allow; none if that is too few."""
     group, names = get_group(idata, "posterior"), [rv.name for rv in item.hyperparameters]
     if not names or group is None or not all(name in group for name in names) or posterior.options.solver == "krylov":
@@ -32,7 +32,7 @@ def _hyperparameter_draws(item: Field, posterior: Posterior, idata: Any) -> list
 
 
 def add_loo(
-    findings: Findings, item: Field, posterior: Posterior, idata: Any, streams: Streams, probes: int | None
+    findings: Findings, item: Group, posterior: Posterior, idata: Any, streams: Streams, probes: int | None
 ) -> None:
     result = posterior.loo(rng=streams.generator(0), probes=probes)
     log_density, elpd, shapes = result.log_density, result.elpd, np.zeros(len(result.mean))
@@ -98,7 +98,8 @@ def loo(idata: Any, var_name: str | None = None) -> Any:
     if complaint := group.attrs.get(f"{name}_complaint"):
         warn(complaint)
     pointwise, shapes = (
-        group[f"{name}_loo_{key}"].rename({f"{name}_datum": "datum"}) for key in ("log_density", "pareto_k")
+        group[f"{name}_loo_{key}"].rename({group[f"{name}_loo_{key}"].dims[0]: "datum"})
+        for key in ("log_density", "pareto_k")
     )
     spread = float(np.sqrt(pointwise.size * pointwise.var()))
     if (error := float(group[f"{name}_elpd_loo_error"])) > max(0.2 * spread, 0.5):

@@ -46,6 +46,11 @@ def _step_complaints(stats: xr.Dataset, fields: Sequence[str]) -> list[str]:
                 f"{count} of the HMC steps for {name!r} diverged or left the likelihood's support. Raise tune, or "
                 'compare with method="pcn".'
             )
+    for name in fields:
+        if (share := float(stats.get(f"{name}_hyper_failed", xr.DataArray(0)).mean())) > 0.005:
+            found.append(
+                f"For {share:.1%} of the proposals the likelihood of {name!r} could not be computed. Narrow the priors."
+            )
     if "energy" in stats and "diverging" in stats and (count := int(stats["diverging"].sum())):  # PyMC's own HMC
         found.append(f"{count} of the steps of NUTS diverged. Raise target_accept, or narrow the priors.")
     if "reached_max_treedepth" in stats and (stats["reached_max_treedepth"].mean("draw") > _DEEP_TREES).any():

@@ -6,7 +6,7 @@ import secrets
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +26,7 @@ from ..model.plan import Plan
 from ..model.steps import chain_streams
 from ..ops.compat import allow_concat, as_output, chain_generators, get_group
 from ..output.datasets import data_groups, label_observed, with_model_labels
-from ..output.diagnostics import add_diagnostics
+from ..output.diagnostics import add_diagnostics, sampled_plan
 from ..output.findings import GROUP
 from ..output.mixing import warn_unless_mixed
 from .executors import run_here, run_on_cluster
@@ -77,8 +77,11 @@ class _Run:
 
     def job(self, recorder: Recorder, start: dict[str, Any]) -> Job:
         if self.plan.independent:
-            samplers = {field.name: self.plan.prepared(field).sampler for field in self.plan.fields}
-            return IndependentJob(recorder, list(self.summarised), samplers, self.chains)
+            prepared = {group.name: self.plan.prepared(group) for group in self.plan.groups}
+            samplers, unpackers = (
+                {name: getattr(each, key) for name, each in prepared.items()} for key in ("sampler", "unpack")
+            )
+            return IndependentJob(recorder, list(self.summarised), samplers, unpackers, self.chains)
         nuts = self.options.get("nuts", {}) | {key: self.options[key] for key in {"target_accept"} & set(self.options)}
         steps = build_steps(self.plan, self.plan.model.value_vars, start, None, nuts, self.chains[0])
         return ChainJob(recorder, list(self.summarised), steps, start, self.chains, self.tune)
@@ -140,7 +143,12 @@ def _add_diagnostics(idata: Any, run: _Run, diagnostics: bool | None, by_pymc: b
     if diagnostics is None and any(each.planner.route(each.planned).data_space_cost > _COSTLY_SOLVE for each in exact):
         warn("The diagnostics were left out, since they would take far longer than the draws. Call pk.diagnose(idata).")
     elif diagnostics is not False:
-        add_diagnostics(idata, run.plan, run.chains[0].generator(0))
+        plan = (
+            run.plan
+            if run.plan.joint or run.plan.general
+            else sampled_plan(Plan(run.plan.model, run.plan.draws), idata)
+        )
+        add_diagnostics(idata, plan, run.chains[0].generator(0))
 
 
 def _sample_in_blocks(
@@ -164,7 +172,10 @@ def _sample_in_blocks(
                 "random_seed": [list(chain.key) for chain in run.chains],
                 "tune": None if run.plan.independent else run.tune,
             }
-            identity = describe_run(run.plan, run.variables, start, sketch, settings) | {"chosen_seed": seed}
+            identity = describe_run(run.plan, run.variables, start, sketch, settings) | {
+                "chosen_seed": seed,
+                "joint": run.plan.joint,
+            }
             stack.enter_context(folder.locked(path))
             folder.require_space(path, sketch.size)
             store.check(path, run.plan.model, sketch, identity, sequential=not run.plan.independent)
@@ -309,11 +320,15 @@ def sample(
             from .store import StoreSink  # noqa: F401
         except ImportError as error:
             raise ImportError('store= needs Zarr and Dask: pip install "pymc_krylov[zarr]"') from error
-        header = read_header(path := store_path(store)) or {"run": {}}
+        header = read_header(path := store_path(store)) or {"run": {"joint": True}}
+        if not header["run"].get("joint"):  # its draws go on as they began
+            plan = Plan(model, draws * chains, joint=False)
         if random_seed is None:  # the store remembers the seed that it was given
             random_seed = chosen_seed = header["run"].get("chosen_seed") or secrets.randbits(62)
     streams = [chain_streams(rng) for rng in chain_generators(random_seed, chains)]
     run = _Run(plan, chosen_variables(model, var_names), draws, streams, np.dtype(dtype), kwargs)
+    if run.plan.collapsed:
+        run = replace(run, plan=run.plan.for_hyperparameters(run.start()))
     needs_blocks, foreign = path is not None or client is not None or run.dtype != np.float64, set(kwargs) - _OWN
     if (
         isinstance(kwargs.get("initvals"), Sequence) and not run.plan.independent
@@ -326,7 +341,9 @@ def sample(
             f"With {sorted(foreign)} the run is handed to pm.sample, which keeps no mean or sd of {list(run.summarised)}."
         )
     with limit_threads(thread_count() if cores is None else min(thread_count(), whole_number(cores, "cores"))):
-        if not foreign and (needs_blocks or run.plan.independent or run.summarised):
+        if not foreign and (
+            needs_blocks or run.plan.independent or run.summarised or (run.plan.joint and run.plan.collapsed)
+        ):
             idata = _sample_in_blocks(run, path, chosen_seed, client, bool(progressbar), diagnostics)
         else:
             idata = _sample_by_pymc(run, diagnostics, cores=cores, random_seed=random_seed, progressbar=progressbar)

@@ -14,6 +14,7 @@ from pytensor.tensor.variable import TensorConstant
 from ..backend import Array
 from ..model.fields import Field
 from ..model.plan import Plan
+from ..model.view import density_without
 from ..ops.base import interpret
 from ..ops.compat import VERSIONS
 from ..ops.source import DATA_INPUTS, fingerprint
@@ -47,7 +48,9 @@ def _graph(model: Any, fields: Sequence[Field], recorded: Sequence[Any]) -> dict
 
 def _ranks(plan: Plan) -> dict[str, Any]:
     """A rank that was left to us depends on the memory, and draws of two ranks must not be mixed."""
-    approximate = [field for field in plan.fixed if field.source.method in ("low_rank", "independence")]
+    approximate = [
+        field for field in plan.fields if field in plan.fixed and field.source.method in ("low_rank", "independence")
+    ]
     ranks = [plan.prepared(field).approximation.rank for field in approximate]
     return {"exact": {"the rank that memory allows": ranks}, "sketches": {}}
 
@@ -95,7 +98,9 @@ def describe_run(
             parts.append(kind.forward.apply(probe))
             parts += [kind.correlation.colour.apply(np.ones((kind.size, 1)))] if kind.correlation else []
         sketches[f"the model of {field.name}"] = [_sketch(part) for part in parts]
-    if not isinstance(density := plan.other_density(), float):
+    if not isinstance(
+        density := density_without(model, [rv for field in fields for rv in (field.rv, *field.readings)]), float
+    ):
         sketches["the other terms of the model"] = [_sketch(evaluate([density])[0])]
     sketches["the recorded variables"] = [_sketch(values) for values in layout.examples["posterior"].values()]
     observed = (

@@ -2,7 +2,7 @@
 
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
@@ -92,10 +92,11 @@ class IndependentJob(Job):
         recorder: Recorder,
         summarised: Sequence[str],
         samplers: dict[str, Sampler],
+        unpackers: dict[str, Callable[[Array], dict[str, Array]]],
         chains: Sequence[Streams],
     ) -> None:
         super().__init__(recorder, summarised)
-        self.samplers, self.chains = samplers, chains
+        self.samplers, self.unpackers, self.chains = samplers, unpackers, chains
         self.stats = {
             f"{name}_{key}": kind for name, sampler in samplers.items() for key, kind in sampler.stats.items()
         }
@@ -115,7 +116,7 @@ class IndependentJob(Job):
                     [self.chains[chain].named(name).generator(index) for chain, index in places[part]]
                 )
                 sampler.check(draws.stats)
-                values[name] = draws.values.reshape(-1, *self.recorder.shapes[name])
+                values |= self.unpackers[name](draws.values)
                 stats |= {f"{name}_{key}": figures for key, figures in draws.stats.items()}
             for owner, first, count in zip(*np.unique(owners[part], return_index=True, return_counts=True)):
                 collectors[owner].add(

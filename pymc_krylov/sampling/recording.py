@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
-from ..model.fields import find_fields
 
 _LOCK = threading.Lock()  # a compiled function holds its own buffers
 
@@ -37,7 +36,6 @@ class Recorder:
 
     def __init__(self, model: Any, variables: Sequence[Any]) -> None:
         self.inputs, self.names = [value.name for value in model.value_vars], [variable.name for variable in variables]
-        self.shapes = {field.name: field.source.domain.shape for field in find_fields(model)}
         derived = [variable for variable in variables if variable.name not in self.inputs]
         self.derived = [variable.name for variable in derived]
         if derived:

@@ -12,7 +12,7 @@ from pymc_krylov.marginal.surface import Box, Surface
 from pymc_krylov.model.collapsed import Collapsed
 from pymc_krylov.model.fields import find_fields
 from pymc_krylov.model.monitors import mixing
-from pymc_krylov.ops.evidence import Evidence
+from pymc_krylov.ops.evidence import EvidenceOp
 
 from ..helpers import SOLVERS, Dense, correlated, make_case, matern, points
 from .test_linear import QUIET
@@ -137,12 +137,12 @@ def test_evidence_op_has_the_right_gradient_and_is_not_merged():
     case = TwoKinds(20)
     (first, _, x), (second, _, _) = fitted(case, "direct"), fitted(case, "direct")
     second.surface.polynomial.surpluses[0, 0] += 10  # lowers its value by 5
-    op, rng = Evidence(first), np.random.default_rng(0)
+    op, rng = EvidenceOp(first), np.random.default_rng(0)
     for shift in (0.3, 0.0):  # the first is outside the box
         inputs = [first.values(case.point(x[0] + shift))[index] for index in first.random]
         verify_grad(lambda *args: op(*args)[0], inputs, rng=rng, mode="FAST_COMPILE")
     symbols = [pt.as_tensor_variable(value).type() for value in inputs]
-    total = pytensor.function(symbols, op(*symbols)[0] + Evidence(second)(*symbols)[0])(*inputs)
+    total = pytensor.function(symbols, op(*symbols)[0] + EvidenceOp(second)(*symbols)[0])(*inputs)
     assert total == pytest.approx(2 * case.log_likelihood(x[0]) - 5, abs=0.04)
 
 

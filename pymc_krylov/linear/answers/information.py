@@ -41,14 +41,17 @@ class Information(Result):
     log_evidence: Estimate | None
 
 
-def probe_remainders(system: System, near: Preconditioner, signs: Array, accuracy: float, maxiter: int) -> Array:
-    """For each column, unbiased samples of log det C − log det P and of tr P⁻¹ − tr C⁻¹, and their bias.
+def probe_remainders(
+    system: System, near: Preconditioner, signs: Array, accuracy: float, maxiter: int
+) -> tuple[Array, Array, Array]:
+    """For each column, unbiased samples of log det C − log det P and of tr P⁻¹ − tr C⁻¹, and their bias; then the
+    probes, whose covariance is P, and C⁻¹ times them.
 
     The coefficients of preconditioned CG give the Gauss quadrature of log(S⁻¹CS⁻ᵀ). So the better P is, the
     fewer the steps and the smaller the variance.
     """
     probes = near.root(signs)
-    run = conjugate_gradients(system.apply, near.solve, probes, accuracy, maxiter, preconditioned_norm=True)
+    run = conjugate_gradients(system.merged[0].apply, near.solve, probes, accuracy, maxiter, preconditioned_norm=True)
     if (run.residuals > accuracy).any():
         raise ConvergenceError(
             f"The trace estimates did not converge in maxiter={maxiter} steps. Raise maxiter, or memory for a "
@@ -61,7 +64,7 @@ def probe_remainders(system: System, near: Preconditioner, signs: Array, accurac
         # The quadrature's error is the integral over shifts of CG's error in energy.
         bias[column] *= np.log1p(values[0] / min(1.0, values[0] / 2))
     dual = near.solve(probes)
-    return np.stack([logs, column_dots(dual, dual - run.solution), bias])
+    return np.stack([logs, column_dots(dual, dual - run.solution), bias]), probes, run.solution
 
 
 def probe_traces(
@@ -78,7 +81,7 @@ def probe_traces(
 
         def run(part: slice, new: range = new) -> Array:
             signs = sign_columns(streams.generators(new[part]), system.size)
-            return probe_remainders(system, near, signs, accuracy, maxiter)
+            return probe_remainders(system, near, signs, accuracy, maxiter)[0]
 
         samples = np.hstack([samples, *map_slices(run, len(new), budget.width(len(new)))])
         bias, known_dof = float(samples[2].mean()), system.size - near.inverse_trace

@@ -59,6 +59,11 @@ def direct_cost(system: System, solves: int) -> float:
     return min(_costs(system)) + solves * (1.5 * system.cost + 2.5 * direct_size(system) ** 2)
 
 
+def factor_cost(system: System) -> float:
+    """The cost of `small_matrix` and its Cholesky factor."""
+    return min(_costs(system)) - 0.55 * direct_size(system) ** 3
+
+
 def eigen_cost(system: System) -> float:
     """The cost of `small_matrix` and its eigenvectors."""
     return min(_costs(system)) + 10.0 * direct_size(system) ** 3

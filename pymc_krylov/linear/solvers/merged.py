@@ -6,7 +6,7 @@ import numpy as np
 
 from ...backend import Array
 from ..system import System
-from .base import Request, Offer, Route, Solution, Solver
+from .base import Offer, Request, Route, Solution, Solver
 
 
 class Merged(Route):

@@ -1,0 +1,116 @@
+"""A mixture of Student-t distributions, fitted to a posterior by importance sampling, and the Metropolis move with it."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ..backend import Array
+from .modes import Peak
+from .progress import Progress
+
+Density = Callable[[Array], float]
+#: Each component has a wide twin with heavy tails, so that no region of the posterior is proposed too seldom.
+_DEGREES, _TWIN_DEGREES, _TWIN_SCALE, _TWIN_SHARE = 8.0, 3.0, 2.0, 0.08
+
+
+class Mixture:
+    def __init__(self, weights: Array, means: Array, covariances: Array) -> None:
+        self.weights, self.means, self.covariances = weights / weights.sum(), means, covariances
+        factors, (count, size) = np.linalg.cholesky(covariances), means.shape
+        self._shares = np.append((1 - _TWIN_SHARE) * self.weights, _TWIN_SHARE * self.weights)
+        self._means, self._factors = np.tile(means, (2, 1)), np.concatenate([0.95 * factors, _TWIN_SCALE * factors])
+        self._degrees, self._inverses = np.repeat([_DEGREES, _TWIN_DEGREES], count), np.linalg.inv(self._factors)
+        self._constants = special.gammaln((self._degrees + size) / 2) - special.gammaln(self._degrees / 2)
+        self._constants += (
+            np.log(self._shares) + np.linalg.slogdet(self._inverses)[1] - size / 2 * np.log(np.pi * self._degrees)
+        )
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        chosen = np.searchsorted(np.cumsum(self._shares)[:-1], rng.random(count))
+        white = rng.standard_normal((count, self.means.shape[1]))
+        white *= np.sqrt(self._degrees[chosen] / rng.chisquare(self._degrees[chosen]))[:, None]
+        return self._means[chosen] + np.einsum("nij,nj->ni", self._factors[chosen], white)
+
+    def _parts(self, points: Array) -> Array:
+        squares = np.square(np.einsum("kij,nkj->nki", self._inverses, points[:, None] - self._means)).sum(axis=2)
+        return self._constants - (self._degrees + points.shape[1]) / 2 * np.log1p(squares / self._degrees)
+
+    def log_density(self, points: Array) -> Array:
+        return np.logaddexp.reduce(self._parts(points), axis=1)
+
+    def split(self) -> "Mixture":
+        """With its heaviest component cut in two along that one's longest axis."""
+        heaviest = int(np.argmax(self.weights))
+        values, vectors = np.linalg.eigh(self.covariances[heaviest])
+        shift, kept = 0.6 * math.sqrt(values[-1]) * vectors[:, -1], [*range(len(self.weights)), heaviest]
+        weights, means, covariances = self.weights[kept], self.means[kept], self.covariances[kept]
+        for place, sign in ((heaviest, 1), (-1, -1)):
+            weights[place], means[place] = weights[place] / 2, means[place] + sign * shift
+            covariances[place] -= np.outer(shift, shift)
+        return Mixture(weights, means, covariances)
+
+    def fitted(self, points: Array, weights: Array) -> "Mixture":
+        """Steps of EM. `weights` add up to their effective number, and a few more go to the present components."""
+        mixture, held = self, points.shape[1] + 2.0
+        for _ in range(12):
+            shares = (
+                special.softmax(mixture._parts(points), axis=1).reshape(len(points), 2, -1).sum(axis=1)
+                * weights[:, None]
+            )
+            totals = shares.sum(axis=0)
+            means = (shares.T @ points + self.means) / (totals + 1)[:, None]
+            gaps = points[:, None] - means
+            scatter = np.einsum("nk,nki,nkj->kij", shares, gaps, gaps) + held * self.covariances
+            mixture = Mixture(totals + 0.01 * weights.sum(), means, scatter / (totals + held)[:, None, None])
+        return mixture
+
+    def move(self, density: Density, x: Array, value: float, rng: np.random.Generator) -> tuple[Array, float, float]:
+        """One reversible step: the new point, its density, and the chance that the proposal had.
+
+        Most proposals are independent. A few are steps of a walk, which leave a far tail that the mixture has missed.
+        """
+        if rng.random() < 0.1:
+            factor = self._factors[np.argmax(self.weights)]
+            new, asymmetry = x + 2.4 / math.sqrt(len(x)) * factor @ rng.standard_normal(len(x)), 0.0
+        else:
+            new = self.sample(rng, 1)[0]
+            asymmetry = -float(np.diff(self.log_density(np.array([x, new])))[0])
+        proposed = density(new)
+        chance = math.exp(min(proposed - value + asymmetry, 0.0)) if proposed > -math.inf else 0.0
+        return (new, proposed, chance) if rng.random() < chance else (x, value, chance)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A mixture, and all points that it was fitted to with their log importance weights."""
+
+    mixture: Mixture
+    points: Array
+    log_weights: Array
+
+    def resample(self, rng: np.random.Generator, count: int) -> Array:
+        return self.points[rng.choice(len(self.points), count, p=special.softmax(self.log_weights))]
+
+
+def fit_mixture(density: Density, peaks: Sequence[Peak], rng: np.random.Generator, batch: int) -> Fit:
+    """Rounds of `batch` points, each weighed against all mixtures so far, until the weights are even enough."""
+    masses, size = special.softmax([peak.log_mass for peak in peaks]), len(peaks[0].x)
+    covariances = np.array([np.linalg.inv(np.linalg.inv(peak.covariance) + 0.1 * np.eye(size)) for peak in peaks])
+    mixtures = [Mixture(masses + 0.1, np.array([peak.x for peak in peaks]), 1.3 * covariances)]
+    points, values, progress = np.zeros((0, size)), np.zeros(0), Progress("Fitting a proposal to the hyperparameters")
+    for count in range(12):
+        new = mixtures[-1].sample(rng, batch)
+        points, values = np.vstack([points, new]), np.append(values, [density(x) for x in new])
+        log_weights = values - np.logaddexp.reduce([each.log_density(points) for each in mixtures], axis=0)
+        # A few huge weights would shrink the mixture onto their points.
+        weights = special.softmax(np.minimum(log_weights, np.sort(log_weights)[-2 * size - 2]))
+        effective, raw = 1 / (weights @ weights), special.softmax(log_weights)
+        room = len(mixtures[-1].weights) < min(len(peaks) + 5, effective / (12 * size + 10))
+        mixtures.append((mixtures[-1].split() if room else mixtures[-1]).fitted(points, effective * weights))
+        progress(f"{len(points)} points are worth {effective:.0f} draws")
+        if count >= 3 and 1 / (raw @ raw) > 1.5 * batch:
+            break
+    return Fit(mixtures[-1], points, log_weights)
