@@ -19,7 +19,8 @@ def Covariance(domain: Domain, source: Any) -> BaseCovariance:
     source
         A dense or sparse matrix; a symmetric operator with `shape` and `matvec`; or a stationary
         `pymc.gp.cov` kernel, whose inputs are the domain's axes in order. A kernel gets the same fast
-        products as `Matern`. It is checked to be symmetric and positive semidefinite.
+        products as `Matern`. It is checked to be symmetric and positive semidefinite. In a model, a small
+        matrix may be random, as one from `pymc.LKJCholeskyCov` is.
 
     Returns
     -------

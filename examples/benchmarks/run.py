@@ -197,6 +197,38 @@ def deblurring():
     )
 
 
+def effects():
+    """One field; then a second one and group effects beside it. Both as point data and as tomography."""
+    import pymc as pm
+
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    size, count, groups, draws = sized((256, 20_000, 1000, 1000), (12, 100, 5, 20))
+    rng, axis, rays = np.random.default_rng(0), np.linspace(0, 1, size), pk.problems.straight_rays(size).forward
+    grid = pk.Grid({"y": axis, "x": axis})
+    for kind, forward in (("points", grid.observe(rng.random((count, 2)))), ("rays", rays / rays.sum(axis=1).mean())):
+        group, rate = rng.integers(groups, size=forward.shape[0]), None
+        for name, parts in (
+            ("one field", [(1.0, 0.5, 0.25)]),
+            ("two, and effects", [(1.0, 0.5, 0.25), (0.5, 1.5, 0.03)]),
+        ):
+            truth = sum(sd * pk.Matern(grid, nu, ls).sample(1, rng=rng).ravel() for sd, nu, ls in parts)
+            data = (
+                forward @ truth + rng.normal(0, 0.1, len(group)) + (len(parts) - 1) * rng.normal(0, 0.3, groups)[group]
+            )
+            with peak_memory() as peak, pm.Model():
+                start = time.perf_counter()
+                covs = [sd**2 * pk.Matern(grid, nu, ls) for sd, nu, ls in parts]
+                mean = pk.matvec(forward, sum(pk.KrylovGaussian(f"s{number}", cov) for number, cov in enumerate(covs)))
+                mean += pm.Normal("effect", 0, 0.3, shape=groups)[group] if len(parts) > 1 else 0
+                pm.Normal("data", mean, 0.1, observed=data)
+                idata = pk.sample(draws // 2, chains=2, random_seed=0, progressbar=False, diagnostics=False)
+                seconds = time.perf_counter() - start
+            error = f"≤ {float(idata.sample_stats['s0_error'].max()):.1g} sd"
+            note = f"**{seconds * rate / draws:.3g}× the time**" if rate else ""
+            rate = row(f"{size}², {len(group)} {kind}", name, draws, seconds, "", f"{peak[0]:.2f}", error, note)
+            del idata
+
+
 def scaling():
     """The same 864 rays on ever finer grids. Writes scaling.png."""
     import tracemalloc
@@ -279,6 +311,7 @@ CASES = [
     bare,
     checks,
     dynamic,
+    effects,
     scaling,
     kriging,
     large,

@@ -187,10 +187,14 @@ class Grid(Domain):
     ----------
     axes
         Maps 1 to 4 names to coordinate vectors of numbers or dates, ascending or descending. Evenly
-        spaced axes use the FFT; uneven ones are exact too, but slower.
+        spaced axes use the FFT; uneven ones are exact too, but slower. An axis of labels has no
+        distances, so it takes a matrix through `Covariance`.
     mask
         Booleans that mark the cells of interest. The field goes on outside them. With a mask, `forward`
         may have one column for each cell of ``field[mask]``, and plots blank the other cells.
+    sphere
+        A radius. The axes are then latitude and longitude in degrees, found by name. Distance is the
+        chord, in the radius's unit.
 
     Examples
     --------

@@ -25,6 +25,9 @@ class Points(Domain):
     coords
         An (n, dim) array, or a table or dict with a column for each direction. Sites may repeat. A
         table's index labels the sites, for a `mu` or a covariance that has the same labels.
+    sphere
+        A radius. The columns are then latitude and longitude in degrees, found by name. Distance is the
+        chord, in the radius's unit.
 
     Examples
     --------

@@ -143,7 +143,11 @@ class Matern(Stationary):
         The smoothness: any positive number, or `numpy.inf` for exp(−r²/2ls²). 0.5 gives exp(−r/ls).
     ls
         The length scale: one for all axes, one for each, or a dict by axis name. On an axis of dates it
-        is a `numpy.timedelta64`. In a model it may be a random variable.
+        is a `numpy.timedelta64`. In a model it may be a random variable, which counts days on such an axis.
+    rotation
+        An orthogonal matrix whose columns are the directions in which the lengths hold. In two dimensions
+        it may be the angle in radians from the first axis towards the second, and that may be random. On a
+        sphere an angle is taken against the local compass, and a 3 × 3 matrix against the centre's axes.
 
     Examples
     --------

@@ -170,7 +170,10 @@ class Evidence:
         columns = np.transpose([*changes, *shifts])
         sizes = np.linalg.norm(columns, axis=0)
         solved, used = np.zeros_like(columns), sizes > 0
-        solved[:, used] = sizes[used] * self._solve(problem.system, here.route, columns[:, used] / sizes[used]).weights
+        if used.any():
+            solved[:, used] = (
+                sizes[used] * self._solve(problem.system, here.route, columns[:, used] / sizes[used]).weights
+            )
         gram, count = columns.T @ solved, len(changes)
         information = gram[:count, :count] / 2 + gram[count:, count:]
         noise = 0 * information if errorless else np.atleast_2d(np.cov(samples)) / left.shape[1]

@@ -218,8 +218,9 @@ def KrylovGaussian(
 ) -> Any:
     """A Gaussian field s ~ N(mu, cov/lam²), under any differentiable likelihood that you write.
 
-    `pymc.sample` and `sample` run exact MCMC around a low-rank Laplace approximation, and warn if it has not mixed.
-    Coefficients that act like the field, such as an intercept, move jointly with it.
+    If it enters only the means of `pymc.Normal` variables, linearly, it is drawn exactly, together with the other
+    fields and Gaussian effects in those means. Otherwise `pymc.sample` and `sample` run exact MCMC around a low-rank
+    Laplace approximation, and warn if it has not mixed.
 
     Parameters
     ----------
@@ -231,9 +232,11 @@ def KrylovGaussian(
         Names for the field's dimensions; by default the domain's.
     method
         "independence" suits a nearly Gaussian posterior, "pcn" takes shorter steps, and "hmc" follows the gradient.
-        "auto" tries them all while tuning, and keeps the most efficient.
+        "auto" draws exactly where it can, and otherwise tries them all while tuning and keeps the most efficient.
     rank
         The most vectors in the approximation. By default it grows for as long as that helps.
+    tol, solver, maxiter, memory
+        For exact draws, as for `LinearProblem.posterior`. Fields that are drawn together take the strictest of each.
 
     Returns
     -------

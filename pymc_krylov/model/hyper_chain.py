@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import special
 
 from ..backend import Streams, warn
 from ..linear.inversion import Inversion
@@ -24,7 +25,9 @@ def _checked_figures(space: HyperSpace, sampler: HyperSampler) -> dict[str, floa
         names(dict.fromkeys(rv for group in space.groups for rv in group.hyperparameters)),
         sampler.surrogate,
     )
-    if (shape := pareto_k(sampler.fit.log_weights)) > 0.7:
+    weights = special.softmax(sampler.fit.log_weights)
+    # A point holds the chain for about as many moves as it outweighs the average. Nearly even weights have any shape.
+    if weights.max() > 20 * weights.mean() and (shape := pareto_k(sampler.fit.log_weights)) > 0.7:
         warn(
             f"The posterior of {who} has a heavy tail that the proposal covers badly (Pareto k {shape:.2g}), so their chain may "
             "stick there or miss it. Give a scale that the data do not bound a narrower prior."

@@ -52,7 +52,7 @@ def hyperparameter_mode(
 
 
 def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, model: Any = None) -> dict[str, Array]:
-    """Maximise the density of the hyperparameters, with the fields integrated out.
+    """Maximise the density of the hyperparameters, with the fields and their Gaussian effects integrated out.
 
     As in `pymc.find_MAP`, the density is that of the variables on their own scale, and discrete ones stay where
     they start. On a large problem, random probes move the result by up to a fifth of a posterior sd.
@@ -60,7 +60,7 @@ def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, mode
     Parameters
     ----------
     start
-        Starting values by variable name; by default the model's initial point.
+        Starting values by variable name; by default the model's initial point, and on a small problem others too.
     random_seed
         For the random probes.
     model
@@ -70,7 +70,7 @@ def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, mode
     -------
     dict
         Each free variable and Deterministic by name. A field's entry is its posterior mean at the maximum. Pass
-        the dict to `linear_problem` as `point`.
+        the dict to `linear_problem` as `point`. Its ``attrs`` hold `method`, `log_evidence` and `log_evidence_error`.
 
     Examples
     --------

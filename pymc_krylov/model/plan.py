@@ -127,7 +127,7 @@ class Plan:
         if all(each.dense and each.cost < _DEAR for each in evidences):
             return self
         try:
-            families = [Collapsed(field, start).family for field in self.fields if field in apart.collapsed]
+            families = [Collapsed(field, start).family for field in apart.fields if field in apart.collapsed]
         except ValueError:  # its noise or its mean has no such form
             return self
         return apart if max(family.dim for family in families) <= 4 else self
@@ -146,7 +146,11 @@ class Plan:
 
 
 def linear_problem(name: str, *, point: Mapping[str, Any] | None = None, model: Any = None) -> LinearProblem:
-    """The `LinearProblem` of a model's `KrylovLinearGaussian`, with the model's current data.
+    """The `LinearProblem` that a field belongs to, with the model's current data.
+
+    If other fields or effects are drawn with it, the problem's `cov` is a `Fields` of them all, whose `split` takes its
+    answers apart. A member whose mean depends on another is there without that part of its mean. For a
+    `KrylovLinearGaussian` whose coefficients are all in `point`, it is the problem of that field alone, given them.
 
     Parameters
     ----------

@@ -23,6 +23,7 @@ from ..linear.data import Readings
 from ..linear.inversion import SolveOptions
 from ..linear.problem import LinearProblem
 from ..operators.base import Operator
+from ..operators.sparse import Sparse
 from ..ops.affine import Linear, apply_linear, replaced, total
 from ..ops.base import interpret
 from ..ops.draws import ReadingsRV
@@ -153,8 +154,9 @@ class SummedGroup(Group):
             return self._static[key]
         operator = fields.join(total([linear(each).broadcast(shape) for each in means]).terms)
         if operator.entries is not None:
-            operator.entries.eliminate_zeros()
             real_array(operator.entries.data, f"The factors in the mean of {rv.name!r}")
+            (entries := operator.entries.copy()).eliminate_zeros()
+            operator = Sparse(entries)
         if all(each in self._static for each in means):
             self._static[key] = operator
         return operator

@@ -15,6 +15,8 @@ class Sparse(Operator):
     """A float64 CSR matrix, which must not be changed afterwards."""
 
     def __init__(self, matrix: sparse.csr_array) -> None:
+        if not matrix.has_canonical_format:  # SciPy would sort it in place later, and other operators share its arrays
+            (matrix := matrix.copy()).sum_duplicates()
         self.entries, self.shape, self._products = matrix, matrix.shape, dict[Any, Any]()
         self.cost = 6.0 * matrix.nnz + 20.0 * sum(matrix.shape)
 

@@ -50,7 +50,8 @@ def summary(idata: Any, var_name: str | None = None) -> pd.DataFrame:
     """One field's diagnostics, as a table with the columns `value` and `error`.
 
     The rows include `kl`, `d_optimal`, `dof` and `log_evidence`. An error is one standard error plus any bound
-    on the bias. The table's `attrs` say how the draws were made.
+    on the bias. The table's `attrs` say how the draws were made. Fields and effects that were drawn together share
+    one table, whose rows ``dof[name]`` give each one's part of `dof`.
 
     Parameters
     ----------

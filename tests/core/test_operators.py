@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from pymc_krylov.operators.adapters import as_operator
 from pymc_krylov.operators.noise import factor_noise
+from pymc_krylov.operators.sparse import Sparse
 from pymc_krylov.testing import check_operator, check_posterior
 
 from ..helpers import correlated, make_case
@@ -104,3 +105,10 @@ def test_matmat_is_used_even_without_rmatmat():
     )
     np.testing.assert_allclose(as_operator(source, "forward").apply(np.eye(4)), A)
     assert widths[-1] == 4
+
+
+def test_sorting_one_operator_leaves_those_that_share_its_indices_alone():
+    matrix = sparse.csr_array(([1.0, 2.0, 3.0], [2, 0, 1], [0, 3]), shape=(1, 3))
+    operator = Sparse(matrix)
+    operator.scaled(np.array([2.0])).entries.sort_indices()
+    np.testing.assert_array_equal(operator.apply(np.eye(3)), [[2, 3, 1]])

@@ -69,7 +69,9 @@ def test_general_likelihood_with_a_coefficient_a_scale_and_a_dispersion():
     y = np.array([[0.3, 1.9, 0.8], [0.1, 1.1, 1.0]])
     with pm.Model():
         eta, sigma, b = pm.LogNormal("eta", 0, 0.3), pm.LogNormal("sigma", 0, 0.3), pm.Normal("b")
-        pm.Normal("data", b + pk.KrylovGaussian("s", eta**2 * pk.Matern(GRID, 0.5, 1.5)), sigma, observed=y)
+        pm.Normal(
+            "data", b + pk.KrylovGaussian("s", eta**2 * pk.Matern(GRID, 0.5, 1.5), method="hmc"), sigma, observed=y
+        )
         idata = pk.sample(800, tune=100, **RUN)
     rng = np.random.default_rng(0)
     scales, b = rng.lognormal(0, 0.3, (N, 2)), rng.normal(size=(N, 1))

@@ -12,6 +12,8 @@ from pymc_krylov.marginal.surface import Box, Surface
 from pymc_krylov.model.collapsed import Collapsed
 from pymc_krylov.model.fields import find_fields
 from pymc_krylov.model.monitors import mixing
+from pymc_krylov.model.optimise import hyperparameter_mode
+from pymc_krylov.model.plan import Plan
 from pymc_krylov.ops.evidence import EvidenceOp
 
 from ..helpers import SOLVERS, Dense, correlated, make_case, matern, points
@@ -207,8 +209,11 @@ def test_noise_that_the_data_cannot_see_has_a_wide_posterior():
     [
         (lambda a: {"forward": a * np.ones((22, 35))}, "forward depends on the random variables 'a'"),
         (lambda a: {"noise_sd": 1.0, "noise_cov": a * np.eye(22)}, "noise_cov depends on the random variables 'a'"),
-        (lambda a: {"noise_sd": a + np.linspace(0, 1, 22)}, "depends on 'a' other than as one scale"),
-        (lambda a: {"mu": pt.sin(9 * a * np.arange(35))}, "not linear in 'a'"),
+        (
+            lambda a: {"noise_sd": a + np.linspace(0, 1, 22), "mu": pm.Bernoulli("k", 0.5)},
+            "depends on 'a' other than as one scale",
+        ),
+        (lambda a: {"mu": pt.sin(9 * a * np.arange(35)) + pm.Bernoulli("k", 0.5)}, "not linear in 'a'"),
         (lambda a: {"noise_sd": a, "lam": 1 + pm.Bernoulli("k", 0.5)}, "discrete variables 'k'"),
         (lambda a: {"mu": pm.Bernoulli("k", 0.5)}, "discrete variables 'k'"),
         (lambda a: {"mu": pm.Normal.dist()}, "not part of this model"),
@@ -221,14 +226,15 @@ def test_random_variables_in_the_wrong_place_are_named(place, message):
         pm.sample(2, **QUIET)
 
 
-def test_a_trend_that_is_linear_only_near_the_start_is_refused_before_sampling():
+def test_a_trend_that_is_linear_only_near_the_start_is_not_taken_for_linear():
     x = 100.0 * np.arange(20)
-    with pm.Model():
+    with pm.Model() as model:
         mu = pm.Normal("slope", 0.01, 0.01) * pt.maximum(x - pm.Normal("corner", 550, 1000), 0)
         cov, data = 0.05**2 * pk.Matern(pk.Grid({"x": x}), 0.5, 100.0), 0.01 * np.maximum(x - 1450, 0)
         pk.KrylovLinearGaussian("s", np.eye(20), cov, observed=data, noise_sd=0.05, mu=mu)
-        with pytest.raises(ValueError, match="not linear in 'slope', 'corner'"):
-            pk.find_MAP()
+        assert pk.find_MAP()["corner"] == pytest.approx(1450, abs=3)
+    with pytest.raises(ValueError, match="not linear in 'slope', 'corner'"):
+        hyperparameter_mode(Plan(model, joint=False), model.initial_point(), Streams((0,)))
 
 
 def test_discrete_offsets_and_a_scale_with_a_random_bound_have_the_dense_likelihood():

@@ -80,7 +80,7 @@ def test_random_scale_length_and_dispersion(root, monkeypatch):
 def test_a_linear_field_with_a_second_likelihood():
     with pm.Model():
         s = pk.KrylovLinearGaussian("s", **CASE.kwargs)
-        pm.Normal("well", s[0, :3], 0.2, observed=[2.0, 1.0, 0.0])
+        pm.Potential("well", pm.logp(pm.Normal.dist(s[0, :3], 0.2), np.array([2.0, 1.0, 0.0])))
         idata = pk.sample(600, tune=100, chains=1, random_seed=0, progressbar=False)
     given = CASE.kwargs
     data, sds = np.append(given["observed"] - given["offset"], [2, 1, 0]), np.append(given["noise_sd"], [0.2] * 3)
@@ -115,7 +115,7 @@ def test_a_random_length_without_a_root_is_refused():
     axis = np.linspace(0, 1, 50)
     cov = lambda ls: pk.Kronecker(pk.Matern(pk.Grid({"t": axis}), 0.5, ls), pk.Matern(pk.Grid({"x": axis}), 0.5, 0.2))  # noqa: E731
     with pm.Model(), pytest.raises(NotImplementedError, match="random length needs"):
-        pm.Normal("data", pk.KrylovGaussian("s", cov(pm.LogNormal("ls")))[0, 0], observed=1.0)
+        pm.Laplace("data", pk.KrylovGaussian("s", cov(pm.LogNormal("ls")))[0, 0], 1, observed=1.0)
         pm.sample(2, **QUIET)
 
 

@@ -139,7 +139,7 @@ def test_a_run_that_needed_initial_values_can_be_diagnosed():
 
 def test_the_streams_of_two_names_never_collide():
     with pm.Model() as model:
-        pm.Normal("d", pk.KrylovGaussian("s", CASE.kwargs["cov"])[0, 0], observed=1.0)
+        pm.Laplace("d", pk.KrylovGaussian("s", CASE.kwargs["cov"])[0, 0], 1, observed=1.0)
         pk.KrylovLinearGaussian("sd", **CASE.kwargs)
     chain = Streams((1, 2, 3, 4))
     steps = build_steps(Plan(model, 10), model.value_vars, model.initial_point(), None, {}, chain)

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pytensor.graph.replace import clone_replace
 from scipy import linalg, special, stats
 
 import pymc_krylov as pk
@@ -64,7 +65,7 @@ TERMS = [
 
 def dense_for(means, variables, mu, prior, d, R):
     inputs = [variable.type() for variable in variables]
-    graph = pytensor.clone_replace(pt.concatenate(means), dict(zip(variables, inputs)))
+    graph = clone_replace(pt.concatenate(means), dict(zip(variables, inputs)))
     function = pytensor.function(inputs, graph, mode=pytensor.compile.mode.Mode("py", None), on_unused_input="ignore")
     values = np.array([function(*row.reshape(-1, 3, 4)) for row in np.eye(len(mu) + 1, len(mu))])
     return Dense((values[:-1] - values[-1]).T, prior, d - values[-1], R, mu)
@@ -181,7 +182,7 @@ def test_look_alikes_are_sampled_right(kind):
     with pm.Model():
         u, v = pk.KrylovGaussian("u", 0.25 * cov, mu=1.0), pk.KrylovGaussian("v", cov)
         pm.Normal("data", *((u * v, 0.7) if kind == "product" else (v, pt.exp(u - 1.3))), observed=d)
-        idata = pk.sample(1200, tune=200, cores=1, **RUN)
+        idata = pk.sample(6000, tune=200, cores=1, **RUN)
     us, vs = rng.multivariate_normal([0, 0], cov.dense(), (2, 200_000))
     us = 1 + us / 2
     weights = stats.norm(*((us * vs, 0.7) if kind == "product" else (vs, np.exp(us - 1.3)))).pdf(d).prod(axis=1)
@@ -199,7 +200,7 @@ def varying(kind, h, lib):
     """A prior, a mean and a noise sd that depend on one real number h: as graphs, or as dense matrices."""
     cov, noise, times = COV if lib is pt else Q, 0.4 * np.ones(12), 1.0
     if kind == "sd":
-        sd = (1 + X) ** h * (Y[:, None] > 0)
+        sd = (1 + X) ** h * (Y[:, None] + X > 1)
         cov = pk.Scaled(COV, sd) if lib is pt else np.outer(sd, sd) * Q
     elif kind == "angle":
         turn = [[np.cos(h), -np.sin(h)], [np.sin(h), np.cos(h)]] if lib is np else None
@@ -220,6 +221,7 @@ def varying(kind, h, lib):
 @pytest.mark.parametrize(
     ("kind", "solver"), [("sd", "auto"), ("angle", "auto"), ("days", "auto"), ("noise", "krylov"), ("factor", "krylov")]
 )
+@pytest.mark.filterwarnings("ignore:.*data contradict")
 def test_any_kind_of_hyperparameter_has_its_dense_posterior(kind, solver):
     d, nodes = 2 * np.sin(np.arange(12)), np.linspace(-2.5, 2.5, 201)
     with pm.Model():
@@ -233,8 +235,7 @@ def test_any_kind_of_hyperparameter_has_its_dense_posterior(kind, solver):
         dense.append(Dense(forward, linalg.block_diag(prior, 4), d, np.diag(noise**2)))
     logs = np.array([each.log_evidence for each in dense]) + stats.norm.logpdf(nodes, 0, 0.5)
     weights, h = special.softmax(logs), flat(idata, "h")
-    sd = np.sqrt(np.cov(nodes, aweights=weights, ddof=0))
-    assert (h.mean(), h.std()) == pytest.approx((weights @ nodes, sd), abs=0.12 * sd)
+    np.testing.assert_allclose((h < nodes).mean(axis=0), np.cumsum(weights) - weights / 2, atol=0.05)
     np.testing.assert_allclose(flat(idata, "s", "b").mean(axis=0), weights @ [each.mean for each in dense], atol=0.15)
     assert best["h"] == pytest.approx(nodes[logs.argmax()], abs=0.02)
     assert best.attrs["log_evidence"] + stats.norm.logpdf(best["h"], 0, 0.5) == pytest.approx(logs.max(), abs=0.02)
