@@ -283,7 +283,7 @@ class Sum(BaseCovariance):
     @cached_property
     def parts(self) -> dict[Any, tuple[slice, BaseCovariance]]:  # type: ignore[override]
         weight, term = self.terms[0]
-        if len(self.terms) > 1 or len(term.parts) == 1:
+        if len(self.terms) > 1 or None in term.parts:
             return super().parts
         return {name: (cells, weight * part) for name, (cells, part) in term.parts.items()}
 

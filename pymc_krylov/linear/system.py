@@ -68,6 +68,8 @@ class System:
 
         Fields that the data see only as their sum are one field, with one FFT for a product. Unseen ones drop out.
         """
+        if len(parts := self.cov.parts) == 1 and None not in parts:  # the solvers should see a lone field's grid
+            return System(self.forward, next(iter(parts.values()))[1]), np.arange(self.cov.domain.size)
         covs, owners = dict[Any, BaseCovariance](), {}
         for name, matrix in self.columns.items() if len(self.cov.parts) > 1 else ():
             cov = self.cov.parts[name][1]

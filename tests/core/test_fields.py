@@ -200,3 +200,19 @@ LINE = pk.Matern(pk.Grid({"t": [0, 1]}), 0.5, 1.0)
 def test_bad_parts_are_refused_by_name(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+def test_a_lone_field_takes_the_route_that_it_takes_outside_fields():
+    rng, axis = np.random.default_rng(0), np.linspace(0, 1, 12)
+    cov = pk.Matern(grid := pk.Grid({"y": axis, "x": axis[:9]}), 0.5, 0.3)
+    given = {
+        "forward": grid.observe(0.7 * rng.random((50, 2))),
+        "observed": rng.normal(size=50),
+        "noise_sd": 0.3,
+        "lam": 1.4,
+    }
+    bare, wrapped = (
+        pk.LinearProblem(cov=each, **given).posterior(solver="krylov") for each in (cov, pk.Fields({"s": cov}))
+    )
+    assert "Vecchia" in bare.report.route == wrapped.report.route
+    np.testing.assert_allclose(wrapped.mean, bare.mean.ravel(), atol=1e-4)
