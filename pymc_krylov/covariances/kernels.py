@@ -63,6 +63,8 @@ class Kernel(Parametrised, ABC):
         Whether it is even in each lag, as it is unless it is rotated.
     zonal
         Whether it is the same at all longitudes of a sphere.
+    periodic
+        Whether it has a periodic factor.
     definite
         Whether it is known to be a covariance on any cells. Others are tested on the cells that they get.
     nu
@@ -71,7 +73,7 @@ class Kernel(Parametrised, ABC):
 
     closed_form = False
     definite = aligned = True
-    zonal = False
+    zonal = periodic = False
     nu: float = np.nan
 
     @abstractmethod

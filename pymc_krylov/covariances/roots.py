@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 
 import numpy as np
@@ -72,6 +72,18 @@ def dense_root(matrix: Array, name: str = "cov") -> Array:
     if negative:
         raise IndefiniteError(name, negative)
     return root
+
+
+def pivoted_root(diagonal: Array, column: Callable[[int], Array], most: int) -> Array | None:
+    """The columns of a pivoted Cholesky factor, if at most `most` of them leave only rounding of the variance."""
+    rows, left = np.empty((most, len(diagonal))), diagonal.copy()
+    for rank in range(most):
+        pivot = int(left.argmax())
+        if left[pivot] <= ROUNDING * diagonal.max():
+            return rows[:rank].T.copy() if rank and left.min() > -100 * ROUNDING * diagonal.max() else None
+        rows[rank] = (column(pivot) - rows[:rank, pivot] @ rows[:rank]) / math.sqrt(left[pivot])
+        left -= rows[rank] ** 2
+    return None
 
 
 class DenseRoot(Root):

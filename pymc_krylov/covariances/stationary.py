@@ -19,7 +19,7 @@ from .kernels import Kernel, MaternKernel
 from .laplacian import laplacian_power
 from .layered import Layered, suits_layers
 from .rings import Rings, suits_rings
-from .roots import KroneckerRoot, Root
+from .roots import DenseRoot, KroneckerRoot, Root, dense_root, pivoted_root
 from .tiled import Tiled
 from .toeplitz import Convolution, SkewToeplitz, Toeplitz
 
@@ -108,7 +108,18 @@ class Stationary(BaseCovariance):
         doubtful = not (embedded or self.kernel.definite or size <= DENSE_ROOT_SIZE)
         if doubtful and (share := product_negativity(self.apply, size)):  # Lanczos's root would hide it
             raise IndefiniteError(f"The kernel of {self}", share, _ADVICE)
-        return embedded or super().make_root()
+        return embedded or self._periodic_root() or super().make_root()
+
+    def _periodic_root(self) -> Root | None:
+        """Near cells do not screen far ones under a periodic kernel, so Lanczos has no preconditioner for it."""
+        cells, size = self._positions, self.domain.size
+        if not self.kernel.periodic or size <= DENSE_ROOT_SIZE:
+            return None
+        most = min(size // 4, 10**8 // size, 2000)
+        factor = pivoted_root(self.diagonal(), lambda cell: self.kernel.between(cells[[cell]], cells)[0], most)
+        if factor is None and size <= 4 * DENSE_ROOT_SIZE:
+            factor = dense_root(self.dense())
+        return None if factor is None else DenseRoot(factor)
 
     def metric_positions(self) -> Array:
         return self.kernel.stretched(self._positions)

@@ -39,6 +39,12 @@ def unpacked(value: Any) -> Any:
 
 def real_array(value: Any, name: str, *, allow_missing: bool = False) -> Array:
     """A float64 copy of `value` in C order. Masked and missing entries become NaN, if allowed."""
+    if (
+        type(value) in (np.ndarray, np.float64, float)
+        and np.result_type(value) == np.float64
+        and np.isfinite(value).all()
+    ):
+        return np.array(value, order="C")  # a chain comes here many times for each move
     if is_symbolic(value):
         raise TypeError(f"{name} is a PyTensor variable, but only numbers are supported here.")
     if value is None:

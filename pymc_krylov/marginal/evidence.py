@@ -137,9 +137,11 @@ class Evidence:
         if m <= 2 * _DENSE_PROBES or (exact and self.can_be_exact(here)):
             return m * self._solve(system, here.route, np.eye(m)).weights, np.eye(m), True
         generators = self.streams.generators(range(_DENSE_PROBES))
-        draws = system.push(np.ascontiguousarray(system.cov.root.draw(generators, 0.1)[0].T)) + sign_columns(
-            generators, m
-        )
+        draws = sign_columns(generators, m)  # then given the covariance C
+        if isinstance(here.route, _Cholesky) and here.route.root is None:
+            draws = np.tril(here.route.lower) @ draws
+        else:
+            draws += system.push(np.ascontiguousarray(system.cov.root.draw(generators, 0.1)[0].T))
         solved = self._solve(system, here.route, draws).weights
         return solved, solved, False
 

@@ -13,7 +13,7 @@ from .progress import Progress
 
 Density = Callable[[Array], float]
 #: Each component has a wide twin with heavy tails, so that no region of the posterior is proposed too seldom.
-_DEGREES, _TWIN_DEGREES, _TWIN_SCALE, _TWIN_SHARE = 8.0, 3.0, 2.0, 0.08
+_DEGREES, _TWIN_DEGREES, _TWIN_SCALE, _TWIN_SHARE = 8.0, 3.0, 2.0, 0.04
 
 
 class Mixture:
@@ -40,6 +40,10 @@ class Mixture:
 
     def log_density(self, points: Array) -> Array:
         return np.logaddexp.reduce(self._parts(points), axis=1)
+
+    def beside(self, other: "Mixture", share: float) -> "Mixture":
+        weights = np.append((1 - share) * self.weights, share * other.weights)
+        return Mixture(weights, np.vstack([self.means, other.means]), np.vstack([self.covariances, other.covariances]))
 
     def split(self) -> "Mixture":
         """With its heaviest component cut in two along that one's longest axis."""
@@ -72,8 +76,8 @@ class Mixture:
 
         Most proposals are independent. A few are steps of a walk, which leave a far tail that the mixture has missed.
         """
-        if rng.random() < 0.1:
-            factor = self._factors[np.argmax(self.weights)]
+        if rng.random() < 0.06:
+            factor = self._factors[rng.integers(len(self.weights))]
             new, asymmetry = x + 2.4 / math.sqrt(len(x)) * factor @ rng.standard_normal(len(x)), 0.0
         else:
             new = self.sample(rng, 1)[0]
@@ -85,32 +89,61 @@ class Mixture:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A mixture, and all points that it was fitted to with their log importance weights."""
+    """A mixture, and all points that it was fitted to with their log densities and log importance weights."""
 
     mixture: Mixture
     points: Array
+    values: Array
     log_weights: Array
 
-    def resample(self, rng: np.random.Generator, count: int) -> Array:
-        return self.points[rng.choice(len(self.points), count, p=special.softmax(self.log_weights))]
+    def resample(self, rng: np.random.Generator, count: int, power: float = 1.0) -> Array:
+        """Draws from the density raised to `power`."""
+        chances = special.softmax(self.log_weights + (power - 1) * self.values)
+        return self.points[rng.choice(len(self.points), count, p=chances)]
+
+
+def flattening(size: int) -> float:
+    """A power of the density that fills its tails, and still overlaps it in `size` dimensions."""
+    return max(0.25, 1 - 1.3 / math.sqrt(size))
+
+
+def _refitted(mixture: Mixture, points: Array, log_weights: Array, most: int) -> Mixture:
+    size = points.shape[1]
+    # A few huge weights would shrink the mixture onto their points.
+    weights = special.softmax(np.minimum(log_weights, np.sort(log_weights)[-size - 2]))
+    effective = 1 / (weights @ weights)
+    for _ in range(2):
+        room = len(mixture.weights) < min(most, effective / (6 * size + 6))
+        mixture = (mixture.split() if room else mixture).fitted(points, effective * weights)
+    return mixture
 
 
 def fit_mixture(density: Density, peaks: Sequence[Peak], rng: np.random.Generator, batch: int) -> Fit:
-    """Rounds of `batch` points, each weighed against all mixtures so far, until the weights are even enough."""
+    """Rounds of `batch` points, each weighed against all mixtures so far, until the weights are even enough.
+
+    A part of the mixture is fitted to the flattened density. That draws it into narrow, bent tails, such as the one
+    towards zero noise, which a fit to the density itself would never see.
+    """
     masses, size = special.softmax([peak.log_mass for peak in peaks]), len(peaks[0].x)
     covariances = np.array([np.linalg.inv(np.linalg.inv(peak.covariance) + 0.1 * np.eye(size)) for peak in peaks])
-    mixtures = [Mixture(masses + 0.1, np.array([peak.x for peak in peaks]), 1.3 * covariances)]
+    power, means, most = flattening(size), np.array([peak.x for peak in peaks]), len(peaks) + 6
+    core, wide = (Mixture(masses + 0.1, means, scale * covariances) for scale in (1.2, 1.3 / power))
     points, values, progress = np.zeros((0, size)), np.zeros(0), Progress("Fitting a proposal to the hyperparameters")
+    mixtures = []
     for count in range(12):
+        mixtures.append(core.beside(Mixture(wide.weights, wide.means, (1 + size**-0.5) * wide.covariances), 0.85))
         new = mixtures[-1].sample(rng, batch)
-        points, values = np.vstack([points, new]), np.append(values, [density(x) for x in new])
-        log_weights = values - np.logaddexp.reduce([each.log_density(points) for each in mixtures], axis=0)
-        # A few huge weights would shrink the mixture onto their points.
-        weights = special.softmax(np.minimum(log_weights, np.sort(log_weights)[-2 * size - 2]))
-        effective, raw = 1 / (weights @ weights), special.softmax(log_weights)
-        room = len(mixtures[-1].weights) < min(len(peaks) + 5, effective / (12 * size + 10))
-        mixtures.append((mixtures[-1].split() if room else mixtures[-1]).fitted(points, effective * weights))
+        new_values = np.array([density(x) for x in new])
+        points, values = (
+            np.vstack([points, new[new_values > -np.inf]]),
+            np.append(values, new_values[new_values > -np.inf]),
+        )
+        proposed = np.logaddexp.reduce([each.log_density(points) for each in mixtures], axis=0)
+        core, wide = (
+            _refitted(each, points, own * values - proposed, most) for each, own in ((core, 1), (wide, power))
+        )
+        effective = min(1 / np.square(special.softmax(own * values - proposed)).sum() for own in (1, power))
         progress(f"{len(points)} points are worth {effective:.0f} draws")
-        if count >= 3 and 1 / (raw @ raw) > 1.5 * batch:
+        if count >= 5 and effective > 1.2 * batch:
             break
-    return Fit(mixtures[-1], points, log_weights)
+    return Fit(core.beside(wide, 0.25), points, values, values - proposed)

@@ -9,7 +9,7 @@ from ..backend import Array
 from .modes import Peak
 from .posterior import HyperPosterior
 from .progress import Progress
-from .proposal import Fit, fit_mixture
+from .proposal import Fit, fit_mixture, flattening
 
 #: The error aimed at: the sd, over the posterior, of the error in the log likelihood. It moves no mean by more sds.
 SURROGATE_TOL = 0.05
@@ -130,4 +130,4 @@ class Surrogate:
             fresh = fit.resample(rng, count)
             errors = np.array([self.likelihood(x) for x in fresh]) - self.add(fresh, progress)
             self.error = float(errors.std(ddof=1)) if np.isfinite(errors).all() else math.inf
-            self.add(self._far_from_known(fit.resample(rng, 1000), count // 2), progress)
+            self.add(self._far_from_known(fit.resample(rng, 1000, flattening(size)), count // 2), progress)

@@ -42,7 +42,7 @@ class _Graph:
         self.parameters: list[Any] = []
         self._inputs: list[Any] = []
         self._lengths: list[Any] = [np.inf] * dim
-        self.has_white_noise = self._users_own = False
+        self.has_white_noise = self.periodic = self._users_own = False
         self.definite = True
         self._kernel = self._copy(kernel)
         if self._users_own:
@@ -76,6 +76,7 @@ class _Graph:
                 f"{type(kernel).__name__} is not a stationary kernel. Pass its matrix to Covariance instead."
             )
         self.has_white_noise |= isinstance(kernel, cov.WhiteNoise)
+        self.periodic |= isinstance(kernel, cov.Periodic | cov.Cosine)
         self._users_own |= type(kernel).__module__ != cov.__name__
         self.definite &= not (
             self._users_own
@@ -127,7 +128,7 @@ class _Graph:
 
 class GraphKernel(Kernel):
     def __init__(self, graph: _Graph, numbers: Sequence[float] = ()) -> None:
-        self.graph, self.numbers, self.definite = graph, numbers, graph.definite
+        self.graph, self.numbers, self.definite, self.periodic = graph, numbers, graph.definite, graph.periodic
 
     def __call__(self, lags: Sequence[Array]) -> Array:
         stacked = np.stack(np.broadcast_arrays(*lags), axis=-1)

@@ -4,10 +4,12 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.gradient import verify_grad
-from scipy import linalg, optimize, stats
+from scipy import linalg, optimize, special, stats
 
 import pymc_krylov as pk
 from pymc_krylov.backend.random import Streams
+from pymc_krylov.marginal.modes import Peak
+from pymc_krylov.marginal.proposal import fit_mixture
 from pymc_krylov.marginal.surface import Box, Surface
 from pymc_krylov.model.collapsed import Collapsed
 from pymc_krylov.model.fields import find_fields
@@ -274,3 +276,42 @@ def test_find_map_follows_the_narrow_ridges_of_two_scales():
     found = np.log([best[name] for name in "abcde"])
     polished = optimize.minimize(lambda x: -log_density(x), found, method="L-BFGS-B", options={"maxiter": 4})
     assert -polished.fun - log_density(found) < 0.05
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_proposal_follows_a_narrow_bent_tail(seed):
+    def bend(t):
+        return -np.exp(2 * t), 0.1 + 0.5 * special.expit(4 * t)
+
+    def density(x):  # as towards zero noise: the likelihood levels off, and the other parameter is pinned
+        centre, sd = bend(x[0])
+        return -(x[0] ** 2) / 2 + np.log(0.15 + np.exp(-8 * x[0] ** 2)) - ((x[1] - centre) / sd) ** 2 / 2 - np.log(sd)
+
+    rng, nodes = np.random.default_rng(seed), np.linspace(-3, -1, 9)
+    peak = Peak(np.array([0.0, -1.0]), 0.0, None, np.array([[0.06, -0.12], [-0.12, 0.36]]), 0.0)
+    mixture = fit_mixture(density, [peak], rng, 160).mixture
+    tail, total = np.column_stack([nodes, bend(nodes)[0]]), 2 * np.pi * (0.15 + 17**-0.5)
+    assert (np.exp([density(x) for x in tail] - mixture.log_density(tail)) / total).max() < 5
+
+
+def test_a_quasi_periodic_kernel_has_an_exact_root():
+    years, gp = np.arange(2200) / 52, pm.gp.cov
+    cov = pk.Covariance(pk.Grid({"year": years}), gp.ExpQuad(1, ls=400.0) * gp.Periodic(1, period=1.0, ls=0.6))
+    rows, errors = cov.root.apply(np.eye(cov.root.size), 0.01)
+    expected = np.exp(-((years / 400) ** 2) / 2 - (np.sin(np.pi * years) / 0.6) ** 2 / 2)
+    np.testing.assert_allclose(rows[:, 0] @ rows, expected, atol=1e-9)
+    assert not errors.any()
+
+
+def test_two_modes_are_sampled_by_their_mass_and_find_map_names_the_other():
+    case = make_case()
+    with pm.Model():
+        h = pm.Normal("h", 0.1, 0.6)  # the data see only its square
+        pk.KrylovLinearGaussian("s", **case.kwargs | {"offset": case.kwargs["offset"] + 9 * (h**2 - 1)})
+        draws = pk.sample(500, chains=2, random_seed=0, progressbar=False).posterior["h"].values
+        with pytest.warns(pk.KrylovWarning, match=r"Another mode .* h = -"):
+            assert pk.find_MAP()["h"] > 0
+    nodes = np.linspace(-1.4, 1.4, 281)
+    logs = np.array([case.dense(offset=case.kwargs["offset"] + 9 * (x**2 - 1)).log_evidence for x in nodes])
+    weights = special.softmax(logs - ((nodes - 0.1) / 0.6) ** 2 / 2)
+    assert (draws > 0).mean() == pytest.approx(weights[nodes > 0].sum(), abs=0.06)

@@ -12,7 +12,9 @@ from pytensor.graph.replace import clone_replace
 from scipy import linalg, special, stats
 
 import pymc_krylov as pk
+from pymc_krylov.backend.random import Streams
 from pymc_krylov.model.plan import Plan
+from pymc_krylov.model.space import HyperSpace
 
 from ..helpers import SOLVERS, Dense, correlated, matern, points
 
@@ -284,3 +286,47 @@ def test_many_other_variables_move_by_their_own_steps():
     evidence = [Dense(np.eye(12), np.exp(2 * log) * Q, 2 * D, np.diag(SD**2)).log_evidence for log in logs]
     weights = special.softmax(evidence + stats.norm.logpdf(logs, 0, 0.3))
     assert np.log(flat(idata, "tau")).mean() == pytest.approx(weights @ logs, abs=0.06)
+
+
+@pytest.mark.parametrize("kind", ["sd", "angle", "days", "noise", "factor"])
+def test_the_gradient_in_any_kind_of_hyperparameter_is_the_dense_one(kind):
+    d = 2 * np.sin(np.arange(12))
+    with pm.Model() as model:
+        cov, times, noise = varying(kind, h := pm.Normal("h", 0.3, 1), pt)
+        pm.Normal("data", times * pk.KrylovGaussian("s", cov).ravel() + h**3, noise, observed=d)
+    target = HyperSpace(Plan(model), model.initial_point(), Streams((0,))).posterior
+
+    def dense(h):
+        prior, times, noise = varying(kind, h, np)
+        return Dense(np.diag(times * np.ones(12)), prior, d - h**3, np.diag(noise**2)).log_evidence
+
+    slope = target.slope(target.at(np.zeros(1)), np.ones(1))
+    assert slope.gradient[0] == pytest.approx((dense(0.30001) - dense(0.29999)) / 2e-5, rel=3e-3, abs=3e-3)
+
+
+@pytest.mark.parametrize(("solver", "data"), [("direct", "points"), ("krylov", "points"), ("krylov", "averages")])
+def test_probed_gradients_lie_within_their_error(solver, data):
+    rng, y, x = np.random.default_rng(0), np.linspace(0, 1, 18), np.linspace(0, 1.2, 21)
+    grid, sites, group = pk.Grid({"y": y, "x": x}), points(y, x), rng.integers(5, size=300)
+    forward = grid.observe(rng.random((300, 2))) if data == "points" else rng.normal(size=(300, 378)) / 20
+    matrix, d, start = forward @ np.eye(378), rng.normal(0, 0.5, 300), np.array([-0.3, -1.0, -1.5, 0.4, -1.0, -1.2])
+    with pm.Model() as model:
+        h = pm.Normal("h", start, 1)
+        cov = pt.exp(2 * h[0]) * pk.Matern(grid, 0.5, pt.exp(h[1:3]), rotation=h[3])
+        effect = pm.Normal("effect", 0, pt.exp(h[4]), shape=5)[group]
+        pm.Normal(
+            "data", pk.matvec(forward, pk.KrylovGaussian("s", cov, solver=solver)) + effect, pt.exp(h[5]), observed=d
+        )
+
+    def dense(h):
+        turn = [[np.cos(h[3]), -np.sin(h[3])], [np.sin(h[3]), np.cos(h[3])]]
+        signal = np.exp(2 * h[0]) * matrix @ matern(sites @ turn, 0.5, np.exp(h[1:3])) @ matrix.T
+        rest = np.exp(2 * h[4]) * (group[:, None] == group) + np.exp(2 * h[5]) * np.eye(300)
+        return stats.multivariate_normal(cov=signal + rest).logpdf(d)
+
+    target = HyperSpace(Plan(model), model.initial_point(), Streams((0,))).posterior
+    slope = target.slope(target.at(np.zeros(6)), np.full(6, 0.1))
+    expected = [(dense(start + step) - dense(start - step)) / 2e-4 for step in 1e-4 * np.eye(6)]
+    errors = np.sqrt(np.diag(slope.noise))
+    assert (np.abs(slope.gradient - expected) < 4 * errors + 0.02).all()
+    assert (errors < 0.5 * np.sqrt(np.diag(slope.curvature))).all()

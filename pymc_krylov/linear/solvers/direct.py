@@ -22,7 +22,7 @@ from ...backend import (
 from ...covariances.base import DENSE_ROOT_SIZE
 from ...covariances.roots import dense_root
 from ...krylov.cg import BlockMap
-from ...operators.base import Operator
+from ...operators.base import Dense, Operator
 from ..system import System
 from .base import DataSpace, Offer, Request, Solution
 
@@ -84,7 +84,8 @@ def small_matrix(system: System) -> tuple[Array, Array | None]:
     size = direct_size(system)
     root = None if size == system.size else _upper_root(system)
     if root is None and _by_entries(system):
-        return system.push(np.ascontiguousarray(system.push(system.cov.dense()).T)).T, None
+        entries = system.cov.product.matrix if isinstance(system.cov.product, Dense) else system.cov.dense()
+        return system.push(np.ascontiguousarray(system.push(entries).T)).T, None
     matrix = np.zeros((size, size), order="F")
 
     def fill(part: slice) -> None:
