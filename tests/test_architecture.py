@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from rich.text import Text
 
 import pymc_krylov
 
@@ -28,7 +29,7 @@ def test_the_import_contracts_hold_and_catch_an_import_inside_a_function(file, p
         source.write(f"\n\ndef late():\n    {planted or 'pass'}\n")
     command = [sys.executable, "-c", "from importlinter.cli import lint_imports_command as run; run()", "--no-cache"]
     result = subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": ""}, capture_output=True, text=True)
-    assert verdict in result.stdout, result.stdout + result.stderr
+    assert verdict in Text.from_ansi(result.stdout).plain, result.stdout + result.stderr
     assert result.returncode == bool(planted)
 
 

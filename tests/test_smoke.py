@@ -69,7 +69,7 @@ def test_random_hyperparameter(sample):
 def test_general_likelihood(sample):
     A, d = CASE.kwargs["forward"], CASE.kwargs["observed"]
     with pm.Model():
-        s = pk.KrylovGaussian("s", CASE.kwargs["cov"], mu=pm.Normal("level", 0, 2))
+        s = pk.KrylovGaussian("s", CASE.kwargs["cov"], mu=pm.Normal("level", 0, 2), method="hmc")
         pm.Normal("d", pk.matvec(A, s), 0.5, observed=d)
         idata = sample(250, tune=100)
     Dense(A, CASE.Q + 4, d, 0.25 * np.eye(22)).assert_draws_match(idata.posterior["s"].values, effective=300)

@@ -15,8 +15,10 @@ from .surrogate import SURROGATE_TOL, Surrogate
 _CHEAP = 1e8
 #: Up to this one, a surrogate that is not good enough only proposes, and each move is corrected by an evaluation.
 _BEARABLE = 5e10
+#: A surrogate with a larger error would misguide the moves.
+_USELESS = 1.0
 #: Moves on a surrogate cost next to nothing, so each draw takes several.
-_INNER_MOVES = 5
+_INNER_MOVES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,17 +40,17 @@ class HyperSampler:
             raise ConvergenceError(
                 "The search for the hyperparameters' mode did not settle. Give them proper, narrower priors."
             )
-        if target.dense and (target.cost <= _CHEAP or len(self.peaks) > 1):
-            self.fit, self.exact = (
-                fit_mixture(lambda x: target.at(x).value, self.peaks, rng, 100 + 30 * target.size),
-                True,
-            )
-            return
-        if not target.dense:
-            target.at(self.peaks[0].x, fresh=True)  # the preconditioner that all later evaluations start from
-        self.surrogate = Surrogate(target, self.peaks[0])
-        self.fit = self.surrogate.refine(self.peaks[0], rng)
-        self.exact = target.dense and target.cost <= _BEARABLE and self.surrogate.error > 2 * SURROGATE_TOL
+        bearable = target.dense and target.cost <= _BEARABLE
+        self.exact = target.dense and (target.cost <= _CHEAP or len(self.peaks) > 1)
+        if len(self.peaks) == 1:
+            if not target.dense:
+                target.at(self.peaks[0].x, fresh=True)  # the preconditioner that all later evaluations start from
+            surrogate = Surrogate(target, self.peaks[0])
+            self.fit = surrogate.refine(self.peaks[0], rng, brief=bearable)
+            self.exact |= bearable and surrogate.error > 2 * SURROGATE_TOL
+            self.surrogate = None if bearable and surrogate.error > _USELESS else surrogate
+        if self.surrogate is None:
+            self.fit = fit_mixture(lambda x: target.at(x).value, self.peaks, rng, 100 + 30 * target.size)
 
     def link(self, x: Array) -> Link:
         if self.surrogate is not None and not self.exact:

@@ -55,7 +55,8 @@ class _Cholesky(DataSpace):
 class Evaluation:
     """`samples` holds the log evidence by each probe, or just the exact one. `weights` is C⁻¹b̃.
 
-    `probes` have the covariance of the route's preconditioner, and `solved` is C⁻¹ times them.
+    `probes` have the covariance of the route's preconditioner, and `solved` is C⁻¹ times them. `lower` is the
+    Cholesky factor of C, if that was formed.
     """
 
     problem: LinearModel
@@ -64,6 +65,7 @@ class Evaluation:
     samples: Array
     probes: Array | None = None
     solved: Array | None = None
+    lower: Array | None = None
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -93,10 +95,12 @@ class Evidence:
         """`fresh` makes a new preconditioner. Without it the values are a smooth function of the problem."""
         system, data, probes, solved = problem.system, problem.white_data[:, None], None, None
         route: Route
+        lower = None
         if self.dense:
             route = quick = _Cholesky(system)
             if not quick.sound:
                 route = Direct(system)
+            lower = quick.lower if quick.sound and quick.root is None else None
             logdets = np.array([route.factor.logdet if route.factor else quick.logdet])
         else:
             if fresh or self._near is None:
@@ -110,7 +114,7 @@ class Evidence:
         mean = self._solve(system, route, data)
         misfit = np.square(data - system.push(mean.update)).sum() + max(float(mean.dual[:, 0] @ mean.update[:, 0]), 0.0)
         constant = misfit + system.size * math.log(2 * math.pi) + problem.noise_logdet
-        return Evaluation(problem, route, mean.weights, -(logdets + constant) / 2, probes, solved)
+        return Evaluation(problem, route, mean.weights, -(logdets + constant) / 2, probes, solved, lower)
 
     def _signs(self, size: int, count: int, part: slice) -> Array:
         return sign_columns(self.streams.generators(range(count)[part]), size)
@@ -138,8 +142,8 @@ class Evidence:
             return m * self._solve(system, here.route, np.eye(m)).weights, np.eye(m), True
         generators = self.streams.generators(range(_DENSE_PROBES))
         draws = sign_columns(generators, m)  # then given the covariance C
-        if isinstance(here.route, _Cholesky) and here.route.root is None:
-            draws = np.tril(here.route.lower) @ draws
+        if here.lower is not None:
+            draws = np.tril(here.lower) @ draws
         else:
             draws += system.push(np.ascontiguousarray(system.cov.root.draw(generators, 0.1)[0].T))
         solved = self._solve(system, here.route, draws).weights

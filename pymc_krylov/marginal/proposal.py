@@ -35,7 +35,7 @@ class Mixture:
         return self._means[chosen] + np.einsum("nij,nj->ni", self._factors[chosen], white)
 
     def _parts(self, points: Array) -> Array:
-        squares = np.square(np.einsum("kij,nkj->nki", self._inverses, points[:, None] - self._means)).sum(axis=2)
+        squares = np.square(self._inverses @ (points.T - self._means[:, :, None])).sum(axis=1).T
         return self._constants - (self._degrees + points.shape[1]) / 2 * np.log1p(squares / self._degrees)
 
     def log_density(self, points: Array) -> Array:
@@ -59,15 +59,15 @@ class Mixture:
     def fitted(self, points: Array, weights: Array) -> "Mixture":
         """Steps of EM. `weights` add up to their effective number, and a few more go to the present components."""
         mixture, held = self, points.shape[1] + 2.0
-        for _ in range(12):
+        for _ in range(6):
             shares = (
                 special.softmax(mixture._parts(points), axis=1).reshape(len(points), 2, -1).sum(axis=1)
                 * weights[:, None]
             )
             totals = shares.sum(axis=0)
             means = (shares.T @ points + self.means) / (totals + 1)[:, None]
-            gaps = points[:, None] - means
-            scatter = np.einsum("nk,nki,nkj->kij", shares, gaps, gaps) + held * self.covariances
+            gaps = points.T - means[:, :, None]
+            scatter = (shares.T[:, None] * gaps) @ gaps.swapaxes(1, 2) + held * self.covariances
             mixture = Mixture(totals + 0.01 * weights.sum(), means, scatter / (totals + held)[:, None, None])
         return mixture
 

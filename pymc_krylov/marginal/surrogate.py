@@ -1,8 +1,9 @@
-"""A cheap stand-in for a dear log likelihood: a quadratic, and a Gaussian process for what that misses."""
+"""A cheap stand-in for a dear log likelihood: a quadratic in warped coordinates, and a Gaussian process for what it misses."""
 
 import math
 
 import numpy as np
+from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
 from ..backend import Array
@@ -39,7 +40,7 @@ class Surrogate:
         found = []
         for x in points:
             found.append((position := self.target.at(x)).likelihood)
-            progress(f"{self.target.runs} evaluations, error {self.error:.2g}")
+            progress(f"{self.target.runs} evaluations" + f", error {self.error:.2g}" * (self.error < math.inf))
             if position.evaluations:
                 self.points = np.vstack([self.points, self.whiten(x)])
                 self.values, self.totals = (
@@ -54,42 +55,53 @@ class Surrogate:
     def _kernel(self, first: Array, second: Array, length: float) -> Array:
         return np.exp(-cdist(first, second, "sqeuclidean") / (2 * length**2))
 
+    def _warped(self, white: Array, rates: Array) -> Array:
+        """Each hyperparameter x becomes (exp(rate·x) − 1)/rate, in which a likelihood that levels off is still quadratic."""
+        offsets = white @ self._factor.T
+        return (offsets * special.exprel(np.minimum(rates * offsets, 20))) @ self._inverse.T
+
+    def _regression(self, rates: Array, weights: Array) -> tuple[Array, float]:
+        """The terms of the quadratic in the warped coordinates, and its squared residual."""
+        points = self._warped(self.points, rates)
+        rows, columns = np.triu_indices(points.shape[1])
+        design = (
+            np.column_stack([np.ones(len(points)), points, points[:, rows] * points[:, columns]]) * weights[:, None]
+        )
+        terms = linalg.lstsq(design, self.values * weights, lapack_driver="gelsy")[0]
+        return terms, float(np.square(design @ terms - self.values * weights).sum())
+
     def fit(self) -> None:
-        points, size = self.points, self.points.shape[1]
-        rows, columns = np.triu_indices(size)
+        size, sds = self.points.shape[1], np.linalg.norm(self._factor, axis=1)
         # Points of little density need not be met closely, and must not bend the fit where the posterior is.
         drops = np.maximum(self.totals.max() - self.totals - size / 2, 0)
-        design, weights = (
-            np.column_stack([np.ones(len(points)), points, points[:, rows] * points[:, columns]]),
-            1 / (1 + drops),
-        )
-        terms = np.linalg.lstsq(design * weights[:, None], self.values * weights)[0]
-        bend = np.zeros((size, size))
-        bend[rows, columns] = terms[1 + size :] / 2
+        weights, self._rates = 1 / (1 + drops) ** 2, np.zeros(size)
+        for step in (0.3, 0.2, 0.1, 0.05):
+            for move in np.diag(step / sds):
+                trials = (self._rates + sign * move for sign in (0, 1, -1))
+                self._rates = min(trials, key=lambda rates: self._regression(rates, weights)[1])
+        terms, bend = self._regression(self._rates, weights)[0], np.zeros((size, size))
+        bend[np.triu_indices(size)] = terms[1 + size :] / 2
         values, vectors = np.linalg.eigh(bend + bend.T)
-        self._level, self._slope, self._bend = (
-            terms[0],
-            terms[1 : 1 + size],
-            vectors * np.minimum(values, 0) @ vectors.T,
-        )
-        rest, noise = self.values - self._quadratic(points), np.diag(np.square(0.003 + 0.002 * drops**2))
+        self._level, self._slope = terms[0], terms[1 : 1 + size]
+        self._bend = vectors * np.minimum(values, 0) @ vectors.T
+        self._nodes = nodes = self._warped(self.points, self._rates)
+        rest, noise = self.values - self._quadratic(nodes), np.diag(np.square(0.003 + 0.004 * drops**2))
         scale, best = max(float(np.sqrt(np.average(rest**2, weights=weights**2))), 1e-3), math.inf
         for length in math.sqrt(size) * np.array([0.7, 1.0, 1.5, 2.2, 3.3]):
-            correlation = self._kernel(points, points, length)
+            correlation = self._kernel(nodes, nodes, length)
             for variance in scale**2 * np.array([1.0, 30.0, 1e3, 3e4]):
-                inverse = np.linalg.inv(variance * (correlation + 1e-11 * np.eye(len(points))) + noise)
-                if (
-                    score := np.sum(np.square(weights**2 * (inverse @ rest) / np.diag(inverse)))
-                ) < best:  # leave-one-out
+                inverse = np.linalg.inv(variance * (correlation + 1e-11 * np.eye(len(nodes))) + noise)
+                left_out = (inverse @ rest) / np.diag(inverse)
+                if (score := np.square(weights * left_out).sum()) < best:
                     best, self._length, self._weights = score, length, variance * inverse @ rest
-        self.reach = 1.15 * float(np.linalg.norm(points, axis=1).max())
+        self.reach = 1.15 * float(np.linalg.norm(self.points, axis=1).max())
 
-    def _quadratic(self, white: Array) -> Array:
-        return self._level + white @ self._slope + np.einsum("ni,ni->n", white @ self._bend, white)
+    def _quadratic(self, points: Array) -> Array:
+        return self._level + points @ self._slope + np.einsum("ni,ni->n", points @ self._bend, points)
 
     def likelihood(self, x: Array) -> float:
-        white = self.whiten(x)[None]
-        value = self._quadratic(white) + self._kernel(white, self.points, self._length) @ self._weights
+        point = self._warped(self.whiten(x)[None], self._rates)
+        value = self._quadratic(point) + self._kernel(point, self._nodes, self._length) @ self._weights
         return min(float(value[0]), float(self.values.max()) + 1)  # no false mode, however it extrapolates
 
     def density(self, x: Array) -> float:
@@ -112,22 +124,29 @@ class Surrogate:
             gaps = np.minimum(gaps, np.linalg.norm(white - white[chosen[-1]], axis=1))
         return candidates[chosen]
 
-    def refine(self, peak: Peak, rng: np.random.Generator) -> Fit:
-        """Add points until fresh draws from its own posterior show it to be good. Returns a proposal for that posterior."""
+    def _test(self, points: Array, power: float, progress: Progress) -> float:
+        """The error at draws from its density to that `power`. A tail that it holds too light counts at its true weight."""
+        guesses, densities = (np.array([own(x) for x in points]) for own in (self.likelihood, self.density))
+        if not np.isfinite(errors := self.add(points, progress) - guesses).all():
+            return math.inf
+        weights = special.softmax((1 - power) * densities + np.clip(errors - np.median(errors), 0, 3))
+        return math.sqrt(np.cov(errors, aweights=weights + 1e-3))
+
+    def refine(self, peak: Peak, rng: np.random.Generator, *, brief: bool) -> Fit:
+        """Add points until fresh ones show it to be good. Returns a proposal for its posterior.
+
+        It gives up early if `brief`, since a rough surrogate proposes nearly as well as a good one.
+        """
         size, progress = len(self.target.active), Progress("Interpolating the hyperparameters' likelihood")
-        terms, axes = (size + 1) * (size + 2) // 2, np.eye(size)
-        most = self.target.runs + np.clip(4e12 / self.target.cost, 3 * terms + 20, 800)
+        terms, axes, power = (size + 1) * (size + 2) // 2, np.eye(size), flattening(size)
+        most = np.clip(4e12 / self.target.cost, 3 * terms + 20, 4 * terms + 80 if brief else max(800, 4 * terms))
         first = np.vstack([np.zeros(size), 3.5 * axes, -3.5 * axes, 1.2 * rng.standard_normal((terms + 2, size))])
         self.add(self.colour(first), progress)
         while True:
             self.fit()
-            fit, count = (
-                fit_mixture(self.density, [peak], rng, 100 + 40 * self.target.size),
-                max(6, terms // 2, len(self.values) // 6),
-            )
-            if self.error <= SURROGATE_TOL or self.target.runs >= most:
+            fit = fit_mixture(self.density, [peak], rng, 100 + 40 * self.target.size)
+            if self.error <= SURROGATE_TOL or len(self.values) >= most or self.target.runs > 3 * most + 200:
                 return fit
-            fresh = fit.resample(rng, count)
-            errors = np.array([self.likelihood(x) for x in fresh]) - self.add(fresh, progress)
-            self.error = float(errors.std(ddof=1)) if np.isfinite(errors).all() else math.inf
-            self.add(self._far_from_known(fit.resample(rng, 1000, flattening(size)), count // 2), progress)
+            count = max(min(4 * size + 2, 12), terms // 2, len(self.values) // 5)
+            self.error = self._test(fit.resample(rng, count, power), power, progress)
+            self.add(self._far_from_known(fit.resample(rng, 1000, power), count // 2), progress)

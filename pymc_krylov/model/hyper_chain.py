@@ -48,7 +48,8 @@ class HyperChain(FieldStep):
     }
 
     def __init__(self, vars: list[Any], space: HyperSpace, draws: int, streams: Streams, **settings: Any) -> None:
-        self.space, self.sampler = space, HyperSampler(space.posterior, space.spread, streams.generator(0))
+        with space.without_rest():
+            self.space, self.sampler = space, HyperSampler(space.posterior, space.spread, streams.generator(0))
         figures, self.draws = _checked_figures(space, self.sampler), list[VariedDraws]()
         for group, typical in zip(space.groups, space.problems(self.sampler.peaks[0].x)):
             varied = None if self.sampler.exact else VariedSampler(Inversion(typical, group.source.options), draws)

@@ -110,10 +110,10 @@ class Plan:
         members = [rv for group in self.groups for rv in group.members]
         return [rv for rv in self.model.free_RVs if not is_field(rv) and rv not in members]
 
-    def other_density(self, *, jacobian: bool = True) -> Any:
-        """The model's log density without the groups and their data."""
+    def other_density(self, without: Sequence[Any] = (), *, jacobian: bool = True) -> Any:
+        """The model's log density without the groups, their data, and `without`."""
         dropped = [rv for group in (*self.groups, *self.general) for rv in (*group.members, *group.data)]
-        return density_without(self.model, dropped, jacobian=jacobian)
+        return density_without(self.model, [*dropped, *without], jacobian=jacobian)
 
     def for_hyperparameters(self, start: Point) -> "Plan":
         """This plan, or the one with a surface if that suits: one run then serves all scales of a large problem."""

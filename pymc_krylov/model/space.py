@@ -1,5 +1,7 @@
 """The hyperparameters of a joint plan as one vector, with their prior and the linear problems that they give."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -27,11 +29,8 @@ class HyperSpace:
         moved = moved if plan.size(moved) <= MOST_HYPERPARAMETERS else [rv for rv in moved if rv in needed]
         self.variables = [model.rvs_to_values[rv] for rv in moved]
         self.rest = [model.rvs_to_values[rv] for rv in plan.others if rv not in moved]
-        density = pt.as_tensor_variable(plan.other_density(jacobian=jacobian))
-        inputs, (density,) = in_double([*self.variables, *self.rest], [density])
-        self._prior = model.compile_fn(
-            density, inputs=inputs, point_fn=False, on_unused_input="ignore", **(compile_kwargs or {})
-        )
+        self._plan, self._settings = plan, (jacobian, compile_kwargs or {})
+        self._prior = self._compile_prior([])
         self._origin = ravel_point(start, self.variables)
         self._units: Array = np.ones(len(self._origin))
         ends = np.cumsum([start[value.name].size for value in self.variables]).tolist()
@@ -53,6 +52,22 @@ class HyperSpace:
         self.spread = np.minimum(2.5 * sds / self._units, 5.0)
         options = [group.source.options for group in self.groups]
         self.posterior = HyperPosterior(self.log_prior, self.problems, active, options, streams)
+
+    def _compile_prior(self, without: list[Any]) -> Any:
+        density = pt.as_tensor_variable(self._plan.other_density(without, jacobian=self._settings[0]))
+        inputs, (density,) = in_double([*self.variables, *self.rest], [density])
+        compile_fn = self._plan.model.compile_fn
+        return compile_fn(density, inputs=inputs, point_fn=False, on_unused_input="ignore", **self._settings[1])
+
+    @contextmanager
+    def without_rest(self) -> Iterator[None]:
+        """Leave out the density of the `rest`, whose starting values would pull a scale of theirs towards zero."""
+        whole, rest = self._prior, [self._plan.model.values_to_rvs[value] for value in self.rest]
+        self._prior = self._compile_prior(rest) if rest else whole
+        try:
+            yield
+        finally:
+            self._prior = whole
 
     def _input_function(self, group: Group) -> tuple[dict[str, Array], list[str], Any]:
         """Its constant inputs, the names of the others, and the function that gives those."""
