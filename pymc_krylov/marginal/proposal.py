@@ -59,7 +59,7 @@ class Mixture:
     def fitted(self, points: Array, weights: Array) -> "Mixture":
         """Steps of EM. `weights` add up to their effective number, and a few more go to the present components."""
         mixture, held = self, points.shape[1] + 2.0
-        for _ in range(6):
+        for _ in range(12):
             shares = (
                 special.softmax(mixture._parts(points), axis=1).reshape(len(points), 2, -1).sum(axis=1)
                 * weights[:, None]

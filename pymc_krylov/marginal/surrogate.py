@@ -1,6 +1,7 @@
 """A cheap stand-in for a dear log likelihood: a quadratic in warped coordinates, and a Gaussian process for what it misses."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import linalg, special
@@ -26,6 +27,8 @@ class Surrogate:
         self._inverse, self.points = np.linalg.inv(self._factor), np.zeros((0, len(target.active)))
         self.values, self.totals, self.samples = np.zeros(0), np.zeros(0), list[Array]()
         self.error = math.inf
+        #: The logs of the process's length and variance, and the rates of the warps for each sd.
+        self._settings = np.append([math.log(2 * len(target.active)) / 2, 0.0], np.zeros(len(target.active)))
 
     def whiten(self, x: Array) -> Array:
         return (x - self.centre)[..., self.target.active] @ self._inverse.T
@@ -60,40 +63,48 @@ class Surrogate:
         offsets = white @ self._factor.T
         return (offsets * special.exprel(np.minimum(rates * offsets, 20))) @ self._inverse.T
 
-    def _regression(self, rates: Array, weights: Array) -> tuple[Array, float]:
-        """The terms of the quadratic in the warped coordinates, and its squared residual."""
-        points = self._warped(self.points, rates)
-        rows, columns = np.triu_indices(points.shape[1])
-        design = (
-            np.column_stack([np.ones(len(points)), points, points[:, rows] * points[:, columns]]) * weights[:, None]
+    def _regression(self, rates: Array, length: float, variance: float, noise: Array) -> tuple[float, Array, Any]:
+        """Generalised least squares: −2 × the log likelihood, the quadratic's terms, and the factor of the covariance."""
+        nodes = self._warped(self.points, rates)
+        rows, columns = np.triu_indices(nodes.shape[1])
+        design = np.column_stack(
+            [np.ones(len(nodes)), nodes, nodes[:, rows] * nodes[:, columns], self.values - self.values.max()]
         )
-        terms = linalg.lstsq(design, self.values * weights, lapack_driver="gelsy")[0]
-        return terms, float(np.square(design @ terms - self.values * weights).sum())
+        lower = linalg.cholesky(
+            variance * self._kernel(nodes, nodes, length) + np.diag(noise + 1e-10 * variance), lower=True
+        )
+        # The last rows hold the terms near zero, which matters only where the points do not determine them.
+        white = np.vstack([linalg.solve_triangular(lower, design, lower=True), 1e-3 * np.eye(design.shape[1])[:-1]])
+        upper = np.linalg.qr(white, mode="r")
+        score = upper[-1, -1] ** 2 + 2 * np.log(np.abs(np.append(np.diag(lower), np.diag(upper)[:-1]))).sum()
+        return score, linalg.solve_triangular(upper[:-1, :-1], upper[:-1, -1]), (lower, True)
 
     def fit(self) -> None:
         size, sds = self.points.shape[1], np.linalg.norm(self._factor, axis=1)
         # Points of little density need not be met closely, and must not bend the fit where the posterior is.
-        drops = np.maximum(self.totals.max() - self.totals - size / 2, 0)
-        weights, self._rates = 1 / (1 + drops) ** 2, np.zeros(size)
-        for step in (0.3, 0.2, 0.1, 0.05):
-            for move in np.diag(step / sds):
-                trials = (self._rates + sign * move for sign in (0, 1, -1))
-                self._rates = min(trials, key=lambda rates: self._regression(rates, weights)[1])
-        terms, bend = self._regression(self._rates, weights)[0], np.zeros((size, size))
+        noise = np.square(0.003 + 0.002 * np.maximum(self.totals.max() - self.totals - size / 2, 0) ** 2)
+
+        def regression(settings: Array) -> tuple[float, Array, Any]:
+            return self._regression(settings[2:] / sds, math.exp(settings[0]), math.exp(settings[1]), noise)
+
+        best, moves = regression(self._settings), np.diag([0.5, 2.0, *[0.1] * size])
+        moves[1, 0], lowest, highest = 0.25, [0.0, -12.0, *[-0.8] * size], [3.5, 16.0, *[0.8] * size]
+        for move in [*moves[:2], *moves, *moves[:2], *moves / 2]:
+            for sign in (1, -1):
+                start = best
+                while (found := regression(trial := np.clip(self._settings + sign * move, lowest, highest)))[0] < best[
+                    0
+                ] - 0.1:
+                    best, self._settings = found, trial
+                if best is not start:
+                    break
+        (_, terms, factor), bend = best, np.zeros((size, size))
         bend[np.triu_indices(size)] = terms[1 + size :] / 2
         values, vectors = np.linalg.eigh(bend + bend.T)
-        self._level, self._slope = terms[0], terms[1 : 1 + size]
-        self._bend = vectors * np.minimum(values, 0) @ vectors.T
-        self._nodes = nodes = self._warped(self.points, self._rates)
-        rest, noise = self.values - self._quadratic(nodes), np.diag(np.square(0.003 + 0.004 * drops**2))
-        scale, best = max(float(np.sqrt(np.average(rest**2, weights=weights**2))), 1e-3), math.inf
-        for length in math.sqrt(size) * np.array([0.7, 1.0, 1.5, 2.2, 3.3]):
-            correlation = self._kernel(nodes, nodes, length)
-            for variance in scale**2 * np.array([1.0, 30.0, 1e3, 3e4]):
-                inverse = np.linalg.inv(variance * (correlation + 1e-11 * np.eye(len(nodes))) + noise)
-                left_out = (inverse @ rest) / np.diag(inverse)
-                if (score := np.square(weights * left_out).sum()) < best:
-                    best, self._length, self._weights = score, length, variance * inverse @ rest
+        self._level, self._slope = terms[0] + self.values.max(), terms[1 : 1 + size]
+        self._bend, self._rates = vectors * np.minimum(values, 0) @ vectors.T, self._settings[2:] / sds
+        self._nodes, (self._length, variance) = self._warped(self.points, self._rates), np.exp(self._settings[:2])
+        self._weights = variance * linalg.cho_solve(factor, self.values - self._quadratic(self._nodes))
         self.reach = 1.15 * float(np.linalg.norm(self.points, axis=1).max())
 
     def _quadratic(self, points: Array) -> Array:
@@ -148,5 +159,7 @@ class Surrogate:
             if self.error <= SURROGATE_TOL or len(self.values) >= most or self.target.runs > 3 * most + 200:
                 return fit
             count = max(min(4 * size + 2, 12), terms // 2, len(self.values) // 5)
-            self.error = self._test(fit.resample(rng, count, power), power, progress)
-            self.add(self._far_from_known(fit.resample(rng, 1000, power), count // 2), progress)
+            self.error = self._test(fit.resample(rng, count, math.sqrt(power)), math.sqrt(power), progress)
+            self.add(
+                self._far_from_known(fit.resample(rng, count * max(1, 60 // size**2), power), count // 3), progress
+            )
