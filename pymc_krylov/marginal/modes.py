@@ -1,6 +1,7 @@
 """The modes of the hyperparameters' posterior, by damped Newton steps from several starts."""
 
 import math
+from collections import deque
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
@@ -43,7 +44,7 @@ def _damped_step(curvature: Array, gradient: Array, radius: float) -> Array:
 
 
 def _with_secant(curvature: Array, step: Array, change: Array) -> Array:
-    """The average information is off along a ridge. The last step has measured the true curvature along itself."""
+    """The average information is off along a ridge. An earlier step has measured the true curvature along itself."""
     pushed = curvature @ step
     if not 0.05 * (step @ pushed) < step @ change:
         return curvature
@@ -53,13 +54,18 @@ def _with_secant(curvature: Array, step: Array, change: Array) -> Array:
 def climb(target: HyperPosterior, here: Position, tol: float, known: Sequence[Peak] = ()) -> Peak | None:
     """Go on until a step promises under `tol`; None if the path leads into one of the `known` peaks."""
     sds, radius, exact, last = np.full(target.size, 0.03), 1.5, False, None
+    secants = deque[tuple[Array, Array]](maxlen=3)
     progress = Progress("Finding the hyperparameters' mode")
     for count in range(_MAX_STEPS):
         slope = target.slope(here, sds, exact=exact)
         covariance, curvature = np.linalg.inv(slope.curvature), slope.curvature
         sds, noise = np.diag(curvature) ** -0.5, float(np.trace(covariance @ slope.noise)) / 2
         if last is not None and np.abs(last[0]).max() < 0.7 and last[0] @ curvature @ last[0] > 20 * noise:
-            curvature = _with_secant(curvature, last[0], last[1] - slope.gradient)
+            secants.append((last[0], last[1] - slope.gradient))
+        else:
+            secants.clear()
+        for secant in secants:
+            curvature = _with_secant(curvature, *secant)
         step = _damped_step(curvature, slope.gradient, radius)
         gain = float(step @ (slope.gradient - curvature @ step / 2))
         progress(f"step {count + 1}, log density {here.value:.6g}, {gain:.2g} more in sight")
@@ -67,8 +73,9 @@ def climb(target: HyperPosterior, here: Position, tol: float, known: Sequence[Pe
             return None
         moved = None
         for shrink in 0.4 ** np.arange(8 if noise == 0 or gain > 1 else 2) if gain > max(tol, 2 * noise) else ():
-            trial = target.at(here.x + shrink * step, fresh=True)
-            if trial.value > here.value - 3 * math.hypot(here.error, trial.error) + 1e-4 * shrink * gain:
+            # Near the top, a new preconditioner would change the value by more than the step does.
+            trial = target.at(here.x + shrink * step, fresh=gain > 30 * max(here.error, 0.1))
+            if trial.value > here.value - 3 * trial.error_against(here) + 1e-4 * shrink * gain:
                 moved, last = trial, (shrink * step, slope.gradient)
                 radius = (
                     min(2 * radius, 1e6)

@@ -10,6 +10,7 @@ from ..backend import Array, ConvergenceError, Streams, limit_threads
 from ..covariances.definite import IndefiniteError
 from ..linear.inversion import SolveOptions
 from ..linear.model import LinearModel
+from ..linear.results import mean_estimate
 from .evidence import Evaluation, Evidence
 
 
@@ -32,6 +33,11 @@ class Position:
     @property
     def error(self) -> float:
         return math.hypot(*(each.estimate.error for each in self.evaluations))
+
+    def error_against(self, other: "Position") -> float:
+        """Of the difference of their values. Under one preconditioner the probes' errors mostly cancel."""
+        gaps = [own.samples - theirs.samples for own, theirs in zip(self.evaluations, other.evaluations)]
+        return math.hypot(*(mean_estimate(gap).error for gap in gaps if len(gap) > 1))
 
 
 @dataclass(frozen=True, eq=False)
