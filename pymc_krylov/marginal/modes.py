@@ -83,6 +83,8 @@ def climb(target: HyperPosterior, here: Position, tol: float, known: Sequence[Pe
                     else max(shrink * radius, 0.3)
                 )
                 break
+        if moved is not None and here.error and gain < 1 and moved.value < here.value + 0.2 * gain:
+            break  # the values no longer bear the gradient out, so its own bias has been reached
         if moved is not None:
             here = moved
         elif not exact and 2 * noise > tol and target.dense:

@@ -39,10 +39,14 @@ def hyperparameter_mode(
         )
     peaks = find_peaks(space.posterior, space.spread, 1e-4 if space.posterior.cost < 1e9 else 0.01, several=several)
     if (best := max(peaks, key=lambda peak: peak.value)).shortfall > 0.1:
-        raise ConvergenceError(
+        message = (
             f"The search for the hyperparameters' mode did not settle: a further step promises {best.shortfall:.2g} in the log "
-            "density. Give them proper, narrower priors, or another start."
+            f"density, which is {math.sqrt(2 * best.shortfall):.1f} posterior sd away. "
+            "Give them proper, narrower priors, or another start."
         )
+        if best.shortfall > 3:
+            raise ConvergenceError(message)
+        warn(message)
     if rivals := [peak for peak in peaks if peak is not best and peak.log_mass > best.log_mass - 3]:
         shown = own_scale(plan.model, point | space.point(rivals[0].x), plan.others)
         where = ", ".join(f"{name} = {np.array2string(value, precision=3)}" for name, value in shown.items())
@@ -55,7 +59,8 @@ def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, mode
     """Maximise the density of the hyperparameters, with the fields and their Gaussian effects integrated out.
 
     As in `pymc.find_MAP`, the density is that of the variables on their own scale, and discrete ones stay where
-    they start. On a large problem, random probes move the result by up to a fifth of a posterior sd.
+    they start. On a large problem, random probes move the result by up to a quarter of a posterior sd.
+    It warns if the search ends further from the maximum than they explain.
 
     Parameters
     ----------

@@ -315,3 +315,11 @@ def test_two_modes_are_sampled_by_their_mass_and_find_map_names_the_other():
     logs = np.array([case.dense(offset=case.kwargs["offset"] + 9 * (x**2 - 1)).log_evidence for x in nodes])
     weights = special.softmax(logs - ((nodes - 0.1) / 0.6) ** 2 / 2)
     assert (draws > 0).mean() == pytest.approx(weights[nodes > 0].sum(), abs=0.06)
+
+
+@pytest.mark.parametrize("steps", [1, 2, 3])
+def test_a_search_that_is_cut_short_says_so(steps, monkeypatch):
+    monkeypatch.setattr("pymc_krylov.marginal.modes._MAX_STEPS", steps)
+    with pm.Model(), pytest.raises((pk.ConvergenceError, pk.KrylovWarning), match="did not settle"):
+        pk.KrylovLinearGaussian("s", **make_case().kwargs | {"noise_sd": pm.LogNormal("sigma", 0, 3)})
+        pk.find_MAP(start={"sigma": 300.0})
