@@ -13,7 +13,7 @@ from .domains import Domain
 from .draws import Draws, checked_count, fill_draws
 from .parameters import Parametrised
 from .roots import ROUNDING, DenseRoot, LanczosRoot, Root, SumRoot, dense_root
-from .toeplitz import Toeplitz, toeplitz_blocks
+from .toeplitz import SkewToeplitz, Toeplitz, add_lagged_blocks, toeplitz_blocks
 
 #: Up to this many cells a dense product beats the others.
 DENSE_PRODUCT_SIZE = 400
@@ -74,6 +74,10 @@ class BaseCovariance(Parametrised, Symmetric):
         """The submatrices (k, p, p) on the k sets of cells `index` (k, p)."""
         raise NotImplementedError
 
+    def add_blocks(self, index: Array, weights: Array, out: Array) -> None:
+        """Add the `blocks` to `out`, with rows and columns scaled by `weights` (k, p). Lower triangles will do."""
+        out += self.blocks(index) * weights[:, :, None] * weights[:, None, :]
+
     def torus_root(self, periods: tuple[int, ...] | None = None) -> Root | None:
         """A circulant root, on these `periods` or on ample ones, if there is one."""
         return None
@@ -116,6 +120,10 @@ class BaseCovariance(Parametrised, Symmetric):
         """For Vecchia factors. Where a product costs n², a better factor pays for itself."""
         return 2 * _NEIGHBOURS if self.domain.size > 10_000 and self.prefers_wide_blocks else _NEIGHBOURS
 
+    def _lower_blocks(self, index: Array) -> Array:
+        self.add_blocks(index, np.ones(index.shape), out := np.zeros((*index.shape, index.shape[1])))
+        return out
+
     @cached_property
     def whitener(self) -> tuple[Operator, Operator]:
         """G and G⁻¹, with GᵀG ≈ Q⁻¹."""
@@ -123,7 +131,7 @@ class BaseCovariance(Parametrised, Symmetric):
             scale = np.full(self.domain.size, np.sqrt(self.variance) if self.variance > 0 else 1.0)
             return Diagonal(1 / scale), Diagonal(scale)
         neighbours = find_neighbours(self.metric_positions(), self.neighbour_count)
-        vecchia = VecchiaFactor(neighbours, self.blocks, ROUNDING)
+        vecchia = VecchiaFactor(neighbours, self._lower_blocks, ROUNDING)
         return vecchia.factor, vecchia.inverse
 
     @property
@@ -274,8 +282,11 @@ class Sum(BaseCovariance):
 
     def make_product(self) -> Operator:
         products = [(weight, term.product) for weight, term in self.terms]
-        tables = [weight * product.table for weight, product in products if product.table is not None]
-        return Toeplitz(np.sum(tables, axis=0)) if len(tables) == len(products) else Summed(products)
+        if all(product.table is not None for _, product in products):
+            return Toeplitz(np.sum([weight * product.table for weight, product in products], axis=0))
+        if all(product.signed is not None for _, product in products):
+            return SkewToeplitz(np.sum([weight * product.signed for weight, product in products], axis=0))
+        return Summed(products)
 
     def make_root(self) -> Root:
         return SumRoot([weight for weight, _ in self.terms], [term.root for _, term in self.terms])
@@ -317,6 +328,13 @@ class Sum(BaseCovariance):
         if "product" in vars(self) and self.product.table is not None:  # one table for all terms
             return toeplitz_blocks(self.product.table, index)
         return sum((weight * term.blocks(index) for weight, term in self.terms), np.zeros(()))
+
+    def add_blocks(self, index: Array, weights: Array, out: Array) -> None:
+        if "product" in vars(self) and self.product.signed is not None:
+            add_lagged_blocks(self.product.signed, index, weights, out)
+            return
+        for weight, term in self.terms:
+            term.add_blocks(index, weight**0.5 * weights, out)
 
     def __repr__(self) -> str:
         return " + ".join(f"{weight if is_symbolic(weight) else f'{weight:g}'} * {term}" for weight, term in self.terms)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy import special
 from ..backend import Array, compiled
 from ..inputs import is_symbolic, positive_number, real_array
 from .parameters import Parametrised
+from .radial import radial_table, radial_tile
 
 
 def matern_correlation(distance: Array, nu: float) -> Array:
@@ -37,6 +38,11 @@ def matern_correlation(distance: Array, nu: float) -> Array:
     with np.errstate(all="ignore"):
         values = 2 ** (1 - nu) / special.gamma(nu) * z**nu * special.kv(nu, z)
     return np.where(np.isfinite(values), values, 1.0)
+
+
+@lru_cache(maxsize=16)
+def _matern_table(nu: float) -> Array:
+    return radial_table(partial(matern_correlation, nu=nu))
 
 
 @compiled()
@@ -94,6 +100,10 @@ class Kernel(Parametrised, ABC):
         lags = [first[..., :, None, axis] - second[..., None, :, axis] for axis in range(first.shape[-1])]
         return self(lags).astype(dtype, copy=False)
 
+    def table(self) -> Array | None:
+        """Its `radial_table`, if it is a function of the distance between `stretched` positions."""
+        return None
+
     def factors(self) -> list["Kernel"] | None:
         """A kernel for each direction, if this one is their product."""
         return None
@@ -121,9 +131,10 @@ class MaternKernel(Kernel):
     """Of the distance ‖(Rᵀh)/ls‖, for the lag h and the `rotation` R."""
 
     free_form = ("rotation",)
+    closed_form = True
 
     def __init__(self, nu: float, ls: Sequence[Any], rotation: Any = None) -> None:
-        self.nu, self.ls, self.closed_form = nu, ls, nu in (0.5, 1.5, 2.5, np.inf)
+        self.nu, self.ls = nu, ls
         self.rotation: Any
         self.rotation, self.aligned = (
             None if rotation is None else checked_rotation(rotation, len(ls)),
@@ -143,11 +154,16 @@ class MaternKernel(Kernel):
     def between(self, first: Array, second: Array, dtype: Any = np.float64) -> Array:
         if first.ndim > 2:
             return super().between(first, second, dtype)
-        distances = np.empty((len(first), len(second)), dtype)
-        _distances(
-            np.ascontiguousarray(self.stretched(first)), np.ascontiguousarray(self.stretched(second).T), distances
-        )
-        return matern_correlation(distances, self.nu).astype(dtype, copy=False)
+        out = np.empty((len(first), len(second)), dtype)
+        places = np.ascontiguousarray(self.stretched(first)), np.ascontiguousarray(self.stretched(second).T)
+        if self.nu not in (0.5, 1.5, 2.5, np.inf):
+            radial_tile(self.table(), *places, out)
+            return out
+        _distances(*places, out)
+        return matern_correlation(out, self.nu).astype(dtype, copy=False)
+
+    def table(self) -> Array:
+        return _matern_table(self.nu)
 
     @property
     def lengths(self) -> Array:

@@ -80,6 +80,9 @@ class Scaled(BaseCovariance):
     def blocks(self, index: Array) -> Array:
         return self.cov.blocks(index) * self.sd[index][:, :, None] * self.sd[index][:, None, :]
 
+    def add_blocks(self, index: Array, weights: Array, out: Array) -> None:
+        self.cov.add_blocks(index, weights * self.sd[index], out)
+
     def diagonal(self) -> Array:
         return self.sd**2 * self.cov.diagonal()
 

@@ -18,10 +18,11 @@ from .domains import Domain, Grid
 from .kernels import Kernel, MaternKernel
 from .laplacian import laplacian_power
 from .layered import Layered, suits_layers
+from .radial import add_radial_blocks
 from .rings import Rings, suits_rings
 from .roots import DenseRoot, KroneckerRoot, Root, dense_root, pivoted_root
 from .tiled import Tiled
-from .toeplitz import Convolution, SkewToeplitz, Toeplitz
+from .toeplitz import Convolution, SkewToeplitz, Toeplitz, add_lagged_blocks
 
 _ADVICE = "Cosine, for one, is a covariance only along one axis: multiply one for each of the active_dims."
 
@@ -121,8 +122,20 @@ class Stationary(BaseCovariance):
             factor = dense_root(self.dense())
         return None if factor is None else DenseRoot(factor)
 
+    @cached_property
+    def _stretched(self) -> Array:
+        return np.ascontiguousarray(self.kernel.stretched(self._positions))
+
     def metric_positions(self) -> Array:
-        return self.kernel.stretched(self._positions)
+        return self._stretched
+
+    def add_blocks(self, index: Array, weights: Array, out: Array) -> None:
+        if self._toeplitz is not None:
+            add_lagged_blocks(self._toeplitz.signed, index, weights, out)
+        elif (table := self.kernel.table()) is not None:
+            add_radial_blocks(table, self._stretched, index, weights, out)
+        else:
+            super().add_blocks(index, weights, out)
 
     def dense(self) -> Array:
         if self._toeplitz is not None:

@@ -30,6 +30,26 @@ def _gather(table: Array, offsets: Array) -> Array:
     return out
 
 
+@compiled(fastmath={"contract"})
+def _add_lagged(entries: Array, places: Array, weights: Array, out: Array) -> None:
+    for item in range(len(places)):
+        own, scales = places[item], weights[item]
+        for i in range(len(own)):
+            centre = own[i] + len(entries) // 2
+            for j in range(i + 1):
+                out[item, i, j] += scales[i] * scales[j] * entries[np.uint64(centre - own[j])]
+
+
+def _places(signed: Array, index: Array) -> Array:
+    """Numbers for the cells `index`, whose differences lead from the middle of `signed` to their entries."""
+    cells = np.unravel_index(index.ravel(), [(size + 1) // 2 for size in signed.shape])
+    return np.ravel_multi_index(cells, signed.shape).reshape(index.shape)
+
+
+def add_lagged_blocks(signed: Array, index: Array, weights: Array, out: Array) -> None:
+    _add_lagged(signed.ravel(), _places(signed, index), weights, out)
+
+
 def padded_length(size: int) -> int:
     return fft.next_fast_len(max(1, 2 * size - 2), real=True)
 
@@ -106,6 +126,10 @@ class Toeplitz(Convolution):
         super().__init__(table.shape, tuple(map(padded_length, table.shape)))
         self.table = np.ascontiguousarray(table)
 
+    @cached_property
+    def signed(self) -> Array:  # type: ignore[override]
+        return np.pad(self.table, [(size - 1, 0) for size in self.field], "reflect")
+
     def row(self) -> Array:
         return reduce(lambda row, axis: mirror(row, axis, self.periods[axis]), range(len(self.field)), self.table)
 
@@ -126,7 +150,5 @@ class SkewToeplitz(Convolution):
         return np.roll(padded, [1 - size for size in self.field], range(len(self.field)))
 
     def blocks(self, index: Array) -> Array:
-        places = np.ravel_multi_index(np.unravel_index(index.ravel(), self.field), self.signed.shape).reshape(
-            index.shape
-        )
+        places = _places(self.signed, index)
         return self.signed.take((places + self.signed.size // 2)[:, :, None] - places[:, None, :])

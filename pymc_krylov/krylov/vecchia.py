@@ -20,6 +20,23 @@ class Neighbours:
     order: Array
     sets: Array
 
+    @cached_property
+    def counts(self) -> Array:
+        return (self.sets >= 0).sum(axis=1)
+
+    @cached_property
+    def members(self) -> Array:
+        """`sets`, by the points' own numbers."""
+        return self.order[self.sets]
+
+    @cached_property
+    def patterns(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The factor in `order` and in the points' own, with each entry's place in `sets` for its value."""
+        kind, used = np.int32 if self.sets.size < 2**31 else np.int64, self.sets >= 0
+        parts = np.flatnonzero(used).astype(kind), self.sets[used], np.append(0, np.cumsum(self.counts)).astype(kind)
+        lower = sparse.csr_array(parts, shape=(len(used), len(used)))
+        return lower, permuted(lower, self.order)
+
 
 def find_neighbours(points: Array, count: int) -> Neighbours:
     """Order `points` (n, dim) from coarse to fine, and find `count` earlier neighbours of each."""
@@ -55,23 +72,24 @@ class VecchiaFactor:
     """
 
     def __init__(self, neighbours: Neighbours, blocks: Callable[[Array], Array], jitter: float = 1e-12) -> None:
-        self.order, sets = neighbours.order, neighbours.sets
-        used = sets >= 0
-        counts = used.sum(axis=1)
+        self.neighbours, members, counts = neighbours, neighbours.members, neighbours.counts
+        self.rows = np.empty(members.shape)
 
-        def run(part: slice) -> Array:
-            return conditional_rows(blocks(self.order[sets[part]]), counts[part], jitter)
+        def run(part: slice) -> None:
+            for piece in slices(part.stop - part.start, 128):  # which stay in the cache
+                self.rows[part][piece] = conditional_rows(blocks(members[part][piece]), counts[part][piece], jitter)
 
-        rows = np.concatenate(parallel_map(run, slices(len(sets), 256)))
-        pointers = np.append(0, np.cumsum(counts)).astype(np.int32 if sets.size < 2**31 else np.int64)
-        self.lower = sparse.csr_array((rows[used], sets[used], pointers), shape=(len(sets), len(sets)))
+        parallel_map(run, slices(len(members), 1024))
         #: log det G
-        self.logdet = float(np.log(rows[:, -1]).sum())
+        self.logdet = float(np.log(self.rows[:, -1]).sum())
+
+    def _filled(self, pattern: sparse.csr_array) -> sparse.csr_array:
+        return sparse.csr_array((self.rows.take(pattern.data), pattern.indices, pattern.indptr), shape=pattern.shape)
 
     @cached_property
     def factor(self) -> Sparse:
-        return Sparse(permuted(self.lower, self.order))
+        return Sparse(self._filled(self.neighbours.patterns[1]))
 
     @cached_property
     def inverse(self) -> TriangularInverse:
-        return TriangularInverse(self.lower, self.order)
+        return TriangularInverse(self._filled(self.neighbours.patterns[0]), self.neighbours.order)

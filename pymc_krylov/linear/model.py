@@ -19,6 +19,8 @@ class LinearModel:
     """A field with the prior N(mu, cov/lam²), and the checked `readings` of it."""
 
     readings: tuple[Readings, ...]
+    #: The log of a factor in its likelihood, where the readings stand in for other data.
+    log_factor = 0.0
 
     def __init__(self, cov: BaseCovariance, mu: Any, lam: float) -> None:
         self.cov, self.lam = require_covariance(cov), positive_number(lam, "lam")

@@ -29,6 +29,7 @@ from ..linear.system import System
 _DENSE_PROBES = 128
 #: Up to this many data a trace can be taken exactly.
 _MOST_EXACT = 4000
+_GUIDED = 5000
 
 
 class _Cholesky(DataSpace):
@@ -84,6 +85,8 @@ class Evidence:
         fits = 2 * direct_memory(system) < self.budget.total and factor_cost(system) < max(probing, 2e10)
         self.dense = options.solver == "direct" or (options.solver == "auto" and fits) or not system.size
         self.cost = factor_cost(system) if self.dense else probing
+        #: Whether its preconditioner's likelihood is a far cheaper guide to it.
+        self.guided = at_points and not self.dense and system.size > _GUIDED
         self._near: Preconditioner | None = None
         if options.solver == "direct":
             require_memory(2 * direct_memory(system), 'solver="direct"', 'Use solver="auto" or "krylov".')
@@ -113,7 +116,7 @@ class Evidence:
             logdets = near.logdet + logs
         mean = self._solve(system, route, data)
         misfit = np.square(data - system.push(mean.update)).sum() + max(float(mean.dual[:, 0] @ mean.update[:, 0]), 0.0)
-        constant = misfit + system.size * math.log(2 * math.pi) + problem.noise_logdet
+        constant = misfit + system.size * math.log(2 * math.pi) + problem.noise_logdet - 2 * problem.log_factor
         return Evaluation(problem, route, mean.weights, -(logdets + constant) / 2, probes, solved, lower)
 
     def _signs(self, size: int, count: int, part: slice) -> Array:
@@ -170,7 +173,8 @@ class Evidence:
                 moved = near.adapted(other.system)
                 forms = column_dots(here.probes, moved.solve(here.probes / ratios) / ratios - right)
                 traces += (moved.logdet + 2 * np.log(ratios).sum() - near.logdet + forms) / step
-            samples.append(here.weights[:, 0] @ (change[:, 0] / 2 - shift) - traces / 2)
+            known = (other.log_factor - problem.log_factor) / step
+            samples.append(known + here.weights[:, 0] @ (change[:, 0] / 2 - shift) - traces / 2)
             changes.append(change[:, 0].copy())
             shifts.append(shift)
         columns = np.transpose([*changes, *shifts])

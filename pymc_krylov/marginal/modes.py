@@ -74,7 +74,9 @@ def climb(target: HyperPosterior, here: Position, tol: float, known: Sequence[Pe
         moved = None
         for shrink in 0.4 ** np.arange(8 if noise == 0 or gain > 1 else 2) if gain > max(tol, 2 * noise) else ():
             # Near the top, a new preconditioner would change the value by more than the step does.
-            trial = target.at(here.x + shrink * step, fresh=gain > 30 * max(here.error, 0.1))
+            trial = target.at(
+                here.x + shrink * step, fresh=gain > 30 * max(here.error, 0.1) and np.abs(step).max() > 0.3
+            )
             if trial.value > here.value - 3 * trial.error_against(here) + 1e-4 * shrink * gain:
                 moved, last = trial, (shrink * step, slope.gradient)
                 radius = (
@@ -94,12 +96,17 @@ def climb(target: HyperPosterior, here: Position, tol: float, known: Sequence[Pe
     return Peak(here.x, here.value, Estimate(here.likelihood, here.error), covariance, max(gain - 4 * noise, 0.0))
 
 
-def find_peaks(target: HyperPosterior, spread: Array, tol: float, *, several: bool = True) -> list[Peak]:
+def find_peaks(
+    target: HyperPosterior, spread: Array, tol: float, *, several: bool = True, origin: Array | None = None
+) -> list[Peak]:
     """The peak above the start and, where evaluations are cheap, those above points within `spread` of it.
 
     They come by falling mass, without those that hold under a ten-thousandth of the first's.
     """
-    if not (start := target.at(np.zeros(target.size), fresh=True, strict=True)).evaluations:
+    origin = np.zeros(target.size) if origin is None else origin
+    if target.guide:
+        origin = find_peaks(target.guide, spread, 0.1, origin=origin)[0].x
+    if not (start := target.at(origin, fresh=True, strict=True)).evaluations:
         raise ValueError("The model's density is zero at its initial point. Check the priors, or give initvals.")
     peaks, starts = list[Peak](), [start]
     if several and target.dense and (count := int(min(4e9 / target.cost, 16))) >= 2:

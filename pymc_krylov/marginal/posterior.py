@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..backend import Array, ConvergenceError, Streams, limit_threads
+from ..backend import Array, ConvergenceError, limit_threads
 from ..covariances.definite import IndefiniteError
-from ..linear.inversion import SolveOptions
 from ..linear.model import LinearModel
 from ..linear.results import mean_estimate
-from .evidence import Evaluation, Evidence
+from .evidence import Evaluation
+from .guide import Guide
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,22 +58,34 @@ def positive_definite(matrix: Array, floor: float) -> Array:
 
 
 class HyperPosterior:
-    """`problems` gives the linear problems at a point, and only the `active` coordinates change them."""
+    """`problems` gives the linear problems at a point, and only the `active` coordinates change them.
+
+    Each has an entry in `evidences`, which is an `Evidence` or has its interface.
+    """
 
     def __init__(
         self,
         log_prior: Callable[[Array], float],
         problems: Callable[[Array], list[LinearModel]],
         active: Array,
-        options: Sequence[SolveOptions],
-        streams: Streams,
+        evidences: Sequence[Any],
     ) -> None:
         self.log_prior, self.problems, self.active, self.size = log_prior, problems, np.flatnonzero(active), len(active)
-        first = problems(np.zeros(self.size))
-        self.evidences = [Evidence(each, own, streams.child(i)) for i, (each, own) in enumerate(zip(first, options))]
-        self.dense, self.cost = all(each.dense for each in self.evidences), sum(each.cost for each in self.evidences)
+        self.evidences = evidences
+        self.dense, self.cost = all(each.dense for each in evidences), sum(each.cost for each in evidences)
         #: The evaluations so far, and those that the solver could not make.
         self.runs = self.failures = 0
+
+    @cached_property
+    def guide(self) -> "HyperPosterior | None":
+        """The same with a far cheaper likelihood that is not exact, if there is one."""
+        if not any(each.guided for each in self.evidences):
+            return None
+        first = self.problems(np.zeros(self.size))
+        guides = [Guide(problem) if own.guided else copy(own) for own, problem in zip(self.evidences, first)]
+        guide = HyperPosterior(self.log_prior, self.problems, np.isin(range(self.size), self.active), guides)
+        guide.guide = None
+        return guide
 
     def problems_at(self, x: Array) -> list[LinearModel] | None:
         """None where a scale or a length is not positive, which PyMC too counts as a density of zero."""

@@ -166,7 +166,7 @@ class PointProfile:
     def at(self, t: float) -> Terms:
         system = System(self.system.forward, self.system.cov / t)
         near = PointPreconditioner(system, self.neighbours)
-        white = near.vecchia.lower @ self.basis[near.vecchia.order]
+        white = near.vecchia.factor.apply(self.basis)
         if self.rough:
             return Terms(np.full(GROUPS, near.logdet), white.T @ white, 0.0)
 

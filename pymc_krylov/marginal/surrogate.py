@@ -1,6 +1,7 @@
 """A cheap stand-in for a dear log likelihood: a quadratic in warped coordinates, and a Gaussian process for what it misses."""
 
 import math
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from ..backend import Array
 from .modes import Peak
-from .posterior import HyperPosterior
+from .posterior import HyperPosterior, Position
 from .progress import Progress
 from .proposal import Fit, fit_mixture, flattening
 
@@ -17,16 +18,32 @@ from .proposal import Fit, fit_mixture, flattening
 SURROGATE_TOL = 0.05
 
 
+def _interpolated(nodes: Array, values: Array, points: Array) -> Array:
+    """A plane, plus a quadratic and a smooth remainder, each of the size that is most likely."""
+
+    def kernel(first: Array, sizes: tuple[float, float]) -> Array:
+        products, remainder = first @ nodes.T, np.exp(-cdist(first, nodes, "sqeuclidean") / (8 * nodes.shape[1]))
+        return 1e4 * (1 + products) + sizes[0] * products**2 + sizes[1] * remainder
+
+    def score(sizes: tuple[float, float]) -> float:
+        matrix = kernel(nodes, sizes) + 1e-4 * np.eye(len(nodes))
+        return np.linalg.slogdet(matrix)[1] + values @ np.linalg.solve(matrix, values)
+
+    sizes = min(product(np.geomspace(1e-8, 1, 9), np.geomspace(1e-4, 1e3, 8)), key=score)
+    return kernel(points, sizes) @ np.linalg.solve(kernel(nodes, sizes) + 1e-4 * np.eye(len(nodes)), values)
+
+
 class Surrogate:
-    """It is fitted in the coordinates where `peak` is a standard normal."""
+    """It is fitted in the coordinates where `peak` is a standard normal. Its points are the guide's, if there is one."""
 
     def __init__(self, target: HyperPosterior, peak: Peak) -> None:
-        self.target, self.centre, pair = target, peak.x, np.ix_(target.active, target.active)
+        self.exact, self.target = target, target.guide or target
+        self.centre, pair = peak.x, np.ix_(target.active, target.active)
         covariance = np.linalg.inv(np.linalg.inv(peak.covariance) + 0.1 * np.eye(target.size))
         self._factor = np.linalg.cholesky(covariance[pair])
         self._inverse, self.points = np.linalg.inv(self._factor), np.zeros((0, len(target.active)))
-        self.values, self.totals, self.samples = np.zeros(0), np.zeros(0), list[Array]()
-        self.error = math.inf
+        self.values, self.totals = np.zeros(0), np.zeros(0)
+        self.error, self._probed = math.inf, list[tuple[float, Array]]()
         #: The logs of the process's length and variance, and the rates of the warps for each sd.
         self._settings = np.append([math.log(2 * len(target.active)) / 2, 0.0], np.zeros(len(target.active)))
 
@@ -38,21 +55,23 @@ class Surrogate:
         x[:, self.target.active] += white @ self._factor.T
         return x
 
+    def _evaluate(self, target: HyperPosterior, x: Array, progress: Progress) -> Position:
+        position = target.at(x)
+        progress(f"{target.runs} evaluations" + f", error {self.error:.2g}" * (self.error < math.inf))
+        if position.evaluations and target is self.exact:
+            samples = np.concatenate([each.samples - each.samples.mean() for each in position.evaluations])
+            self._probed.append((position.value, samples))
+        return position
+
     def add(self, points: Array, progress: Progress) -> Array:
         """Evaluate at `points`; return the likelihoods."""
         found = []
         for x in points:
-            found.append((position := self.target.at(x)).likelihood)
-            progress(f"{self.target.runs} evaluations" + f", error {self.error:.2g}" * (self.error < math.inf))
+            found.append((position := self._evaluate(self.target, x, progress)).likelihood)
             if position.evaluations:
                 self.points = np.vstack([self.points, self.whiten(x)])
-                self.values, self.totals = (
-                    np.append(self.values, position.likelihood),
-                    np.append(self.totals, position.value),
-                )
-                self.samples.append(
-                    np.concatenate([each.samples - each.samples.mean() for each in position.evaluations])
-                )
+                self.values = np.append(self.values, position.likelihood)
+                self.totals = np.append(self.totals, position.value)
         return np.array(found)
 
     def _kernel(self, first: Array, second: Array, length: float) -> Array:
@@ -124,7 +143,8 @@ class Surrogate:
     @property
     def probe_shift(self) -> float:
         """The standard error, in posterior sds, that the fixed probes give to the posterior means."""
-        central = np.array(self.samples)[self.totals >= np.quantile(self.totals, 0.3)]
+        totals, samples = map(np.array, zip(*self._probed))
+        central = samples[totals >= np.quantile(totals, 0.3)]
         return math.sqrt(central.var(axis=0).sum() / max(central.shape[1] * (central.shape[1] - 1), 1))
 
     def _far_from_known(self, candidates: Array, count: int) -> Array:
@@ -143,6 +163,31 @@ class Surrogate:
         weights = special.softmax((1 - power) * densities + np.clip(errors - np.median(errors), 0, 3))
         return math.sqrt(np.cov(errors, aweights=weights + 1e-3))
 
+    def _correct(self, fit: Fit, peak: Peak, rng: np.random.Generator) -> Fit:
+        """Move the guide's values to the exact ones, by a plane and a Gaussian process through a few differences."""
+        size, progress = len(self.target.active), Progress("Correcting the likelihood by exact values")
+        guided, totals, nodes, gaps = self.values, self.totals, np.zeros((0, size)), np.zeros(0)
+        points = self.colour(2 * np.vstack([np.eye(size), -np.eye(size)]))
+        for count in range(6):
+            exact, rough = (
+                np.array([self._evaluate(each, x, progress).likelihood for x in points])
+                for each in (self.exact, self.target)
+            )
+            if not np.isfinite(exact - rough).all():
+                self.error = math.inf
+                break
+            if count:
+                self.error = float(np.std(exact - [self.likelihood(x) for x in points], ddof=1))
+            nodes, gaps = np.vstack([nodes, self.whiten(points)]), np.append(gaps, exact - rough)
+            change = _interpolated(nodes, gaps - gaps.mean(), self.points) + gaps.mean()
+            self.values, self.totals = guided + change, totals + change
+            self.fit()
+            fit = fit_mixture(self.density, [peak], rng, 100 + 40 * self.target.size)
+            if count and self.error <= 2 * SURROGATE_TOL:
+                break
+            points = fit.resample(rng, max(8, size), math.sqrt(flattening(size)))
+        return fit
+
     def refine(self, peak: Peak, rng: np.random.Generator, *, brief: bool) -> Fit:
         """Add points until fresh ones show it to be good. Returns a proposal for its posterior.
 
@@ -157,7 +202,7 @@ class Surrogate:
             self.fit()
             fit = fit_mixture(self.density, [peak], rng, 100 + 40 * self.target.size)
             if self.error <= SURROGATE_TOL or len(self.values) >= most or self.target.runs > 3 * most + 200:
-                return fit
+                return fit if self.target is self.exact else self._correct(fit, peak, rng)
             count = max(min(4 * size + 2, 12), terms // 2, len(self.values) // 5)
             self.error = self._test(fit.resample(rng, count, math.sqrt(power)), math.sqrt(power), progress)
             self.add(

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 
 from ..backend import Array, Streams
 from ..linear.model import LinearModel
+from ..marginal.evidence import Evidence
 from ..marginal.posterior import HyperPosterior
 from ..ops.base import interpret
 from ..ops.precision import in_double
@@ -50,8 +51,9 @@ class HyperSpace:
         self._units = np.where(logs, np.minimum(sds, 1.0), sds)
         #: How far from the start other modes are looked for.
         self.spread = np.minimum(2.5 * sds / self._units, 5.0)
-        options = [group.source.options for group in self.groups]
-        self.posterior = HyperPosterior(self.log_prior, self.problems, active, options, streams)
+        first = zip(self.groups, self.problems(0 * self._origin))
+        evidences = [Evidence(each, group.source.options, streams.child(i)) for i, (group, each) in enumerate(first)]
+        self.posterior = HyperPosterior(self.log_prior, self.problems, active, evidences)
 
     def _compile_prior(self, without: list[Any]) -> Any:
         density = pt.as_tensor_variable(self._plan.other_density(without, jacobian=self._settings[0]))

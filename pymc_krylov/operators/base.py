@@ -26,6 +26,8 @@ class Operator(ABC):
         The matrix, if it is held in sparse form.
     table
         The first row in a grid's shape, if it is a multilevel Toeplitz matrix.
+    signed
+        The entries for the lags of both signs, if it is a convolution.
     """
 
     shape: tuple[int, int]
@@ -34,6 +36,7 @@ class Operator(ABC):
     takes_batches = False
     entries: Any = None
     table: Any = None
+    signed: Any = None
 
     @abstractmethod
     def apply(self, block: Array) -> Array: ...

@@ -92,8 +92,10 @@ def side_by_side(parts: Sequence[Operator]) -> Operator:
 
 def permuted(lower: sparse.csr_array, order: Array) -> sparse.csr_array:
     """The matrix whose rows and columns, taken in `order`, form `lower`."""
-    position = np.argsort(order)
-    return sparse.csr_array(lower[position][:, position]).sorted_indices()
+    rows = lower[np.argsort(order)]
+    moved = sparse.csr_array((rows.data, order.astype(rows.indices.dtype)[rows.indices], rows.indptr), shape=rows.shape)
+    moved.sort_indices()
+    return moved
 
 
 def padded_rows(operator: Operator, limit: int) -> tuple[Array, Array] | None:

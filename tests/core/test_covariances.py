@@ -132,3 +132,24 @@ def test_observe_is_multilinear_and_exact_at_nodes():
 def test_bad_covariances_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build(grid_of(2, 3)[0])
+
+
+@pytest.mark.parametrize("nu", [0.2, 0.5, 1.0, 2.5, 7.0, np.inf])
+def test_tabulated_kernels_are_exact_to_rounding(nu):
+    sites = np.append(0, np.geomspace(1e-9, 1e5, 400))[:, None] * [0.6, 0.8]
+    cov, weights = 1.7 * pk.Matern(pk.Points(sites), nu, [0.7, 1.3]), np.linspace(1, 2, 401)
+    cov.add_blocks(np.arange(401)[None], weights[None], out := np.ones((1, 401, 401)))
+    expected = 1.7 * np.nan_to_num(matern(sites, nu, [0.7, 1.3]))
+    np.testing.assert_allclose(np.tril(out[0]), np.tril(1 + np.outer(weights, weights) * expected), rtol=0, atol=5e-12)
+    np.testing.assert_allclose(cov.dense(), expected, rtol=0, atol=1e-12)
+
+
+def test_blocks_of_a_sum_of_rotated_and_plain_kernels_on_a_grid():
+    y, x, turn = np.linspace(2, 0, 19), np.linspace(0, 3, 23), np.array([[0.8, -0.6], [0.6, 0.8]])
+    grid, sites = pk.Grid({"y": y, "x": x}), points(y, x)
+    cov = 2 * pk.Matern(grid, 0.5, [0.3, 0.9], rotation=turn) + pk.Matern(grid, 1.5, 0.4)
+    expected = 2 * matern(sites @ turn, 0.5, [0.3, 0.9]) + matern(sites, 1.5, 0.4)
+    np.testing.assert_allclose(cov @ np.eye(437), expected, atol=1e-12)
+    index = np.random.default_rng(0).integers(437, size=(5, 9))
+    cov.add_blocks(index, np.ones((5, 9)), out := np.zeros((5, 9, 9)))
+    np.testing.assert_allclose(np.tril(out), np.tril(expected[index[:, :, None], index[:, None]]), atol=1e-12)

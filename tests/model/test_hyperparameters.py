@@ -8,6 +8,9 @@ from scipy import linalg, optimize, special, stats
 
 import pymc_krylov as pk
 from pymc_krylov.backend.random import Streams
+from pymc_krylov.covariances.base import BaseCovariance
+from pymc_krylov.marginal import evidence
+from pymc_krylov.marginal.chain import HyperSampler
 from pymc_krylov.marginal.modes import Peak
 from pymc_krylov.marginal.proposal import fit_mixture
 from pymc_krylov.marginal.surface import Box, Surface
@@ -16,6 +19,7 @@ from pymc_krylov.model.fields import find_fields
 from pymc_krylov.model.monitors import mixing
 from pymc_krylov.model.optimise import hyperparameter_mode
 from pymc_krylov.model.plan import Plan
+from pymc_krylov.model.space import HyperSpace
 from pymc_krylov.ops.evidence import EvidenceOp
 
 from ..helpers import SOLVERS, Dense, correlated, make_case, matern, points
@@ -323,3 +327,24 @@ def test_a_search_that_is_cut_short_says_so(steps, monkeypatch):
     with pm.Model(), pytest.raises((pk.ConvergenceError, pk.KrylovWarning), match="did not settle"):
         pk.KrylovLinearGaussian("s", **make_case().kwargs | {"noise_sd": pm.LogNormal("sigma", 0, 3)})
         pk.find_MAP(start={"sigma": 300.0})
+
+
+def test_a_surrogate_on_the_guide_is_corrected_to_the_exact_likelihood(monkeypatch):
+    """With two neighbours Vecchia's likelihood is far off, and the surrogate must not be."""
+    monkeypatch.setattr(evidence, "_GUIDED", 0)
+    monkeypatch.setattr(BaseCovariance, "neighbour_count", 2)
+    rng = np.random.default_rng(0)
+    sites = rng.random((120, 2))
+    d = np.linalg.cholesky(matern(sites, 1.5, 0.3) + 0.01 * np.eye(120)) @ rng.normal(size=120)
+    with pm.Model() as model:
+        h = pm.Normal("h", [0, -1], 0.5)
+        cov = pm.math.exp(2 * h[0]) * pk.Matern(pk.Points(sites), 1.5, pm.math.exp(h[1]))
+        pm.Normal("d", pk.KrylovGaussian("s", cov, solver="krylov"), 0.1, observed=d)
+    space = HyperSpace(Plan(model), model.initial_point(), Streams((0,)))
+    sampler = HyperSampler(space.posterior, space.spread, rng)
+    draws, exact = sampler.fit.resample(rng, 40), []
+    for x in draws:
+        eta, ls = np.exp(space.point(x)["h"])
+        exact.append(stats.multivariate_normal(cov=eta**2 * matern(sites, 1.5, ls) + 0.01 * np.eye(120)).logpdf(d))
+    assert np.std([space.posterior.guide.at(x).likelihood for x in draws] - np.array(exact)) > 0.5
+    assert np.std([sampler.surrogate.likelihood(x) for x in draws] - np.array(exact)) < 0.2

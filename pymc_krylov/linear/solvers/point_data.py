@@ -11,7 +11,7 @@ from ...backend import Array, column_dots, compiled, slices
 from ...covariances.base import BaseCovariance
 from ...covariances.roots import dense_root
 from ...krylov.vecchia import Neighbours, VecchiaFactor, find_neighbours
-from ...operators.base import Dense
+from ...operators.base import Dense, Operator
 from ...operators.sparse import Sparse, padded_rows
 from ..system import System
 from .base import SINGLE_LIMIT, DataSpace, Offer, Request, Route
@@ -84,10 +84,17 @@ def _data_covariances(between_cells: Array, weights: Array, out: Array) -> None:
 class _Effects:
     """Powers of I + UUᵀ, where U = G·Z·E for the effects' sparse matrix Z and the root E of their covariance."""
 
-    def __init__(self, factor: Any, parts: list[tuple[Any, BaseCovariance]]) -> None:
-        self.seen = Sparse(sparse.csr_array(factor @ sparse.hstack([matrix for matrix, _ in parts], format="csr")))
+    def __init__(self, factor: Operator, parts: list[tuple[Any, BaseCovariance]]) -> None:
+        columns = sparse.hstack([matrix for matrix, _ in parts], format="csr")
+        self.seen: Operator
+        if columns.shape[1] <= 16:
+            self.seen = Dense(seen := factor.apply(columns.toarray()))
+            gram = seen.T @ seen
+        else:
+            self.seen = Sparse(seen := sparse.csr_array(factor.entries @ columns))
+            gram = (seen.T @ seen).toarray()
         root = linalg.block_diag(*[dense_root(cov.dense()) for _, cov in parts])
-        values, vectors = linalg.eigh(root.T @ (self.seen.entries.T @ self.seen.entries).toarray() @ root, driver="evd")
+        values, vectors = linalg.eigh(root.T @ gram @ root, driver="evd")
         self.values, self.rotation = np.maximum(values, 1e-300), root @ vectors
         self._cores = {p: Dense(self.rotation * self.gains(p) @ self.rotation.T) for p in (-1.0, 0.5)}
 
@@ -100,6 +107,29 @@ class _Effects:
         return change
 
 
+class PointData:
+    """Small blocks of I + ÃQÃᵀ, for the `parts` of the field that are read at points."""
+
+    def __init__(self, parts: list[tuple[Any, BaseCovariance]]) -> None:
+        self.readings: list[Any] = [(cov, padded_rows(Sparse(matrix), _MOST_CELLS)) for matrix, cov in parts]
+        for _, cov in parts:
+            if cov.domain.even:
+                cov.product.signed  # noqa: B018  built now, so that the threads share it and a sum has one table
+
+    def __call__(self, index: Array) -> Array:
+        count, size = index.shape
+        out = np.zeros((count, size, size))
+        out.reshape(count, -1)[:, :: size + 1] = 1.0
+        for cov, (cells, weights) in self.readings:
+            if cells.shape[1] == 1:
+                cov.add_blocks(cells.take(index), weights.take(index), out)
+                continue
+            for part in slices(count, 2**16 // (size * cells.shape[1]) ** 2):
+                between_cells = cov.blocks(cells[index[part]].reshape(-1, size * cells.shape[1]))
+                _data_covariances(between_cells, weights[index[part]], out[part])
+        return out
+
+
 class PointPreconditioner:
     """P = G⁻¹(I + UUᵀ)G⁻ᵀ ≈ C. G is the Vecchia factor of the noise and the large fields, and U holds the effects."""
 
@@ -107,27 +137,14 @@ class PointPreconditioner:
 
     def __init__(self, system: System, neighbours: Neighbours) -> None:
         large, small = _sorted_parts(system)
-        readings = [(cov, padded_rows(Sparse(matrix), _MOST_CELLS)) for matrix, cov in large]
-        for cov, _ in readings:
-            cov.product  # noqa: B018  built now, so that the threads share it and a sum has one table
-
-        def blocks(index: Array) -> Array:
-            count, size = index.shape
-            out = np.tile(np.eye(size), (count, 1, 1))
-            for cov, (cells, weights) in readings:  # type: ignore[misc]
-                for part in slices(count, 2**16 // (size * cells.shape[1]) ** 2):  # type: ignore[has-type]
-                    between_cells = cov.blocks(cells[index[part]].reshape(-1, size * cells.shape[1]))  # type: ignore[has-type]
-                    _data_covariances(between_cells, weights[index[part]], out[part])  # type: ignore[has-type]
-            return out
-
-        self.neighbours, self.vecchia = neighbours, VecchiaFactor(neighbours, blocks)
-        self.effects = _Effects(self.vecchia.factor.entries, small) if small else None
+        self.neighbours, self.vecchia = neighbours, VecchiaFactor(neighbours, PointData(large))
+        self.effects = _Effects(self.vecchia.factor, small) if small else None
         self.values, self.vectors = np.zeros(0), np.zeros((0, system.size))
         self.logdet = -2 * self.vecchia.logdet + (float(np.log1p(self.effects.values).sum()) if self.effects else 0.0)
 
     @cached_property
     def inverse_trace(self) -> float:
-        total, effects = float(np.square(self.vecchia.lower.data).sum()), self.effects
+        total, effects = float(np.square(self.vecchia.rows).sum()), self.effects
         for part in slices(len(effects.values), 32) if effects else ():
             assert effects
             columns = self.vecchia.factor.adjoint(effects.seen.apply(np.ascontiguousarray(effects.rotation[:, part])))
@@ -142,6 +159,12 @@ class PointPreconditioner:
 
     def root(self, block: Array) -> Array:
         return self.vecchia.inverse.apply(self.effects.power(block, 0.5) if self.effects else block)
+
+    def form(self, block: Array) -> Array:
+        """blockᵀ·P·block."""
+        half = self.vecchia.inverse.adjoint(block)
+        half = self.effects.power(half, 0.5) if self.effects else half
+        return half.T @ half
 
     def adapted(self, system: System) -> "PointPreconditioner":
         return PointPreconditioner(system.merged[0], self.neighbours)
