@@ -1,9 +1,12 @@
 """Timing, product counts, peak memory and errors, as rows of one table."""
 
+import subprocess
+import tempfile
 import threading
 import time
 from collections import Counter
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -105,3 +108,12 @@ def plain(case, name, draw, draws=1):
         steps = np.mean([draw(np.random.default_rng(seed))[1] for seed in range(draws)])
         seconds = time.perf_counter() - start
     return row(case, name, draws, seconds, memory=f"{peak[0]:.2f}", note=f"{steps:.0f} steps")
+
+
+def run_peer(name, python, seconds, **arrays):
+    with tempfile.TemporaryDirectory() as folder, peak_memory() as peak:
+        np.savez(source := Path(folder, "problem.npz"), **arrays)
+        command = [python, Path(__file__).with_name("peers.py"), name, source, Path(folder, "result.npz"), str(seconds)]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        with np.load(Path(folder, "result.npz")) as result:
+            return result["values"], int(result["effective"]), float(result["seconds"]), f"{peak[0]:.2f}"

@@ -99,6 +99,19 @@ def hsgp_kriging(problem, seconds):
     return (design[:200] @ linalg.solve(gram, design.T @ problem["observed"], assume_a="pos"))[None], 0
 
 
+def gpboost_counts(problem, seconds):
+    """The Vecchia-Laplace fit by iterative methods: scale, length and level, then the latent mean and sd at each site."""
+    import gpboost
+
+    sites, ones = problem["sites"], np.ones((len(problem["sites"]), 1))
+    settings = {"cov_function": "matern", "cov_fct_shape": 1.5, "gp_approx": "vecchia", "likelihood": "poisson"}
+    settings |= {"matrix_inversion_method": "iterative", "num_parallel_threads": int(problem["threads"])}
+    model = gpboost.GPModel(gp_coords=sites, **settings)
+    model.fit(problem["observed"], X=ones, params={"cg_preconditioner_type": str(problem["preconditioner"])})
+    found = model.predict(gp_coords_pred=sites, X_pred=ones, predict_var=True, predict_response=False)
+    return np.stack([found["mu"], np.sqrt(found["var"])]), 0
+
+
 if __name__ == "__main__":
     name, source, target, limit = sys.argv[1:]
     given = dict(np.load(source))
@@ -111,8 +124,10 @@ if __name__ == "__main__":
         "CUQIpy LinearRTO": cuqi,
         "GPyTorch": gpytorch_kriging,
         "HSGP": hsgp_kriging,
+        "GPBoost, counts": gpboost_counts,
     }
-    __import__({"CUQIpy LinearRTO": "cuqi", "GPyTorch": "gpytorch"}.get(name, "pymc"))  # imports are not timed
+    packages = {"CUQIpy LinearRTO": "cuqi", "GPyTorch": "gpytorch", "GPBoost": "gpboost"}
+    __import__(packages.get(name.partition(",")[0], "pymc"))  # imports are not timed
     began = time.perf_counter()
     values, effective = peers[name](given, float(limit))
     np.savez(target, values=values, effective=effective, seconds=time.perf_counter() - began)

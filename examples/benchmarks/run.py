@@ -5,16 +5,13 @@ The full setting takes about an hour on two cores. Peers need interpreters of th
 
 import argparse
 import logging
-import subprocess
-import tempfile
 import time
 import warnings
 from functools import partial
-from pathlib import Path
 
 import baselines
 import numpy as np
-from measure import HEADER, ours, peak_memory, plain, row, sd_error
+from measure import HEADER, ours, peak_memory, plain, row, run_peer, sd_error
 from scipy import fft
 from threadpoolctl import threadpool_limits
 
@@ -70,15 +67,6 @@ def solvers():
         make = partial(fresh_problem, example)
         rates += [ours(case, make, 1000, solver=solver) for solver in ("direct", "krylov")]
         ours(case, make, 1000, against=max(rates))
-
-
-def run_peer(name, python, seconds, **arrays):
-    with tempfile.TemporaryDirectory() as folder, peak_memory() as peak:
-        np.savez(source := Path(folder, "problem.npz"), **arrays)
-        command = [python, Path(__file__).with_name("peers.py"), name, source, Path(folder, "result.npz"), str(seconds)]
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-        with np.load(Path(folder, "result.npz")) as result:
-            return result["values"], int(result["effective"]), float(result["seconds"]), f"{peak[0]:.2f}"
 
 
 def peers():

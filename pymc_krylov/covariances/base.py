@@ -1,18 +1,19 @@
 """The covariance interface, and weighted sums of covariances."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Generators, Seed, require_memory, slices, unit_columns, warn
+from ..backend import Array, Generators, Seed, backend_of, require_memory, slices, unit_columns, warn
 from ..inputs import is_symbolic, positive_number
-from ..krylov.vecchia import VecchiaFactor, find_neighbours
+from ..krylov.vecchia import Neighbours, VecchiaFactor, find_neighbours
 from ..operators.base import Dense, Diagonal, Operator, Summed, Symmetric
 from .domains import Domain
 from .draws import Draws, checked_count, fill_draws
 from .parameters import Parametrised
-from .roots import ROUNDING, DenseRoot, LanczosRoot, Root, SumRoot, dense_root
+from .roots import ROUNDING, DenseRoot, LanczosRoot, PaddedRoot, Root, SumRoot, dense_root
 from .toeplitz import SkewToeplitz, Toeplitz, add_lagged_blocks, toeplitz_blocks
 
 #: Up to this many cells a dense product beats the others.
@@ -48,6 +49,7 @@ class BaseCovariance(Parametrised, Symmetric):
     dtype = np.dtype(np.float64)
     __array_ufunc__ = None  # makes NumPy scalars defer to __rmul__
     has_entries = True
+    _steady: tuple[Root | None, Root] | None = None
 
     def __init__(self, domain: Domain) -> None:
         if not isinstance(domain, Domain):
@@ -91,9 +93,34 @@ class BaseCovariance(Parametrised, Symmetric):
             return DenseRoot(dense_root(self.dense()))
         if not self.has_entries:
             return LanczosRoot(self.apply, *self.whitener)
+        return self._lanczos_root(self.whitener)
+
+    def _lanczos_root(self, whitener: tuple[Operator, Operator]) -> Root:
         # Repeated sites make Q singular, and Lanczos slow, unless the variance is raised by its own rounding.
         floor = ROUNDING * self.diagonal()
-        return LanczosRoot(Summed([(1.0, self), (1.0, Diagonal(floor))]).apply, *self.whitener)
+        return LanczosRoot(Summed([(1.0, self), (1.0, Diagonal(floor))]).apply, *whitener)
+
+    def steady_root(self, like: Root | None = None) -> Root:
+        """A root that takes the same noise as `like`, which is that of other parameters, and moves smoothly with them."""
+        if self._steady is None or self._steady[0] is not like:
+            self._steady = like, self.make_steady_root(like)
+        return self._steady[1]
+
+    def make_steady_root(self, like: Root | None) -> Root:
+        if not self.has_entries:
+            return self.root
+        size, periods = self.domain.size, like.periods if like else None
+        if (periods or (like is None and size > DENSE_PRODUCT_SIZE)) and (root := self.torus_root(periods)):
+            return root
+        if size <= DENSE_ROOT_SIZE // 2:
+            matrix = self.dense()
+            lower, failed = backend_of(matrix).cholesky(matrix + np.diag(ROUNDING * np.diag(matrix)))
+            root = DenseRoot(dense_root(matrix) if failed else lower)
+        else:
+            neighbours = (like and like.neighbours) or find_neighbours(self.metric_positions(), self.neighbour_count)
+            root = self._lanczos_root(self._vecchia(neighbours))
+            root.neighbours = neighbours
+        return PaddedRoot(root, like.size) if like and periods else root
 
     def require_numbers(self) -> None:
         if self.parameters:
@@ -130,7 +157,9 @@ class BaseCovariance(Parametrised, Symmetric):
         if not self.has_entries:
             scale = np.full(self.domain.size, np.sqrt(self.variance) if self.variance > 0 else 1.0)
             return Diagonal(1 / scale), Diagonal(scale)
-        neighbours = find_neighbours(self.metric_positions(), self.neighbour_count)
+        return self._vecchia(find_neighbours(self.metric_positions(), self.neighbour_count))
+
+    def _vecchia(self, neighbours: Neighbours) -> tuple[Operator, Operator]:
         vecchia = VecchiaFactor(neighbours, self._lower_blocks, ROUNDING)
         return vecchia.factor, vecchia.inverse
 
@@ -260,6 +289,11 @@ class BaseCovariance(Parametrised, Symmetric):
         return Sum(self.terms + other.terms)
 
 
+def steady_roots(covs: Iterable[BaseCovariance], like: Root | None) -> list[Root]:
+    """Those of the parts of a covariance whose steady root was `like`."""
+    return [cov.steady_root(like.roots[number] if like else None) for number, cov in enumerate(covs)]
+
+
 class Sum(BaseCovariance):
     """Σ weight · covariance."""
 
@@ -290,6 +324,9 @@ class Sum(BaseCovariance):
 
     def make_root(self) -> Root:
         return SumRoot([weight for weight, _ in self.terms], [term.root for _, term in self.terms])
+
+    def make_steady_root(self, like: Root | None) -> Root:
+        return SumRoot([weight for weight, _ in self.terms], steady_roots([term for _, term in self.terms], like))
 
     @cached_property
     def parts(self) -> dict[Any, tuple[slice, BaseCovariance]]:  # type: ignore[override]

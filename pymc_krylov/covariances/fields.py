@@ -12,7 +12,7 @@ from ..backend import Array
 from ..inputs import Labels, Level, match
 from ..operators.base import Blocks, Diagonal, Operator, SideBySide, Symmetric
 from ..operators.sparse import Sparse, side_by_side
-from .base import BaseCovariance, require_covariance
+from .base import BaseCovariance, require_covariance, steady_roots
 from .domains import Domain
 from .matrices import read_operator
 from .roots import BlockRoot, ProjectionRoot, Root
@@ -59,6 +59,9 @@ class White(BaseCovariance):
 
     def make_root(self) -> Root:
         return ProjectionRoot(self._centring)
+
+    def make_steady_root(self, like: Root | None) -> Root:
+        return self.root
 
     @cached_property
     def whitener(self) -> tuple[Operator, Operator]:
@@ -191,6 +194,9 @@ class Fields(BaseCovariance):
 
     def make_root(self) -> Root:
         return BlockRoot([cov.root for cov in self.covs.values()])
+
+    def make_steady_root(self, like: Root | None) -> Root:
+        return BlockRoot(steady_roots(self.covs.values(), like))
 
     @cached_property
     def whitener(self) -> tuple[Operator, Operator]:

@@ -45,8 +45,9 @@ class Given(BaseCovariance):
             raise IndefiniteError("cov", share, "Set its negative eigenvalues to zero, or build it as F @ F.T.")
         negative = self._scales is not None and self._negativity(self._scales)
         if negative and not self.has_entries and self.domain.size <= DENSE_ROOT_SIZE:
-            self._scales = matrix_scales(self.dense())  # only the entries tell pinned cells from small units
-            negative = self._scales is not None and self._negativity(self._scales)
+            matrix = (self.dense() + self.dense().T) / 2  # only the entries tell pinned cells from small units
+            self._scales = scales = matrix_scales(matrix)
+            negative = scales is not None and matrix_negativity(matrix / scales / scales[:, None])
         if negative:
             self._scales = None
             warn(

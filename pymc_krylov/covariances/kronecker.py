@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backend import Array
 from ..operators.base import Operator
-from .base import BaseCovariance
+from .base import BaseCovariance, steady_roots
 from .domains import join_domains, joint_positions
 from .roots import KroneckerRoot, Root
 
@@ -107,6 +107,9 @@ class Kronecker(BaseCovariance):
 
     def make_root(self) -> Root:
         return KroneckerRoot([factor.root for factor in self.factors])
+
+    def make_steady_root(self, like: Root | None) -> Root:
+        return KroneckerRoot(steady_roots(self.factors, like))
 
     @cached_property
     def whitener(self) -> tuple[Operator, Operator]:

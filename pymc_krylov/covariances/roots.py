@@ -11,6 +11,7 @@ from scipy import linalg
 from ..backend import Array, Generators, backend_of, limit_threads, normal_rows, slices
 from ..krylov.cg import BlockMap
 from ..krylov.lanczos import lanczos_root
+from ..krylov.vecchia import Neighbours
 from ..operators.base import Operator
 from .definite import IndefiniteError, matrix_scales, negative_share
 
@@ -28,6 +29,10 @@ class Root(ABC):
     ----------
     periods
         The shape of the torus, for a circulant root.
+    roots
+        Those that it is made of.
+    neighbours
+        The pattern of its preconditioner, for a steady root that has one.
     """
 
     name: str
@@ -35,6 +40,8 @@ class Root(ABC):
     cells: int
     iterative = False
     periods: tuple[int, ...] | None = None
+    roots: Sequence["Root"] = ()
+    neighbours: Neighbours | None = None
 
     @abstractmethod
     def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
@@ -126,6 +133,23 @@ class LanczosRoot(Root):
                 values[pending[part]], errors[pending[part]] = self.inverse.apply(run.values).T, run.errors / self.unit
         return values, errors
 
+    def adjoint(self, vector: Array) -> Array:
+        start = self.inverse.adjoint(vector[:, None])
+        return lanczos_root(self.whitened, start, 1e-3 * self.unit, _MAX_STEPS).values[:, 0]
+
+
+class PaddedRoot(Root):
+    """A root that is given more noise than it needs."""
+
+    def __init__(self, inner: Root, size: int) -> None:
+        self.inner, self.size, self.name, self.cells = inner, size, inner.name, inner.cells
+
+    def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
+        return self.inner.apply(noise[:, : self.inner.size], tol)
+
+    def adjoint(self, vector: Array) -> Array:
+        return np.pad(self.inner.adjoint(vector), (0, self.size - self.inner.size))
+
 
 class SumRoot(Root):
     """A weighted sum of independent draws."""
@@ -146,6 +170,9 @@ class SumRoot(Root):
 
     def draw(self, generators: Generators, tol: float) -> tuple[Array, Array]:
         return self._total([root.draw(generators, tol / len(self.roots)) for root in self.roots])
+
+    def adjoint(self, vector: Array) -> Array:
+        return np.concatenate([scale * root.adjoint(vector) for scale, root in zip(self.scales, self.roots)])
 
 
 class KroneckerRoot(Root):
@@ -168,11 +195,17 @@ class KroneckerRoot(Root):
             values = np.moveaxis(rows.reshape(*lines.shape[:-1], root.cells), -1, number + 1)
         return values.reshape(len(noise), self.cells), errors
 
+    def adjoint(self, vector: Array) -> Array:
+        values = vector.reshape([root.cells for root in self.roots])
+        for axis, root in enumerate(self.roots):
+            values = np.apply_along_axis(root.adjoint, axis, values)
+        return values.ravel()
+
 
 class ScaledRoot(Root):
     def __init__(self, inner: Root, sd: Array) -> None:
         self.inner, self.sd, self.name, self.size, self.cells = inner, sd, inner.name, inner.size, inner.cells
-        self.iterative, self.periods = inner.iterative, inner.periods
+        self.iterative, self.periods, self.roots = inner.iterative, inner.periods, [inner]
 
     def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
         rows, errors = self.inner.apply(noise, tol)
@@ -197,6 +230,9 @@ class ProjectionRoot(Root):
     def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
         return self.projection.apply(noise.T).T, np.zeros(len(noise))
 
+    def adjoint(self, vector: Array) -> Array:
+        return self.projection.apply(vector[:, None])[:, 0]
+
 
 class BlockRoot(SumRoot):
     """Independent draws, end to end."""
@@ -207,3 +243,7 @@ class BlockRoot(SumRoot):
 
     def _total(self, parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
         return np.hstack([part[0] for part in parts]), np.linalg.norm([part[1] for part in parts], axis=0)
+
+    def adjoint(self, vector: Array) -> Array:
+        pieces = np.split(vector, np.cumsum([root.cells for root in self.roots])[:-1])
+        return np.concatenate([root.adjoint(piece) for root, piece in zip(self.roots, pieces)])

@@ -8,7 +8,7 @@ import numpy as np
 from ..backend import Array
 from ..inputs import is_symbolic
 from ..operators.base import Diagonal, Operator, Product
-from .base import BaseCovariance, require_covariance
+from .base import BaseCovariance, require_covariance, steady_roots
 from .roots import Root, ScaledRoot
 
 
@@ -65,6 +65,9 @@ class Scaled(BaseCovariance):
 
     def make_root(self) -> Root:
         return ScaledRoot(self.cov.root, self.sd)
+
+    def make_steady_root(self, like: Root | None) -> Root:
+        return ScaledRoot(steady_roots([self.cov], like)[0], self.sd)
 
     def torus_root(self, periods: tuple[int, ...] | None = None) -> Root | None:
         return (root := self.cov.torus_root(periods)) and ScaledRoot(root, self.sd)

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 from scipy import fft
@@ -40,10 +40,14 @@ def _add_lagged(entries: Array, places: Array, weights: Array, out: Array) -> No
                 out[item, i, j] += scales[i] * scales[j] * entries[np.uint64(centre - own[j])]
 
 
+@lru_cache(maxsize=8)
+def _all_places(lags: tuple[int, ...]) -> Array:
+    return np.ravel_multi_index(np.ix_(*[range((size + 1) // 2) for size in lags]), lags).ravel()
+
+
 def _places(signed: Array, index: Array) -> Array:
     """Numbers for the cells `index`, whose differences lead from the middle of `signed` to their entries."""
-    cells = np.unravel_index(index.ravel(), [(size + 1) // 2 for size in signed.shape])
-    return np.ravel_multi_index(cells, signed.shape).reshape(index.shape)
+    return _all_places(signed.shape).take(index)
 
 
 def add_lagged_blocks(signed: Array, index: Array, weights: Array, out: Array) -> None:

@@ -127,5 +127,5 @@ class LowRankPreconditioner:
         factors = (1 + self.values[-1:]) / (1 + self.values)
         return self._power(block, np.maximum(factors, 100 * np.finfo(block.dtype).eps))
 
-    def adapted(self, system: Any) -> "LowRankPreconditioner":
+    def adapted(self, system: Any, brief: bool = False) -> "LowRankPreconditioner":
         return self

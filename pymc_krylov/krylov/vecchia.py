@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from ..backend import Array, parallel_map, slices, thread_count
-from ..operators.sparse import Sparse, TriangularInverse, permuted
+from ..operators.sparse import Sparse, TriangularInverse, Unprepared, permuted
 from .loops import coarse_to_fine, conditional_rows
 
 
@@ -89,6 +89,11 @@ class VecchiaFactor:
     @cached_property
     def factor(self) -> Sparse:
         return Sparse(self._filled(self.neighbours.patterns[1]))
+
+    @cached_property
+    def unprepared(self) -> Unprepared:
+        """`factor`, for a product or two."""
+        return Unprepared(self._filled(self.neighbours.patterns[1]))
 
     @cached_property
     def inverse(self) -> TriangularInverse:

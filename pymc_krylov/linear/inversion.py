@@ -74,4 +74,7 @@ class Inversion:
 
     @property
     def report(self) -> Report:
-        return replace(self.mean_solution.report, setup_products=self._mean_choice.products, plan=self._mean_choice.why)
+        choice = self._mean_choice
+        return replace(
+            self.mean_solution.report, setup_products=choice.products, plan=choice.why, method=self.problem.method
+        )

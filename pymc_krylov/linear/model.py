@@ -21,6 +21,8 @@ class LinearModel:
     readings: tuple[Readings, ...]
     #: The log of a factor in its likelihood, where the readings stand in for other data.
     log_factor = 0.0
+    #: What its posterior is to the model that it came from.
+    method = "exact"
 
     def __init__(self, cov: BaseCovariance, mu: Any, lam: float) -> None:
         self.cov, self.lam = require_covariance(cov), positive_number(lam, "lam")

@@ -226,4 +226,5 @@ class LinearProblem(LinearModel):
 
     def __repr__(self) -> str:
         missing = f" ({self.missing} more are missing)" if self.missing else ""
-        return f"LinearProblem({sum(kind.size for kind in self.readings)} data{missing} on {self.domain})"
+        named = f", {self.method}" * (self.method != "exact")
+        return f"LinearProblem({sum(kind.size for kind in self.readings)} data{missing} on {self.domain}{named})"

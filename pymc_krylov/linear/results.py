@@ -86,6 +86,8 @@ class Report(Result):
         and in choosing and setting up its route.
     plan
         Why this route was chosen: what each solver would cost, or why it does not apply.
+    method
+        "exact", or "Laplace" if the problem is itself that approximation to a model.
     """
 
     solver: str
@@ -97,3 +99,4 @@ class Report(Result):
     products: dict[str, int] = field(default_factory=dict, hash=False)
     setup_products: dict[str, int] = field(default_factory=dict, hash=False)
     plan: str = ""
+    method: str = "exact"

@@ -35,8 +35,10 @@ class Link:
 class HyperSampler:
     """It is `exact` if every state is evaluated. Otherwise it samples the `surrogate`, whose error is measured."""
 
-    def __init__(self, target: HyperPosterior, spread: Array, rng: np.random.Generator) -> None:
-        self.target, self.peaks = target, find_peaks(target, spread, 0.05)
+    def __init__(
+        self, target: HyperPosterior, spread: Array, rng: np.random.Generator, origin: Array | None = None
+    ) -> None:
+        self.target, self.peaks = target, find_peaks(target, spread, 0.05, origin=origin)
         self.surrogate: Surrogate | None = None
         if self.peaks[0].shortfall > 3:
             raise ConvergenceError(

@@ -5,9 +5,10 @@ parameters. Σ′ is needed only in products, which are differences of the produ
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -88,33 +89,37 @@ class Evidence:
         #: Whether its preconditioner's likelihood is a far cheaper guide to it.
         self.guided = at_points and not self.dense and system.size > _GUIDED
         self._near: Preconditioner | None = None
+        self.at_points, self._single = at_points, False
         if options.solver == "direct":
             require_memory(2 * direct_memory(system), 'solver="direct"', 'Use solver="auto" or "krylov".')
 
-    def _solve(self, system: System, route: Route, rhs: Array) -> Solution:
+    def solve(self, system: System, route: Route, rhs: Array) -> Solution:
         return route.solve(system, rhs, self.options.tol, self.options.maxiter, aim=1e-4)
 
-    def at(self, problem: LinearModel, *, fresh: bool = False) -> Evaluation:
-        """`fresh` makes a new preconditioner. Without it the values are a smooth function of the problem."""
-        system, data, probes, solved = problem.system, problem.white_data[:, None], None, None
-        route: Route
-        lower = None
+    def route(self, system: System, *, fresh: bool = False) -> Route:
+        """`fresh` makes a new preconditioner. Without it the route is a smooth function of the system."""
         if self.dense:
-            route = quick = _Cholesky(system)
-            if not quick.sound:
-                route = Direct(system)
-            lower = quick.lower if quick.sound and quick.root is None else None
-            logdets = np.array([route.factor.logdet if route.factor else quick.logdet])
+            return quick if (quick := _Cholesky(system)).sound else Direct(system)
+        if fresh or self._near is None:
+            planned = Planner(system, "krylov", self.budget).route(64, in_data_space=True)
+            near, self._near, self._single = planned.near, planned.near, planned.single
         else:
-            if fresh or self._near is None:
-                near = self._near = Planner(system, "krylov", self.budget).route(64, in_data_space=True).near
-            else:
-                near = self._near.adapted(system)
-            assert near
-            route = Merged(DataSpace(near, single=False))
-            logs, probes, solved = self._probe(system, near)
-            logdets = near.logdet + logs
-        mean = self._solve(system, route, data)
+            near = self._near.adapted(system)
+        assert near
+        return Merged(DataSpace(near, single=self._single))
+
+    def at(self, problem: LinearModel, *, fresh: bool = False) -> Evaluation:
+        return self.by_route(problem, self.route(problem.system, fresh=fresh))
+
+    def by_route(self, problem: LinearModel, route: Any) -> Evaluation:
+        system, data, probes, solved, lower = problem.system, problem.white_data[:, None], None, None, None
+        if self.dense:
+            lower = None if route.factor or route.root is not None else route.lower
+            logdets = np.array([(route.factor or route).logdet])
+        else:
+            logs, probes, solved = self._probe(system, route.near)
+            logdets = route.near.logdet + logs
+        mean = self.solve(system, route, data)
         misfit = np.square(data - system.push(mean.update)).sum() + max(float(mean.dual[:, 0] @ mean.update[:, 0]), 0.0)
         constant = misfit + system.size * math.log(2 * math.pi) + problem.noise_logdet - 2 * problem.log_factor
         return Evaluation(problem, route, mean.weights, -(logdets + constant) / 2, probes, solved, lower)
@@ -142,15 +147,40 @@ class Evidence:
         if here.route.near and here.probes is not None and here.solved is not None:
             return here.solved, here.route.near.solve(here.probes), len(here.samples) == 1
         if m <= 2 * _DENSE_PROBES or (exact and self.can_be_exact(here)):
-            return m * self._solve(system, here.route, np.eye(m)).weights, np.eye(m), True
+            return m * self.solve(system, here.route, np.eye(m)).weights, np.eye(m), True
         generators = self.streams.generators(range(_DENSE_PROBES))
         draws = sign_columns(generators, m)  # then given the covariance C
         if here.lower is not None:
             draws = np.tril(here.lower) @ draws
         else:
             draws += system.push(np.ascontiguousarray(system.cov.root.draw(generators, 0.1)[0].T))
-        solved = self._solve(system, here.route, draws).weights
+        solved = self.solve(system, here.route, draws).weights
         return solved, solved, False
+
+    def differences(
+        self, here: Evaluation, neighbours: Iterable[tuple[LinearModel, float]], exact: bool
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """For each neighbour: samples of tr Σ⁻¹Σ′, or just its value; then Σ′α and b′, whitened."""
+        problem, near, (left, right, errorless) = here.problem, here.route.near, self._trace_vectors(here, exact)
+        block = np.hstack([here.weights, right])
+        image = problem.system.merged[0].apply(block)
+        for other, step in neighbours:
+            ratios = (other.noise_sds / problem.noise_sds)[:, None]  # into the whitening of `problem`
+            change = (ratios * other.system.merged[0].apply(ratios * block) - image) / step
+            traces = np.einsum("ij,ij->j", left, change[:, 1:])
+            # The same trace for the preconditioner is known, and takes most of the variance.
+            if near and here.probes is not None:
+                moved = near.adapted(other.system, True)
+                forms = column_dots(here.probes, moved.solve(here.probes / ratios) / ratios - right)
+                traces += (moved.logdet + 2 * np.log(ratios).sum() - near.logdet + forms) / step
+            shift = (ratios[:, 0] * other.white_data - problem.white_data) / step
+            yield traces.mean(keepdims=True) if errorless else traces, change[:, 0].copy(), shift
+
+    def solve_scaled(self, here: Evaluation, columns: Array, accuracy: float = 1e-4) -> Array:
+        """C⁻¹ times `columns`, each as accurate for its own size."""
+        sizes, tol = np.linalg.norm(columns, axis=0), max(self.options.tol, accuracy)
+        units = np.ascontiguousarray(columns / np.where(sizes > 0, sizes, 1.0))
+        return sizes * here.route.solve(here.problem.system, units, tol, self.options.maxiter, aim=accuracy).weights
 
     def slope(
         self, here: Evaluation, neighbours: Iterable[tuple[LinearModel, float]], exact: bool
@@ -159,32 +189,21 @@ class Evidence:
 
         `neighbours` holds, for each parameter, the problem after a small step in it, and that step.
         """
-        problem, near, (left, right, errorless) = here.problem, here.route.near, self._trace_vectors(here, exact)
-        block = np.hstack([here.weights, right])
-        image, samples, changes, shifts = problem.system.merged[0].apply(block), [], [], []
-        for other, step in neighbours:
-            ratios = (other.noise_sds / problem.noise_sds)[:, None]  # into the whitening of `problem`
-            change = (ratios * other.system.merged[0].apply(ratios * block) - image) / step
-            shift = (ratios[:, 0] * other.white_data - problem.white_data) / step
-            traces = np.einsum("ij,ij->j", left, change[:, 1:])
-            if (
-                near and here.probes is not None
-            ):  # the same trace for the preconditioner is known, and takes most of the variance
-                moved = near.adapted(other.system)
-                forms = column_dots(here.probes, moved.solve(here.probes / ratios) / ratios - right)
-                traces += (moved.logdet + 2 * np.log(ratios).sum() - near.logdet + forms) / step
-            known = (other.log_factor - problem.log_factor) / step
-            samples.append(known + here.weights[:, 0] @ (change[:, 0] / 2 - shift) - traces / 2)
-            changes.append(change[:, 0].copy())
-            shifts.append(shift)
-        columns = np.transpose([*changes, *shifts])
-        sizes = np.linalg.norm(columns, axis=0)
-        solved, used = np.zeros_like(columns), sizes > 0
-        if used.any():
-            solved[:, used] = (
-                sizes[used] * self._solve(problem.system, here.route, columns[:, used] / sizes[used]).weights
-            )
-        gram, count = columns.T @ solved, len(changes)
-        information = gram[:count, :count] / 2 + gram[count:, count:]
-        noise = 0 * information if errorless else np.atleast_2d(np.cov(samples)) / left.shape[1]
-        return np.mean(samples, axis=1), noise, (information + information.T) / 2
+        known = []
+
+        def noted() -> Iterator[tuple[LinearModel, float]]:
+            for other, step in neighbours:
+                known.append((other.log_factor - here.problem.log_factor) / step)
+                yield other, step
+
+        traces, changes, shifts = map(np.array, zip(*self.differences(here, noted(), exact)))
+        columns, count = np.vstack([changes, shifts]).T, len(changes)
+        gram = columns.T @ self.solve_scaled(here, columns)
+        fits = known + (changes / 2 - shifts) @ here.weights[:, 0]
+        return summed_slope(fits[:, None] - traces / 2, gram[:count, :count] / 2 + gram[count:, count:])
+
+
+def summed_slope(samples: Array, information: Array) -> tuple[Array, Array, Array]:
+    """What `Evidence.slope` returns, from a row of samples for each parameter."""
+    noise = np.atleast_2d(np.cov(samples)) / samples.shape[1] if samples.shape[1] > 1 else 0 * information
+    return samples.mean(axis=1), noise, (information + information.T) / 2

@@ -31,9 +31,9 @@ class Guide:
     def at(self, problem: LinearModel, *, fresh: bool = False) -> Evaluation:
         system = problem.system.merged[0]
         if fresh or self._near is None:
-            self._near = PointPreconditioner(system, data_neighbours(system))
+            self._near = PointPreconditioner(system, data_neighbours(system), True)
             return self._with(problem, self._near)
-        return self._with(problem, self._near.adapted(system))
+        return self._with(problem, self._near.adapted(system, True))
 
     def slope(
         self, here: Evaluation, neighbours: Iterable[tuple[LinearModel, float]], exact: bool
@@ -42,7 +42,7 @@ class Guide:
         near: Any = here.route.near
         problem, gradient, changes, shifts = here.problem, [], [], []
         for other, step in neighbours:
-            moved, ratios = self._with(other, near.adapted(other.system)), other.noise_sds / problem.noise_sds
+            moved, ratios = self._with(other, near.adapted(other.system, True)), other.noise_sds / problem.noise_sds
             gradient.append((moved.samples[0] - here.samples[0]) / step)
             shifts.append(near.solve((ratios * other.white_data - problem.white_data)[:, None])[:, 0] / step)
             changes.append((moved.weights[:, 0] / ratios - here.weights[:, 0]) / step - shifts[-1])

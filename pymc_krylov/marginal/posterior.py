@@ -66,7 +66,7 @@ class HyperPosterior:
     def __init__(
         self,
         log_prior: Callable[[Array], float],
-        problems: Callable[[Array], list[LinearModel]],
+        problems: Callable[[Array], list[Any]],
         active: Array,
         evidences: Sequence[Any],
     ) -> None:

@@ -20,7 +20,7 @@ _REBUILDS = (15, 40, 100, 250)
 #: Those at which the curvature in the covariance's parameters is measured.
 _MEASUREMENTS = (3, 20, 50, 70, 150, 300, 500)
 _LEAST_TUNING = 100
-_KINDS = {
+FIELD_STATS = {
     "accepted": np.bool_,
     "log_weight": np.float64,
     "kernel": np.int64,
@@ -53,7 +53,7 @@ class LaplaceChain(FieldStep):
         self.first, _ = joint.laplace(joint.start)
         self.first_priors = joint.random_priors(joint.start) if joint.parameters else {}
         super().__init__(
-            vars, _KINDS | ({"parameters_accepted": np.bool_, "no_root": np.bool_} if joint.parameters else {})
+            vars, FIELD_STATS | ({"parameters_accepted": np.bool_, "no_root": np.bool_} if joint.parameters else {})
         )
 
     def begin(self, chain: Streams, draws: int | None) -> None:

@@ -14,6 +14,7 @@ from .fields import Group, is_field
 from .hyper import Hyperparameters
 from .hyper_chain import HyperChain
 from .joint import Joint
+from .latent_chain import LatentChain
 from .plan import Plan, Prepared
 from .space import HyperSpace
 from .steps import FieldStep, IndependenceChain, IndependentDraws, KrylovSteps, RunAhead, VariedDraws, chain_streams
@@ -67,11 +68,14 @@ def build_steps(
     """The steps for `variables`."""
     others, alone = list[Any](), len(variables) == len(plan.model.value_vars)
     steps = [_linear_step(group, plan.prepared(group)) for group in plan.fixed if group.values[0] in variables]
-    if plan.general:
+    own = streams.named("/set-up")  # no variable has such a name
+    if plan.general and plan.latent_chain:
+        space = HyperSpace(plan.latent_chain, start, own, compile_kwargs=compile_kwargs)
+        steps.append(LatentChain(variables, space, own, model=plan.model))
+    elif plan.general:
         others, chain = _laplace_steps(plan, variables, start, compile_kwargs, nuts)
         steps.append(chain)
     elif plan.collapsed and plan.joint:
-        own = streams.named("/set-up")  # no variable has such a name
         space = HyperSpace(plan, start, own, compile_kwargs=compile_kwargs)
         leader = HyperChain(space.variables, space, plan.draws, own, model=plan.model)
         steps += [leader, *leader.draws]

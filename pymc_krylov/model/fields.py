@@ -10,11 +10,12 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-from ..backend import Array
+from ..backend import Array, Streams
 from ..covariances.parameters import Values
 from ..inputs import Labels, match, real_array
 from ..linear.model import LinearModel
 from ..linear.problem import LinearProblem
+from ..marginal.evidence import Evidence
 from ..ops.affine import replaced
 from ..ops.base import interpret
 from ..ops.draws import FieldRV, ReadingsRV
@@ -80,11 +81,16 @@ class Group(ABC):
         """The graphs of all that its problem depends on, by name."""
 
     @abstractmethod
-    def problem(self, values: Values) -> LinearProblem: ...
+    def problem(self, values: Values) -> Any:
+        """A `LinearProblem`, unless the group is a latent one."""
 
     @abstractmethod
-    def unpacker(self, problem: LinearModel) -> Callable[[Array], dict[str, Array]]:
+    def unpacker(self, problem: Any) -> Callable[[Array], dict[str, Array]]:
         """From flat draws of `problem`, in rows, to those of the members' value variables."""
+
+    def evidence(self, problem: Any, streams: Streams) -> Any:
+        """What evaluates the likelihood of problems like this one of its own."""
+        return Evidence(problem, self.source.options, streams)
 
     @property
     def name(self) -> str:
@@ -105,7 +111,7 @@ class Group(ABC):
         inputs = [rv.type() for rv in variables]
         return variables, interpret(inputs, replaced(list(self.inputs.values()), dict(zip(variables, inputs)), []))
 
-    def problem_at(self, point: Mapping[str, Any] | None = None) -> LinearProblem:
+    def problem_at(self, point: Mapping[str, Any] | None = None) -> Any:
         """With the free variables set at `point`, by name and on their own scale."""
         model, point, (variables, function), values = self.model, point or {}, self._evaluate, []
         if absent := [rv for rv in variables if rv in model.free_RVs and rv.name not in point]:

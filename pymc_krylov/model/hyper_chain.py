@@ -19,7 +19,7 @@ from .steps import FieldStep, Stats, VariedDraws
 from .view import Point
 
 
-def _checked_figures(space: HyperSpace, sampler: HyperSampler) -> dict[str, float]:
+def checked_figures(space: HyperSpace, sampler: HyperSampler) -> dict[str, float]:
     """How accurate the chain's target is. It warns or raises if that is not enough."""
     who, surrogate = (
         names(dict.fromkeys(rv for group in space.groups for rv in group.hyperparameters)),
@@ -34,7 +34,7 @@ def _checked_figures(space: HyperSpace, sampler: HyperSampler) -> dict[str, floa
         )
     error, shift = (0.0, 0.0) if surrogate is None or sampler.exact else (surrogate.error, surrogate.probe_shift)
     judge_interpolation(who, error, shift)
-    return {"surface_error": error, "surface_probe_shift": shift, "surface_runs": space.posterior.runs}
+    return {"surface_error": error, "surface_probe_shift": shift, "surface_runs": sampler.target.runs}
 
 
 class HyperChain(FieldStep):
@@ -50,7 +50,7 @@ class HyperChain(FieldStep):
     def __init__(self, vars: list[Any], space: HyperSpace, draws: int, streams: Streams, **settings: Any) -> None:
         with space.without_rest():
             self.space, self.sampler = space, HyperSampler(space.posterior, space.spread, streams.generator(0))
-        figures, self.draws = _checked_figures(space, self.sampler), list[VariedDraws]()
+        figures, self.draws = checked_figures(space, self.sampler), list[VariedDraws]()
         for group, typical in zip(space.groups, space.problems(self.sampler.peaks[0].x)):
             varied = None if self.sampler.exact else VariedSampler(Inversion(typical, group.source.options), draws)
             self.draws.append(VariedDraws(group.values, group, varied, figures, True, model=group.model))

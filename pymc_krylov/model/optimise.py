@@ -9,7 +9,7 @@ from pymc.initial_point import make_initial_point_fn
 
 from ..backend import Array, ConvergenceError, Seed, Streams, warn
 from ..linear.results import Estimate
-from ..marginal.modes import find_peaks
+from ..marginal.modes import Peak, find_peaks
 from .fields import names
 from .hyper import Hyperparameters
 from .plan import Plan, Prepared
@@ -33,6 +33,22 @@ def hyperparameter_mode(
         hyper.search(hyper.continuous, rough=False)
         return point | hyper.point, None
     space = HyperSpace(plan, point, streams, jacobian=False)
+    best = _best_peak(plan, space, point, several)
+    return point | space.point(best.x), best.evidence
+
+
+def _refuse_slope(space: HyperSpace, best: Peak) -> None:
+    """Under a flat prior the density can rise for ever, by ever less, and then the steps end as they do at a mode."""
+    for axis in np.flatnonzero(space.unbounded & (np.diag(best.covariance) > 25)):
+        far = (space.posterior.at(best.x + sign * 10 * np.eye(len(best.x))[axis]).value for sign in (1, -1))
+        if max(far) >= best.value:
+            raise ConvergenceError(
+                f"The density of {names(space.variables)} has no maximum: it keeps rising along one of them, as it does for "
+                "counts that are all zero or for complete separation. Give them proper priors."
+            )
+
+
+def _best_peak(plan: Plan, space: HyperSpace, point: Point, several: bool) -> Peak:
     if loose := [value for value in space.rest if value.dtype.startswith("float")]:
         raise ValueError(
             f"The variables {names(loose)} have too many entries to search beside the hyperparameters. Use pk.sample()."
@@ -47,12 +63,41 @@ def hyperparameter_mode(
         if best.shortfall > 3:
             raise ConvergenceError(message)
         warn(message)
+    _refuse_slope(space, best)
     if rivals := [peak for peak in peaks if peak is not best and peak.log_mass > best.log_mass - 3]:
         shown = own_scale(plan.model, point | space.point(rivals[0].x), plan.others)
         where = ", ".join(f"{name} = {np.array2string(value, precision=3)}" for name, value in shown.items())
         ratio = np.exp(rivals[0].log_mass - best.log_mass)
         warn(f"Another mode has about {ratio:.2g} times the mass of the one returned: {where}. Use pk.sample().")
-    return point | space.point(best.x), best.evidence
+    return best
+
+
+def _laplace_fit(plan: Plan, point: Point, streams: Streams, several: bool) -> BestValues:
+    group: Any = plan.groups[0]
+    latent = group.prepare(own_scale(plan.model, point, group.hyperparameters))
+    space = HyperSpace(plan, point, streams, jacobian=False)
+    curvature = latent.likelihood.describe_curvature(latent.base)
+    if not space.posterior.active.size and space.variables:
+        raise ValueError(f"The variables {names(space.variables)} have no bearing on the fields. Use pk.sample().")
+    x = _best_peak(plan, space, point, several).x if space.variables else np.zeros(0)
+    found: Any = space.posterior.at(x, fresh=not space.variables, strict=True).evaluations[0]
+    mode, expansion = found.mode, found.mode.expansion
+    rows = group.unpacker(mode.latent)((mode.problem.mu + mode.deviation)[None])
+    point = point | space.point(x) | {name: own[0, ...] for name, own in rows.items()}
+    if bent := np.count_nonzero(expansion.weights < -1e-6 * expansion.weights.max()):
+        curvature += f", without the negative curvature of {bent} data"
+        warn(
+            f"The likelihood is not log-concave at {bent} of {len(expansion.weights)} data, which are outliers. The Laplace "
+            "approximation leaves out their curvature, and the field may have other modes. Check it by pk.sample()."
+        )
+    result = BestValues(point | own_scale(plan.model, point, plan.model.unobserved_RVs))
+    result.attrs = {
+        "method": "Laplace",
+        "log_evidence": found.estimate.value,
+        "log_evidence_error": found.estimate.error,
+    }
+    result.attrs |= {"curvature": curvature, "newton_steps": mode.steps, "mode_error": mode.error}
+    return result
 
 
 def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, model: Any = None) -> dict[str, Array]:
@@ -61,6 +106,9 @@ def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, mode
     As in `pymc.find_MAP`, the density is that of the variables on their own scale, and discrete ones stay where
     they start. On a large problem, random probes move the result by up to a quarter of a posterior sd.
     It warns if the search ends further from the maximum than they explain.
+
+    Under a likelihood that is not linear and Gaussian it maximises the Laplace approximation, and a field's entry is its
+    mode. The error of the evidence then leaves out that of the approximation itself.
 
     Parameters
     ----------
@@ -75,7 +123,8 @@ def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, mode
     -------
     dict
         Each free variable and Deterministic by name. A field's entry is its posterior mean at the maximum. Pass
-        the dict to `linear_problem` as `point`. Its ``attrs`` hold `method`, `log_evidence` and `log_evidence_error`.
+        the dict to `linear_problem` as `point`. Its ``attrs`` hold `method`, `log_evidence` and `log_evidence_error`;
+        for the method "Laplace" also `curvature`, `newton_steps` and `mode_error`.
 
     Examples
     --------
@@ -89,12 +138,10 @@ def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, mode
     array([1., 2.])
     """
     plan = Plan(model := pm.modelcontext(model))
-    for field, obstacle in plan.obstacles.items():
-        raise ValueError(
-            f"{field.name!r} is not linear and Gaussian, so it cannot be integrated out: {obstacle}. Use pm.sample()."
-        )
     point = make_initial_point_fn(model=model, overrides=start, jitter_rvs=set(), return_transformed=True)(0)
     streams, evidence = Streams.from_seed(random_seed), None
+    if plan.general:
+        return _laplace_fit(plan.for_laplace(plan.general[0]), point, streams, several=start is None)
     if plan.others:
         point, evidence = hyperparameter_mode(plan, point, streams, several=start is None)
     values, parts = own_scale(model, point, plan.others), [evidence] if evidence else []

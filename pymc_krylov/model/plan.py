@@ -5,12 +5,14 @@ Every entry point starts from a new `Plan`. It owns all set-up of its run, so no
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any
 
 import pymc as pm
 
 from ..backend import Streams, warn
+from ..latent.laplace import Mode
 from ..linear.paper.low_rank import LowRankPosterior, LowRankSampler
 from ..linear.posterior import Posterior
 from ..linear.problem import LinearProblem
@@ -18,6 +20,7 @@ from ..linear.samplers import Sampler
 from ..marginal.evidence import Evidence
 from .collapsed import Collapsed
 from .fields import Field, Group, find_fields, is_field, names
+from .latent import find_latent
 from .summed import find_groups, variable_shapes
 from .view import Point, density_without, own_scale
 
@@ -25,6 +28,8 @@ from .view import Point, density_without, own_scale
 MOST_HYPERPARAMETERS = 30
 #: The cost of a dense evaluation past which a surface is tried.
 _DEAR = 2e10
+#: Up to this many cells the chain of low rank has all of them in its Gaussian.
+_FULL_RANK = 400
 
 
 class Prepared:
@@ -98,6 +103,29 @@ class Plan:
     def size(self, variables: Iterable[Any]) -> int:
         return sum(math.prod(self._shapes[rv]) for rv in variables)
 
+    @cached_property
+    def latent(self) -> "Plan | str":
+        """The plan in which all fields and their effects are one latent vector, or the reason why there is none."""
+        group = find_latent(self.model, self.fields, self._shapes) if self._shapes else "its store began without one"
+        if isinstance(group, str):
+            return group
+        plan = copy(self)
+        plan.groups, plan.collapsed, plan.fixed, plan.general = [group], [group], [], []
+        return plan
+
+    @cached_property
+    def latent_chain(self) -> "Plan | None":
+        """`latent`, if its chain should sample the model. The chain of low rank takes all else, and is all that a small
+        field with nothing beside it needs."""
+        asked = any(field.source.method not in ("auto", "exact") or field.source.rank for field in self.fields)
+        if asked or self.groups or isinstance(plan := self.latent, str):
+            return None
+        group: Any = plan.groups[0]
+        if any(not rv.dtype.startswith("float") for rv in plan.others) or self.size(plan.others) > MOST_HYPERPARAMETERS:
+            return None
+        small = self.size(group.members) <= _FULL_RANK or any(field.readings for field in self.fields)
+        return None if (not group.hyperparameters and (small or plan.others)) or not group.separable else plan
+
     @property
     def independent(self) -> bool:
         """Whether every draw is independent of the others."""
@@ -132,6 +160,14 @@ class Plan:
             return self
         return apart if max(family.dim for family in families) <= 4 else self
 
+    def for_laplace(self, field: Field) -> "Plan":
+        if isinstance(self.latent, str):
+            raise ValueError(
+                f"{field.name!r} is not linear and Gaussian, so it cannot be integrated out: {self.obstacles[field]}. Nor "
+                f"has it a Laplace approximation: {self.latent}. Use pm.sample()."
+            )
+        return self.latent
+
     def field(self, name: str) -> Field:
         for field in self.fields:
             if field.name in (name, self.model.name_for(name)):
@@ -145,12 +181,22 @@ class Plan:
         return self._prepared[group]
 
 
+def laplace_mode(group: Any, point: Mapping[str, Any] | None) -> Mode:
+    latent = group.prepare(point or {})
+    evidence = group.evidence(latent, Streams((0,)))
+    latent.likelihood.describe_curvature(latent.base)
+    return evidence.mode(latent, fresh=True)
+
+
 def linear_problem(name: str, *, point: Mapping[str, Any] | None = None, model: Any = None) -> LinearProblem:
     """The `LinearProblem` that a field belongs to, with the model's current data.
 
     If other fields or effects are drawn with it, the problem's `cov` is a `Fields` of them all, whose `split` takes its
     answers apart. A member whose mean depends on another is there without that part of its mean. For a
     `KrylovLinearGaussian` whose coefficients are all in `point`, it is the problem of that field alone, given them.
+
+    Under another likelihood it is the Laplace approximation at `point`, whose data are Gaussian pseudo-data. Its
+    posterior's ``report.method`` is then "Laplace".
 
     Parameters
     ----------
@@ -183,6 +229,5 @@ def linear_problem(name: str, *, point: Mapping[str, Any] | None = None, model: 
     if own and own.readings and (group is None or all(rv.name in (point or {}) for rv in own.hyperparameters)):
         return own.problem_at(point)
     if group is None:
-        field = plan.field(name)
-        raise ValueError(f"{name!r} is not linear and Gaussian, so it has no LinearProblem: {plan.obstacles[field]}.")
+        return laplace_mode(plan.for_laplace(plan.field(name)).groups[0], point).problem
     return group.problem_at(point)

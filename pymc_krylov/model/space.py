@@ -8,8 +8,6 @@ import numpy as np
 import pytensor.tensor as pt
 
 from ..backend import Array, Streams
-from ..linear.model import LinearModel
-from ..marginal.evidence import Evidence
 from ..marginal.posterior import HyperPosterior
 from ..ops.base import interpret
 from ..ops.precision import in_double
@@ -44,15 +42,19 @@ class HyperSpace:
         sds, active, logs = (
             self._prior_sds(),
             *(
-                np.concatenate([np.full(start[value.name].size, flag(rv)) for rv, value in zip(moved, self.variables)])
+                np.repeat([flag(rv) for rv in moved], [start[value.name].size for value in self.variables]).astype(bool)
+                if moved
+                else np.zeros(0, bool)
                 for flag in (needed.__contains__, lambda rv: model.rvs_to_transforms[rv] is not None)
             ),
         )
         self._units = np.where(logs, np.minimum(sds, 1.0), sds)
+        #: The coordinates that no transform bounds.
+        self.unbounded = ~logs
         #: How far from the start other modes are looked for.
         self.spread = np.minimum(2.5 * sds / self._units, 5.0)
         first = zip(self.groups, self.problems(0 * self._origin))
-        evidences = [Evidence(each, group.source.options, streams.child(i)) for i, (group, each) in enumerate(first)]
+        evidences = [group.evidence(each, streams.child(i)) for i, (group, each) in enumerate(first)]
         self.posterior = HyperPosterior(self.log_prior, self.problems, active, evidences)
 
     def _compile_prior(self, without: list[Any]) -> Any:
@@ -115,8 +117,8 @@ class HyperSpace:
             value = float(self._prior(*self._arguments(x), *self._held))
         return value if value < np.inf else -np.inf
 
-    def problems(self, x: Array) -> list[LinearModel]:
-        found: list[LinearModel] = []
+    def problems(self, x: Array) -> list[Any]:
+        found: list[Any] = []
         for group, (constant, random, function) in zip(self.groups, self._inputs):
             with np.errstate(all="ignore"):
                 values = constant | dict(zip(random, map(np.array, function(*self._arguments(x)))))

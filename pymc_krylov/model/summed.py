@@ -51,6 +51,10 @@ def _joint_options(fields: Sequence[Field]) -> SolveOptions:
     return SolveOptions(min(each.tol for each in options), next(iter(solvers), "auto"), maxiter, memory)
 
 
+def observed_values(model: Any) -> dict[Any, Any]:
+    return {rv: pt.as_tensor_variable(model.rvs_to_values[rv]).astype(rv.dtype) for rv in model.observed_RVs}
+
+
 class SummedGroup(Group):
     def __init__(
         self, terms: Terms, fields: Sequence[Field], linked: Collection[Any], shapes: Mapping[Any, Any]
@@ -82,19 +86,25 @@ class SummedGroup(Group):
     def source(self) -> Source:  # type: ignore[override]
         return Source(self.name, self._fields[0].source.cov, "exact", None, _joint_options(self._fields))
 
+    def _data_inputs(self) -> dict[str, Any]:
+        inputs: dict[str, Any] = {}
+        for number, rv in enumerate(self._data):
+            term = self._terms.gaussians[rv]
+            own = self.model.rvs_to_values[rv], reduce(pt.add, term.means), term.scales[0]
+            inputs |= {f"{key}.{number}": graph for key, graph in zip(DATA_INPUTS, own)}
+        return inputs
+
     @cached_property
     def inputs(self) -> dict[str, Any]:
         model, gaussians, blockers = self.model, self._terms.gaussians, list(self.model.basic_RVs)
-        known = {rv: pt.as_tensor_variable(model.rvs_to_values[rv]).astype(rv.dtype) for rv in self._data}
+        known = observed_values(model)
         inputs: dict[str, Any] = {}
         for rv in self._ordered:
             mean = sum(replaced(gaussians[rv].means, known, blockers), pt.zeros(self._shapes[rv], rv.dtype))
             known[rv], number = pt.specify_shape(mean, self._shapes[rv]).astype(rv.dtype), self.members.index(rv)
             labels = rv.owner.op.names[1:] if is_field(rv) else ["sd"]
             inputs |= {f"{number}.{key}": graph for key, graph in zip(["mu", *labels], [mean, *gaussians[rv].scales])}
-        for number, rv in enumerate(self._data):
-            own = model.rvs_to_values[rv], reduce(pt.add, gaussians[rv].means), gaussians[rv].scales[0]
-            inputs |= {f"{key}.{number}": graph for key, graph in zip(DATA_INPUTS, own)}
+        inputs |= self._data_inputs()
         # The factors and indices on the way: those that no hyperparameter changes are evaluated here, once.
         factors = list(
             dict.fromkeys(each for node in self._nodes for each in node.inputs if not self._terms.dependence.of(each))
@@ -147,36 +157,42 @@ class SummedGroup(Group):
         sd = sd.reshape(sd.shape + (1,) * rv.owner.op.ndim_supp) if sd.ndim <= batch else sd
         return Scaled(white, np.broadcast_to(sd, white.domain.shape))
 
-    def _operator(self, rv: Any, shape: tuple[int, ...], linear: Any, fields: Fields) -> Operator:
-        """From all deviations to the mean of `rv`."""
-        means = [each for each in self._terms.gaussians[rv].means if self._terms.dependence.of(each)]
-        if (key := ("operator", rv)) in self._static:
+    def _operator(self, owner: Any, means: list[Any], shape: tuple[int, ...], linear: Any, fields: Fields) -> Operator:
+        """From all deviations to the sum of `means`."""
+        means = [each for each in means if self._terms.dependence.of(each)]
+        if (key := ("operator", owner)) in self._static:
             return self._static[key]
         operator = fields.join(total([linear(each).broadcast(shape) for each in means]).terms)
         if operator.entries is not None:
-            real_array(operator.entries.data, f"The factors in the mean of {rv.name!r}")
+            real_array(operator.entries.data, f"The factors in the mean of {owner!r}")
             (entries := operator.entries.copy()).eliminate_zeros()
             operator = Sparse(entries)
         if all(each in self._static for each in means):
             self._static[key] = operator
         return operator
 
-    def problem(self, values: Values) -> SummedProblem:
-        own = {rv: within(values, str(number)) for number, rv in enumerate(self.members)}
-        fields, linear = Fields({rv.name: self._cov(rv, each) for rv, each in own.items()}), self._linear(values)
-        mu, readings = np.concatenate([np.ravel(each["mu"]) for each in own.values()]), []
+    def _readings(self, values: Values, linear: Any, fields: Fields, mu: Array) -> list[Readings]:
+        readings = []
         for number, rv in enumerate(self._data):
             shape = np.broadcast_shapes(*(np.shape(values[f"{key}.{number}"]) for key in DATA_INPUTS))
             observed, mean, sd = (np.broadcast_to(values[f"{key}.{number}"], shape).ravel() for key in DATA_INPUTS)
-            forward = self._operator(rv, shape, linear, fields)
+            forward = self._operator(rv.name, self._terms.gaussians[rv].means, shape, linear, fields)
             plain = Readings(rv.name, forward, None, None, None, None, np.ones(observed.size, bool))
             kind = replace(rv.owner.op.source, forward=forward) if isinstance(rv.owner.op, ReadingsRV) else plain
             readings.append(
                 with_numbers(kind, observed, mean - forward.apply(mu[:, None])[:, 0] if mu.any() else mean, sd)
             )
-        problem = SummedProblem.from_readings(readings, fields, mu, 1.0)
-        coupled = [rv for rv in self.members if self._terms.read_by(rv)]
-        problem.couplings = {rv.name: self._operator(rv, self._shapes[rv], linear, fields) for rv in coupled}
+        return readings
+
+    def problem(self, values: Values) -> Any:
+        own = {rv: within(values, str(number)) for number, rv in enumerate(self.members)}
+        fields, linear = Fields({rv.name: self._cov(rv, each) for rv, each in own.items()}), self._linear(values)
+        mu = np.concatenate([np.ravel(each["mu"]) for each in own.values()])
+        problem = SummedProblem.from_readings(self._readings(values, linear, fields, mu), fields, mu, 1.0)
+        coupled = {rv: self._terms.gaussians[rv].means for rv in self.members if self._terms.read_by(rv)}
+        problem.couplings = {
+            rv.name: self._operator(rv.name, means, self._shapes[rv], linear, fields) for rv, means in coupled.items()
+        }
         return problem
 
     @cached_property

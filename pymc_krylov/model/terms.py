@@ -1,8 +1,9 @@
 """Finds all that is Gaussian and linear in a model, and what keeps a field from being so."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from pymc.distributions.multivariate import ZeroSumNormalRV
@@ -34,20 +35,28 @@ def gaussian_term(model: Any, rv: Any) -> Term | None:
     return Term(parameters[:count], parameters[count:])
 
 
+def term_graphs(model: Any, term: Any) -> list[Any]:
+    """What an observed variable or a potential is computed from."""
+    return [term] if term in model.potentials else list(term.owner.inputs)
+
+
+def _rank(shapes: Mapping[Any, tuple[int, ...]], rv: Any) -> float:
+    return math.inf if is_field(rv) else math.prod(shapes[rv])
+
+
 class Terms:
     """The `unknowns` that are Gaussian and enter only the means of Gaussians, linearly; and why the others are not.
 
     A variable that multiplies a field, or that sets a scale, is a hyperparameter however Gaussian its prior is.
+    The `likelihood` holds the data and potentials that may read the unknowns in any way, through the linear `predictors`.
     """
 
-    def __init__(self, model: Any, shapes: Mapping[Any, tuple[int, ...]]) -> None:
-        self.model, variables = model, list(dict.fromkeys(model.basic_RVs))
-        self.gaussians = {rv: term for rv in variables if (term := gaussian_term(model, rv)) is not None}
+    def __init__(self, model: Any, shapes: Mapping[Any, tuple[int, ...]], likelihood: Sequence[Any] = ()) -> None:
+        self.model, variables, rank = model, list(dict.fromkeys(model.basic_RVs)), partial(_rank, shapes)
+        strict = [rv for rv in variables if rv not in likelihood]
+        self.gaussians = {rv: term for rv in strict if (term := gaussian_term(model, rv)) is not None}
         self.unknowns, self.reasons = [rv for rv in model.free_RVs if rv in self.gaussians], dict[Any, str]()
-
-        def rank(rv: Any) -> float:
-            return math.inf if is_field(rv) else math.prod(shapes[rv])
-
+        read = [graph for term in likelihood for graph in term_graphs(model, term)]
         while True:
             self.gaussians = {rv: term for rv, term in self.gaussians.items() if rv not in self.reasons}
             uses = [
@@ -55,16 +64,34 @@ class Terms:
                 for rv, term in self.gaussians.items()
                 for graph in term.scales
             ]
-            for rv in (rv for rv in variables if rv not in self.gaussians):
+            for rv in (rv for rv in strict if rv not in self.gaussians):
                 kind = "which is not linear and Gaussian itself" if rv in self.reasons else "which is not Gaussian"
                 uses += [(graph, f"it enters {rv.name!r}, {kind}") for graph in rv.owner.inputs]
-            uses += [(potential, f"it enters the potential {potential.name!r}") for potential in model.potentials]
+            uses += [
+                (each, f"it enters the potential {each.name!r}") for each in model.potentials if each not in likelihood
+            ]
             means = [graph for term in self.gaussians.values() for graph in term.means]
             elsewhere = Dependence([graph for graph, _ in uses], self.unknowns, variables, rank)
-            self.dependence = Dependence(means, self.unknowns, variables, rank)
+            self.reading = seen = Dependence(read, self.unknowns, variables, rank)
+            last = [each for node in seen.nodes if node.outputs[0] in seen.bent for each in node.inputs]
+            self.predictors = [
+                each for each in dict.fromkeys([*last, *read]) if seen.of(each) and each not in seen.bent
+            ]
+            self.dependence = Dependence([*means, *self.predictors], self.unknowns, variables, rank)
             # A product may only be linear once its other factor is known to be a hyperparameter, so those come last.
             found = {rv: reason for graph, reason in uses for rv in elsewhere.of(graph)}
             offenders = self.dependence.offenders
+            # Without a field beside it, a Gaussian variable is a parameter of the likelihood, such as a log dispersion.
+            # One that comes after a bend may have a field beside it once the bend's own factor is gone.
+            alone = [each for each in self.predictors if not any(map(is_field, seen.of(each)))]
+            early = {
+                each
+                for node in seen.nodes
+                if seen.bent.isdisjoint(node.inputs) and node.outputs[0] in seen.bent
+                for each in node.inputs
+            }
+            parameters = frozenset().union(*map(seen.of, early.intersection(alone) or alone))
+            found = found or dict.fromkeys(parameters, "it is a parameter of the likelihood")
             found = found or {rv: how for rv, how in offenders.items() if not is_field(rv)} or offenders
             if not found:
                 return

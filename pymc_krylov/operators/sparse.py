@@ -45,6 +45,19 @@ class Sparse(Operator):
         return Sparse(sparse.csr_array((values, old.indices, old.indptr), shape=self.shape))
 
 
+class Unprepared(Operator):
+    """SciPy's own products, for a sparse matrix that is used too seldom to repay the set-up of `Sparse`."""
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self.entries, self.shape, self.cost = matrix, matrix.shape, 20.0 * matrix.nnz
+
+    def apply(self, block: Array) -> Array:
+        return (self.entries @ block).astype(block.dtype, copy=False)
+
+    def adjoint(self, block: Array) -> Array:
+        return (self.entries.T @ block).astype(block.dtype, copy=False)
+
+
 class TriangularInverse(Operator):
     """The inverse of a matrix whose rows and columns, taken in `order`, form the CSR matrix `lower`."""
 

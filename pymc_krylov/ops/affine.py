@@ -54,6 +54,12 @@ def _kind(node: Any) -> str:
     return "CumSum" if name == "CumOp" and op.mode == "add" else name
 
 
+def keeps_entries_apart(node: Any, summed: bool) -> bool:
+    """Whether each entry of the result reads one entry of each input, or is their plain sum if that is `summed` anyway."""
+    kind, elementwise = _kind(node), type(node.op).__name__ == "Elemwise" or hasattr(node.op, "ndim_supp")
+    return elementwise or kind in _SAME | {"DimShuffle", "CheckParameterValue"} or (summed and kind == "Sum")
+
+
 class Dependence:
     """`reads` holds the `unknowns` that each variable of `graphs` depends on.
 
@@ -67,6 +73,8 @@ class Dependence:
         self.reads: dict[Any, frozenset[Any]] = {unknown: frozenset([unknown]) for unknown in unknowns}
         self.offenders: dict[Any, str] = {}
         self.nodes = []
+        #: The variables that are not linear in the unknowns.
+        self.bent: set[Any] = set()
         for node in toposort(graphs, blockers=blockers):
             kind, read = _kind(node), [self.reads.get(each, frozenset()) for each in node.inputs]
             read = [frozenset(), read[1]] if kind == "Second" else read
@@ -89,6 +97,8 @@ class Dependence:
             ):
                 wrong = factors if math.isinf(max(map(rank, factors[-2]))) else factors[:-1]
                 how = f"it is in a product of {', '.join(sorted(repr(each.name) for each in frozenset().union(*read)))}"
+            if any(wrong) or self.bent.intersection(node.inputs[kind == "Second" :]):
+                self.bent.update(node.outputs)
             self.offenders = dict.fromkeys(frozenset().union(*wrong), how) | self.offenders
 
     @staticmethod

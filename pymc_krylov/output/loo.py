@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import arviz as az
 import numpy as np
+import pymc as pm
 import xarray as xr
 from scipy import special
 
@@ -13,7 +15,7 @@ from ..linear.results import Estimate
 from ..linear.solvers.direct import direct_cost
 from ..model.fields import Group
 from ..model.monitors import pareto_k
-from ..ops.compat import elpd_data, get_group
+from ..ops.compat import as_output, elpd_data, get_group
 from .findings import Findings, diagnosed_field
 
 _MAX_DRAWS = 200
@@ -58,7 +60,37 @@ def add_loo(
     findings.rows["elpd_loo"], findings.notes["loo"] = elpd, note
 
 
-def loo(idata: Any, var_name: str | None = None) -> Any:
+def _importance_loo(idata: Any, name: str, model: Any) -> Any:
+    """ArviZ's own, over all observed variables together."""
+    if get_group(idata, "log_likelihood") is None:
+        if (model := model or pm.Model.get_context(error_if_none=False)) is None:
+            raise ValueError(
+                f"{name!r} is not linear and Gaussian, so it cannot be integrated out of leave-one-out. Pass model=, or "
+                "call pm.compute_log_likelihood(idata) first."
+            )
+        logs = pm.compute_log_likelihood(idata, model=model, extend_inferencedata=False, progressbar=False)
+    else:
+        logs = get_group(idata, "log_likelihood")
+    parts = [each.transpose("chain", "draw", ...).values for each in logs.data_vars.values()]
+    if not parts:
+        raise ValueError(f"Only potentials read {name!r}, so there is no datum to leave out.")
+    pointwise = np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=-1)
+    coords = {dim: logs[dim] for dim in ("chain", "draw")}
+    groups: dict[str, Any] = {
+        "log_likelihood": {"data": (("chain", "draw", "datum"), pointwise)},
+        "posterior": {"fit": (("chain", "draw"), pointwise.sum(axis=-1))},
+    }
+    result = az.loo(as_output({key: xr.Dataset(own, coords) for key, own in groups.items()}), pointwise=True)
+    if count := int((result.pareto_k > result.good_k).sum()):
+        warn(
+            f"Pareto k is high for {count} of {pointwise.shape[-1]} data, so their densities are too optimistic. Such "
+            f"a datum alone holds {name!r} near it, which more draws hardly mend. Compare models on data that you hold out, "
+            "or by the log evidence of pk.find_MAP."
+        )
+    return result
+
+
+def loo(idata: Any, var_name: str | None = None, *, model: Any = None) -> Any:
     """Leave-one-out cross-validation of a linear field's data, in the form that `arviz.compare` takes.
 
     The field is integrated out analytically. Do not use `arviz.loo` instead: importance sampling fails when each
@@ -66,12 +98,17 @@ def loo(idata: Any, var_name: str | None = None) -> Any:
     is in the row `elpd_loo` of `summary`, and is usually far below the statistical one shown here. The Pareto k
     are those of the weights over random hyperparameters, and 0 where no weights were needed.
 
+    Under another likelihood nothing can be integrated out. It is then `arviz.loo` of all observed variables, end to end,
+    and says what to do if Pareto k is high.
+
     Parameters
     ----------
     idata
         The result of `sample` or `diagnose`.
     var_name
         The field's name, which is needed only if the draws have several.
+    model
+        For the pointwise log likelihood, if it is needed and not in `idata`; by default that of the ``with`` block.
 
     Returns
     -------
@@ -91,10 +128,10 @@ def loo(idata: Any, var_name: str | None = None) -> Any:
     [0. 0.]
     """
     group, name, rows = diagnosed_field(idata, var_name)
+    if "laplace_rank" in rows:
+        return _importance_loo(idata, name, model)
     if "elpd_loo" not in rows:
-        raise ValueError(
-            f"{name!r} is not linear and Gaussian, or has no data, so it cannot be integrated out of leave-one-out."
-        )
+        raise ValueError(f"{name!r} has no data, so there is nothing to leave out.")
     if complaint := group.attrs.get(f"{name}_complaint"):
         warn(complaint)
     pointwise, shapes = (

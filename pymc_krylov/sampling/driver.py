@@ -174,7 +174,7 @@ def _sample_in_blocks(
             }
             identity = describe_run(run.plan, run.variables, start, sketch, settings) | {
                 "chosen_seed": seed,
-                "joint": run.plan.joint,
+                "joint": run.plan.joint or bool(run.plan.general and run.plan.latent_chain),
             }
             stack.enter_context(folder.locked(path))
             folder.require_space(path, sketch.size)
@@ -346,6 +346,8 @@ def sample(
         ):
             idata = _sample_in_blocks(run, path, chosen_seed, client, bool(progressbar), diagnostics)
         else:
+            if cores is None and run.plan.general and run.plan.latent_chain:  # PyMC would take half of the cores
+                cores = min(thread_count(), chains)
             idata = _sample_by_pymc(run, diagnostics, cores=cores, random_seed=random_seed, progressbar=progressbar)
     label_observed(idata, plan.fields)
     return allow_concat(idata)

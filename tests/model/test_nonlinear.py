@@ -107,15 +107,13 @@ def test_a_chain_that_sticks_says_so():
         pm.Normal("data", s, 0.01, observed=COUNTS / 5)
         with pytest.warns(pk.KrylovWarning, match='has not mixed.*method="hmc"'):
             pm.sample(100, tune=0, chains=1, random_seed=0, **QUIET)
-        with pytest.raises(ValueError, match="cannot be integrated out"):
-            pk.find_MAP()
 
 
 def test_a_random_length_without_a_root_is_refused():
     axis = np.linspace(0, 1, 50)
     cov = lambda ls: pk.Kronecker(pk.Matern(pk.Grid({"t": axis}), 0.5, ls), pk.Matern(pk.Grid({"x": axis}), 0.5, 0.2))  # noqa: E731
     with pm.Model(), pytest.raises(NotImplementedError, match="random length needs"):
-        pm.Laplace("data", pk.KrylovGaussian("s", cov(pm.LogNormal("ls")))[0, 0], 1, observed=1.0)
+        pm.Laplace("data", pk.KrylovGaussian("s", cov(pm.LogNormal("ls")), method="hmc")[0, 0], 1, observed=1.0)
         pm.sample(2, **QUIET)
 
 

@@ -120,7 +120,7 @@ def information(posterior: Inversion, streams: Streams, rtol: float) -> Informat
     error = float(mean.errors[0])
     kl = Estimate((difference.value + distance) / 2, difference.error / 2 + error * (math.sqrt(distance) + error / 2))
     total = logdet.value + misfit + distance + system.size * math.log(2 * math.pi) + problem.noise_logdet
-    return Information(kl, logdet, dof, Estimate(-total / 2, (logdet.error + error**2) / 2))
+    return Information(kl, logdet, dof, Estimate(problem.log_factor - total / 2, (logdet.error + error**2) / 2))
 
 
 def spectrum(system: System, count: int) -> Estimate:

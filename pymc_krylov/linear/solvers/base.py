@@ -57,8 +57,11 @@ class Preconditioner(Protocol):
 
     def root(self, block: Array) -> Array: ...
 
-    def adapted(self, system: Any) -> "Preconditioner":
-        """One for a nearby system, as a smooth function of that system; itself if none is cheap."""
+    def adapted(self, system: Any, brief: bool = False) -> "Preconditioner":
+        """One for a nearby system, as a smooth function of that system; itself if none is cheap.
+
+        `brief` says that it will be applied only once or twice.
+        """
 
 
 class Factor(Protocol):

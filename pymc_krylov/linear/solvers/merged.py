@@ -14,6 +14,7 @@ class Merged(Route):
 
     def __init__(self, inner: Route) -> None:
         self.inner, self.name, self.near, self.data_space_cost = inner, inner.name, inner.near, inner.data_space_cost
+        self.single = inner.single
 
     def solve(
         self, system: System, rhs: Array, tol: float, maxiter: int | None, *, aim: float | None = None

@@ -135,10 +135,11 @@ class PointPreconditioner:
 
     name = "Vecchia preconditioner"
 
-    def __init__(self, system: System, neighbours: Neighbours) -> None:
+    def __init__(self, system: System, neighbours: Neighbours, brief: bool = False) -> None:
         large, small = _sorted_parts(system)
         self.neighbours, self.vecchia = neighbours, VecchiaFactor(neighbours, PointData(large))
-        self.effects = _Effects(self.vecchia.factor, small) if small else None
+        self.factor: Operator = self.vecchia.unprepared if brief else self.vecchia.factor
+        self.effects = _Effects(self.factor, small) if small else None
         self.values, self.vectors = np.zeros(0), np.zeros((0, system.size))
         self.logdet = -2 * self.vecchia.logdet + (float(np.log1p(self.effects.values).sum()) if self.effects else 0.0)
 
@@ -147,13 +148,13 @@ class PointPreconditioner:
         total, effects = float(np.square(self.vecchia.rows).sum()), self.effects
         for part in slices(len(effects.values), 32) if effects else ():
             assert effects
-            columns = self.vecchia.factor.adjoint(effects.seen.apply(np.ascontiguousarray(effects.rotation[:, part])))
+            columns = self.factor.adjoint(effects.seen.apply(np.ascontiguousarray(effects.rotation[:, part])))
             total += float(effects.gains(-1.0)[part] @ column_dots(columns, columns))
         return total
 
     def precondition(self, block: Array) -> Array:
-        white = self.vecchia.factor.apply(block)
-        return self.vecchia.factor.adjoint(self.effects.power(white, -1.0) if self.effects else white)
+        white = self.factor.apply(block)
+        return self.factor.adjoint(self.effects.power(white, -1.0) if self.effects else white)
 
     solve = precondition
 
@@ -166,8 +167,8 @@ class PointPreconditioner:
         half = self.effects.power(half, 0.5) if self.effects else half
         return half.T @ half
 
-    def adapted(self, system: System) -> "PointPreconditioner":
-        return PointPreconditioner(system.merged[0], self.neighbours)
+    def adapted(self, system: System, brief: bool = False) -> "PointPreconditioner":
+        return PointPreconditioner(system.merged[0], self.neighbours, brief)
 
 
 def _route(system: System) -> Route:
