@@ -98,6 +98,25 @@ def add_products(
             _row_times_panel(data, index, block, target, rest, 1)  # type: ignore[call-arg]
 
 
+@compiled(fastmath={"contract"})
+def add_vector_products(
+    pointers: Array, columns: Array, values: Array, rows: Array, block: Array, out: Array, top: int
+) -> None:
+    """As `add_products`, for one column. Unsigned indices spare the tests for negative ones."""
+    vector, one = block.ravel(), np.uint64(1)
+    for piece in range(len(rows)):
+        if top <= rows[piece] < top + len(out):
+            even = odd = values.dtype.type(0)  # two sums, so that neither waits for the other
+            entry, last = np.uint64(pointers[piece]), np.uint64(pointers[piece + 1])
+            while entry + one < last:
+                even += values[entry] * vector[np.uint32(columns[entry])]
+                odd += values[entry + one] * vector[np.uint32(columns[entry + one])]
+                entry += one + one
+            if entry < last:
+                even += values[entry] * vector[np.uint32(columns[entry])]
+            out[np.uint64(rows[piece] - top), 0] += even + odd
+
+
 @compiled(fastmath=True)
 def csr_triangular_solve(pointers: Array, columns: Array, values: Array, block: Array, lower: bool) -> None:
     """Overwrite `block` with matrix⁻¹ block, for a triangular CSR matrix."""

@@ -1,5 +1,6 @@
 """The threaded product of a sparse matrix with a block of columns."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .compile import Array
-from .sparse_loops import add_products, cut_rows
+from .sparse_loops import add_products, add_vector_products, cut_rows
 from .threads import map_slices, slices, thread_count
 
 _CACHE_LINE = 64
@@ -18,7 +19,7 @@ _THREADED_WORK = 2e6  # multiplications below which starting threads costs more 
 
 def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> Array:
     """An array that starts on a cache line, so that a row of 16 floats is one line and not two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + _CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % _CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)
@@ -60,8 +61,12 @@ class SparseRows:
 
         def run(part: slice) -> None:
             out[part] = 0
-            add_products(self.pointers, self.columns, values, self.rows, block, out[part], part.start)
+            add = add_vector_products if block.shape[1] == 1 else add_products
+            add(self.pointers, self.columns, values, self.rows, block, out[part], part.start)
 
         threads = thread_count() if len(values) * block.shape[1] > _THREADED_WORK else 1
-        map_slices(run, len(out), len(out) if threads == 1 else len(out) // (2 * threads) + 1)
+        if threads == 1:
+            run(slice(0, len(out)))
+        else:
+            map_slices(run, len(out), len(out) // (2 * threads) + 1)
         return out

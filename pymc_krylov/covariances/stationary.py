@@ -87,8 +87,8 @@ class Stationary(BaseCovariance):
         if self.domain.axes and self.kernel.aligned and not self.domain.sphere and suits_layers(self.domain):
             return Layered(self.kernel, self.domain)
         size = self.domain.size
-        if size <= (DENSE_ROOT_SIZE if self.kernel.closed_form else 3 * DENSE_ROOT_SIZE):
-            return Dense(self.dense())
+        if size <= (2 if self.kernel.closed_form else 3) * DENSE_ROOT_SIZE:
+            return Dense(self._matrix)
         if size > 100_000:
             warn(
                 f"Each product with a covariance on {self.domain} takes {size**2 / 2:.1g} kernel values, which is minutes "
@@ -137,13 +137,25 @@ class Stationary(BaseCovariance):
         else:
             super().add_blocks(index, weights, out)
 
+    def _entries(self) -> Array:
+        cells, size = self._positions, self.domain.size
+        if size <= 512:
+            return self.kernel.between(cells, cells)
+        matrix = np.empty((size, size))
+
+        def fill(part: slice) -> None:
+            matrix[part, : part.stop] = panel = self.kernel.between(cells[part], cells[: part.stop])
+            matrix[: part.start, part] = panel[:, : part.start].T
+
+        map_slices(fill, size, 64)
+        return matrix
+
+    _matrix = cached_property(_entries)
+
     def dense(self) -> Array:
         if self._toeplitz is not None:
             return super().dense()
-        cells, size = self._positions, self.domain.size
-        return np.vstack(
-            map_slices(lambda part: self.kernel.between(cells[part], cells), size, 128 if size > 512 else size)
-        )
+        return self._matrix.copy() if self.domain.size <= 2 * DENSE_ROOT_SIZE else self._entries()
 
     def blocks(self, index: Array) -> Array:
         if self._toeplitz is not None:

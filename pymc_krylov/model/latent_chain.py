@@ -55,8 +55,9 @@ class LatentChain(FieldStep):
         assert self.state and hyper
         before, failures, chances = self.state.link, hyper.target.failures, []
         # Where the held noise pins θ, jumps across its posterior fail and only the walk moves it.
-        walk = self.sweeps % (1 if tune or self.tuners["jump"].acceptance < 0.25 else 4) == 0
-        for name in ("jump", "walk" if walk else "jump"):
+        jumping = self.tuners["jump"].acceptance
+        second = ["walk"] if jumping < 0.25 or self.sweeps % (2 if tune else 5) == 0 else ["jump"] * (jumping < 0.55)
+        for name in ("jump", *second):
             step = self.tuners[name].step if name == "walk" else None
             self.state, chance = self.sampler.move_parameters(self.state, step, rng)
             chances.append(chance)

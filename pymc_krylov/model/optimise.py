@@ -53,7 +53,8 @@ def _best_peak(plan: Plan, space: HyperSpace, point: Point, several: bool) -> Pe
         raise ValueError(
             f"The variables {names(loose)} have too many entries to search beside the hyperparameters. Use pk.sample()."
         )
-    peaks = find_peaks(space.posterior, space.spread, 1e-4 if space.posterior.cost < 1e9 else 0.01, several=several)
+    tol = 1e-4 if space.posterior.cost < 1e9 or (space.posterior.dense and not plan.joint) else 0.01
+    peaks = find_peaks(space.posterior, space.spread, tol, several=several)
     if (best := max(peaks, key=lambda peak: peak.value)).shortfall > 0.1:
         message = (
             f"The search for the hyperparameters' mode did not settle: a further step promises {best.shortfall:.2g} in the log "
