@@ -98,7 +98,7 @@ class BaseCovariance(Parametrised, Symmetric):
     def _lanczos_root(self, whitener: tuple[Operator, Operator]) -> Root:
         # Repeated sites make Q singular, and Lanczos slow, unless the variance is raised by its own rounding.
         floor = ROUNDING * self.diagonal()
-        return LanczosRoot(Summed([(1.0, self), (1.0, Diagonal(floor))]).apply, *whitener)
+        return LanczosRoot(Summed([(1.0, self.product), (1.0, Diagonal(floor))]).apply, *whitener)
 
     def steady_root(self, like: Root | None = None) -> Root:
         """A root that takes the same noise as `like`, which is that of other parameters, and moves smoothly with them."""

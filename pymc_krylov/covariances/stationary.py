@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..backend import Array, map_slices, warn
 from ..inputs import Labels, Level, is_symbolic, match, positive_number, require_one_unit, unit_of
-from ..operators.base import Dense, Operator
+from ..operators.base import DenseSymmetric, Operator
 from .base import DENSE_PRODUCT_SIZE, DENSE_ROOT_SIZE, BaseCovariance
 from .circulant import circulant_root, embed
 from .compass import CompassKernel
@@ -88,7 +88,7 @@ class Stationary(BaseCovariance):
             return Layered(self.kernel, self.domain)
         size = self.domain.size
         if size <= (2 if self.kernel.closed_form else 3) * DENSE_ROOT_SIZE:
-            return Dense(self._matrix)
+            return DenseSymmetric(self._matrix)
         if size > 100_000:
             warn(
                 f"Each product with a covariance on {self.domain} takes {size**2 / 2:.1g} kernel values, which is minutes "

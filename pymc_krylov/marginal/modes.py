@@ -75,7 +75,8 @@ def climb(target: HyperPosterior, here: Position, tol: float, known: Sequence[Pe
         for shrink in 0.4 ** np.arange(8 if noise == 0 or gain > 1 else 2) if gain > max(tol, 2 * noise) else ():
             # Near the top, a new preconditioner would change the value by more than the step does.
             trial = target.at(
-                here.x + shrink * step, fresh=gain > 30 * (max(here.error, 0.1) if here.error else 10) and np.abs(step).max() > 0.3
+                here.x + shrink * step,
+                fresh=gain > 30 * (max(here.error, 0.1) if here.error else 10) and np.abs(step).max() > 0.3,
             )
             if trial.value > here.value - 3 * trial.error_against(here) + 1e-4 * shrink * gain:
                 moved, last = trial, (shrink * step, slope.gradient)

@@ -43,6 +43,7 @@ class Surrogate:
         self._factor = np.linalg.cholesky(covariance[pair])
         self._inverse, self.points = np.linalg.inv(self._factor), np.zeros((0, len(target.active)))
         self.values, self.totals = np.zeros(0), np.zeros(0)
+        self._compared, self._gaps = self.points, np.zeros(0)
         self.error, self._probed = math.inf, list[tuple[float, Array]]()
         #: The logs of the process's length and variance, and the rates of the warps for each sd.
         self._settings = np.append([math.log(2 * len(target.active)) / 2, 0.0], np.zeros(len(target.active)))
@@ -66,12 +67,12 @@ class Surrogate:
     def add(self, points: Array, progress: Progress) -> Array:
         """Evaluate at `points`; return the likelihoods."""
         found = []
-        for x in points:
-            found.append((position := self._evaluate(self.target, x, progress)).likelihood)
+        for x, missed in zip(points, self._missed(self.whiten(points))):
+            found.append((position := self._evaluate(self.target, x, progress)).likelihood + missed)
             if position.evaluations:
                 self.points = np.vstack([self.points, self.whiten(x)])
-                self.values = np.append(self.values, position.likelihood)
-                self.totals = np.append(self.totals, position.value)
+                self.values = np.append(self.values, found[-1])
+                self.totals = np.append(self.totals, position.value + missed)
         return np.array(found)
 
     def _kernel(self, first: Array, second: Array, length: float) -> Array:
@@ -163,29 +164,37 @@ class Surrogate:
         weights = special.softmax((1 - power) * densities + np.clip(errors - np.median(errors), 0, 3))
         return math.sqrt(np.cov(errors, aweights=weights + 1e-3))
 
+    def _compare(self, points: Array, progress: Progress) -> Array:
+        """Move the guide's values by what it misses at `points` and all earlier ones. Returns the exact likelihoods."""
+        exact, rough = (
+            np.array([self._evaluate(each, x, progress).likelihood for x in points])
+            for each in (self.exact, self.target)
+        )
+        known, before = np.isfinite(exact) & np.isfinite(rough), self._missed(self.points)
+        self._compared = np.vstack([self._compared, self.whiten(points[known])])
+        self._gaps = np.append(self._gaps, exact[known] - rough[known])
+        change = self._missed(self.points) - before
+        self.values, self.totals = self.values + change, self.totals + change
+        return exact
+
+    def _missed(self, white: Array) -> Array:
+        if not self._gaps.size:
+            return np.zeros(len(white))
+        return self._gaps.mean() + _interpolated(self._compared, self._gaps - self._gaps.mean(), white)
+
     def _correct(self, fit: Fit, peak: Peak, rng: np.random.Generator) -> Fit:
-        """Move the guide's values to the exact ones, by a plane and a Gaussian process through a few differences."""
+        """Test it against exact values, and correct it by them."""
         size, progress = len(self.target.active), Progress("Correcting the likelihood by exact values")
-        guided, totals, nodes, gaps = self.values, self.totals, np.zeros((0, size)), np.zeros(0)
-        points = self.colour(2 * np.vstack([np.eye(size), -np.eye(size)]))
-        for count in range(6):
-            exact, rough = (
-                np.array([self._evaluate(each, x, progress).likelihood for x in points])
-                for each in (self.exact, self.target)
-            )
-            if not np.isfinite(exact - rough).all():
-                self.error = math.inf
-                break
-            if count:
-                self.error = float(np.std(exact - [self.likelihood(x) for x in points], ddof=1))
-            nodes, gaps = np.vstack([nodes, self.whiten(points)]), np.append(gaps, exact - rough)
-            change = _interpolated(nodes, gaps - gaps.mean(), self.points) + gaps.mean()
-            self.values, self.totals = guided + change, totals + change
+        for _ in range(5):
+            points = fit.resample(rng, max(8, size), math.sqrt(flattening(size)))
+            guesses = np.array([self.likelihood(x) for x in points])
+            errors = self._compare(points, progress) - guesses
+            self.error = float(np.std(errors, ddof=1)) if np.isfinite(errors).all() else math.inf
+            self.add(points, progress)
             self.fit()
             fit = fit_mixture(self.density, [peak], rng, 100 + 40 * self.target.size)
-            if count and self.error <= 2 * SURROGATE_TOL:
+            if self.error <= 2 * SURROGATE_TOL:
                 break
-            points = fit.resample(rng, max(8, size), math.sqrt(flattening(size)))
         return fit
 
     def refine(self, peak: Peak, rng: np.random.Generator, *, brief: bool) -> Fit:
@@ -197,6 +206,8 @@ class Surrogate:
         terms, axes, power = (size + 1) * (size + 2) // 2, np.eye(size), flattening(size)
         most = np.clip(4e12 / self.target.cost, 3 * terms + 20, 4 * terms + 80 if brief else max(800, 4 * terms))
         first = np.vstack([np.zeros(size), 3.5 * axes, -3.5 * axes, 1.2 * rng.standard_normal((terms + 2, size))])
+        if self.target is not self.exact:  # first, since the guide's own mode may lie many sds away
+            self._compare(self.colour(np.vstack([np.zeros(size), 2 * axes, -2 * axes])), progress)
         self.add(self.colour(first), progress)
         while True:
             self.fit()

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from ..backend import Array, Stored, backend_of
 from ..inputs import real_array
@@ -73,6 +74,17 @@ class Dense(Operator):
 
     def adjoint(self, block: Array) -> Array:
         return self._stored.like(block).T @ block
+
+
+class DenseSymmetric(Dense):
+    def apply(self, block: Array) -> Array:
+        if block.shape != (self.shape[0], 1) or len(block) < 1000:
+            return super().apply(block)
+        # One column is bound by reading the matrix, of which this reads half.
+        matrix = self._stored.like(block)
+        return linalg.blas.get_blas_funcs("symv", (matrix,))(1.0, matrix.T, block[:, 0])[:, None]
+
+    adjoint = apply
 
 
 class Diagonal(Symmetric):
