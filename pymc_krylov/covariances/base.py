@@ -1,7 +1,8 @@
 """The covariance interface, and weighted sums of covariances."""
 
-from collections.abc import Iterable
-from functools import cached_property
+import math
+from collections.abc import Callable, Iterable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ..backend import Array, Generators, Seed, backend_of, require_memory, slices, unit_columns, warn
 from ..inputs import is_symbolic, positive_number
 from ..krylov.vecchia import Neighbours, VecchiaFactor, find_neighbours
+from ..operators.allowance import allowing
 from ..operators.base import Dense, Diagonal, Operator, Summed, Symmetric
 from .domains import Domain
 from .draws import Draws, checked_count, fill_draws
@@ -29,6 +31,11 @@ def warn_of_prior_error(errors: Array, tol: float) -> None:
             f"The iterative prior draws have an estimated error of up to {errors.max():.2g} sd, above tol={tol:g}. "
             "The covariance is nearly singular: use a rougher kernel, a shorter ls or fewer cells."
         )
+
+
+def _within(wanted: float, product: Callable[[Array], Array], block: Array) -> Array:
+    with allowing(lambda: wanted):
+        return product(block)
 
 
 class BaseCovariance(Parametrised, Symmetric):
@@ -80,6 +87,10 @@ class BaseCovariance(Parametrised, Symmetric):
         """Add the `blocks` to `out`, with rows and columns scaled by `weights` (k, p). Lower triangles will do."""
         out += self.blocks(index) * weights[:, :, None] * weights[:, None, :]
 
+    def on(self, domain: Domain) -> "BaseCovariance":
+        """The same covariance on its domain with more sites."""
+        raise ValueError(f"{self} is known only on its own cells. Add the new sites to its Points, without data.")
+
     def torus_root(self, periods: tuple[int, ...] | None = None) -> Root | None:
         """A circulant root, on these `periods` or on ample ones, if there is one."""
         return None
@@ -97,8 +108,13 @@ class BaseCovariance(Parametrised, Symmetric):
 
     def _lanczos_root(self, whitener: tuple[Operator, Operator]) -> Root:
         # Repeated sites make Q singular, and Lanczos slow, unless the variance is raised by its own rounding.
-        floor = ROUNDING * self.diagonal()
-        return LanczosRoot(Summed([(1.0, self.product), (1.0, Diagonal(floor))]).apply, *whitener)
+        product = Summed([(1.0, self.product), (1.0, Diagonal(ROUNDING * self.diagonal()))]).apply
+        if not self.inexact:
+            return LanczosRoot(product, *whitener)
+        # Whitening magnifies the product's error by the inverse of the variance that neighbours leave to a cell.
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (self.domain.size, 1))
+        wanted = 2e-4 / (self.variance * math.sqrt(len(signs)) * np.median(whitener[0].adjoint(signs) ** 2))
+        return LanczosRoot(partial(_within, wanted, product), *whitener)
 
     def steady_root(self, like: Root | None = None) -> Root:
         """A root that takes the same noise as `like`, which is that of other parameters, and moves smoothly with them."""
@@ -144,8 +160,8 @@ class BaseCovariance(Parametrised, Symmetric):
 
     @property
     def neighbour_count(self) -> int:
-        """For Vecchia factors. Where a product costs n², a better factor pays for itself."""
-        return 2 * _NEIGHBOURS if self.domain.size > 10_000 and self.prefers_wide_blocks else _NEIGHBOURS
+        """For the root's Vecchia factor. Where products are dear, a better one pays for itself until it fills the memory."""
+        return 2 * _NEIGHBOURS if 10_000 < self.domain.size <= 60_000 and self.prefers_wide_blocks else _NEIGHBOURS
 
     def _lower_blocks(self, index: Array) -> Array:
         self.add_blocks(index, np.ones(index.shape), out := np.zeros((*index.shape, index.shape[1])))
@@ -170,6 +186,10 @@ class BaseCovariance(Parametrised, Symmetric):
     @property
     def prefers_wide_blocks(self) -> bool:  # type: ignore[override]
         return self.product.prefers_wide_blocks
+
+    @property
+    def inexact(self) -> bool:  # type: ignore[override]
+        return self.product.inexact
 
     @cached_property
     def variance(self) -> float:
@@ -313,6 +333,9 @@ class Sum(BaseCovariance):
     def rebuilt(self, settings: dict[str, Any]) -> "Sum":
         numbers, name = range(len(self.terms)), "The factor of a covariance"
         return Sum([(positive_number(settings[f"weight{i}"], name), settings[f"term{i}"]) for i in numbers])
+
+    def on(self, domain: Domain) -> "Sum":
+        return Sum([(weight, term.on(domain)) for weight, term in self.terms])
 
     def make_product(self) -> Operator:
         products = [(weight, term.product) for weight, term in self.terms]

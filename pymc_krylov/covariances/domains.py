@@ -37,6 +37,8 @@ class Domain(ABC):
         The sphere that it lies on, or None.
     members
         The domains of the fields, if it joins several.
+    parts
+        The domains whose product it is, unless it is a grid.
     named
         Whether the user chose the names of the `directions`.
     axes, even
@@ -55,6 +57,7 @@ class Domain(ABC):
     sphere: Sphere | None = None
     members: Mapping[str, "Domain"] = {}
     axes: tuple[Axis, ...] = ()
+    parts: Sequence["Domain"] = ()
     even = False
     scattered: dict[str, Array] | None = None
 
@@ -109,6 +112,17 @@ class Domain(ABC):
         forward = self._weights(columns)
         forward.row_labels = rows  # whatever reorders the rows makes a new matrix, which lacks this
         return forward
+
+    def _including(self, columns: list[Column]) -> tuple["Domain", Array]:
+        return self, np.arange(self.size)
+
+    def reaching(self, sites: Any) -> tuple["Domain", Array, sparse.csr_array]:
+        """The domain with those `sites` added that it cannot interpolate, its own cells' places there, and their `observe`."""
+        columns, rows = read_sites(sites, self.directions, named=self.named)
+        wider, places = self._including(columns)
+        forward = wider._weights(columns)
+        forward.row_labels = rows
+        return wider, places, forward
 
     def places(self, value: Any, name: str) -> Array | None:
         """Each cell's flat position in a labelled field; None if `value` is to be read as it stands."""
@@ -272,6 +286,14 @@ class ProductDomain(Domain):
         remaining = iter(columns)
         pieces = [part._weights([next(remaining) for _ in part.directions]) for part in self.parts]
         return reduce(_row_products, pieces)
+
+    def _including(self, columns: list[Column]) -> tuple[Domain, Array]:
+        remaining = iter(columns)
+        parts, places = zip(*[part._including([next(remaining) for _ in part.directions]) for part in self.parts])
+        wider = ProductDomain(parts)
+        return self if wider.size == self.size else wider, np.ravel_multi_index(
+            np.ix_(*places), [part.size for part in parts]
+        ).ravel()
 
 
 def join_domains(parts: Sequence[Domain]) -> Domain:

@@ -41,7 +41,7 @@ def matern_correlation(distance: Array, nu: float) -> Array:
 
 
 @lru_cache(maxsize=16)
-def _matern_table(nu: float) -> Array:
+def matern_table(nu: float) -> Array:
     return radial_table(partial(matern_correlation, nu=nu))
 
 
@@ -163,7 +163,7 @@ class MaternKernel(Kernel):
         return matern_correlation(out, self.nu).astype(dtype, copy=False)
 
     def table(self) -> Array:
-        return _matern_table(self.nu)
+        return matern_table(self.nu)
 
     @property
     def lengths(self) -> Array:

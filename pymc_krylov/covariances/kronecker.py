@@ -10,7 +10,7 @@ import numpy as np
 from ..backend import Array
 from ..operators.base import Operator
 from .base import BaseCovariance, steady_roots
-from .domains import join_domains, joint_positions
+from .domains import Domain, join_domains, joint_positions
 from .roots import KroneckerRoot, Root
 
 
@@ -24,6 +24,7 @@ class KroneckerOperator(Operator):
         self.shape = (size, size)
         self.cost = sum((factor.cost / factor.shape[0] + 20) * size for factor in factors)
         self.prefers_wide_blocks = any(factor.prefers_wide_blocks for factor in factors)
+        self.inexact = any(factor.inexact for factor in factors)
 
     def _sweep(self, block: Array, adjoint: bool) -> Array:
         values = block
@@ -92,6 +93,10 @@ class Kronecker(BaseCovariance):
         if all(term is factor for (_, term), factor in zip(parts, self.factors)):
             return [(1.0, self)]
         return [(math.prod(weight for weight, _ in parts), self._with_factors(tuple(term for _, term in parts)))]
+
+    def on(self, domain: Domain) -> "Kronecker":
+        pairs = zip(self.factors, domain.parts)
+        return Kronecker(*(factor if part.size == factor.domain.size else factor.on(part) for factor, part in pairs))
 
     def laplacian_whitener(self, inverse: bool = False) -> Operator:
         # A short factor, such as a time axis, is whitened exactly.

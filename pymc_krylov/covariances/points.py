@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from ..backend import Array
-from ..inputs import Labels, Level, real_array, require_one_unit
+from ..inputs import Labels, Level, is_symbolic, real_array, require_one_unit
 from .domains import Domain
 from .sphere import Sphere
 from .tables import Column, named_columns, read_columns, row_labels, unnamed_columns
@@ -17,8 +17,8 @@ from .tables import Column, named_columns, read_columns, row_labels, unnamed_col
 class Points(Domain):
     """Scattered sites, or the nodes of a mesh. A field is a vector, along the dimension "site".
 
-    A product with a stationary covariance takes n²/2 kernel values, in memory linear in n. Past some 50,000
-    sites, put the field on a `Grid` and read it with `Grid.observe`.
+    A product with a `Matern` in up to three dimensions takes time linear in n, and its error is counted in `tol`.
+    With another kernel it takes n²/2 values, which is practical up to some 50,000 sites.
 
     Parameters
     ----------
@@ -37,6 +37,10 @@ class Points(Domain):
     """
 
     def __init__(self, coords: Any, *, sphere: float | None = None) -> None:
+        if is_symbolic(coords) or any(map(is_symbolic, (named_columns(coords) or {}).values())):
+            raise TypeError(
+                "The sites of Points are fixed, so they cannot be pm.Data. To predict at others, use pk.conditional."
+            )
         named, rows = named_columns(coords), row_labels(coords)
         if sphere is not None:
             self.sphere = own = Sphere.named(sphere, named, "coords")
@@ -70,14 +74,31 @@ class Points(Domain):
     def positions(self) -> Array:
         return self._places.copy() if self.sphere else self.sites - self.sites[0]
 
-    def _weights(self, columns: list[Column]) -> sparse.csr_array:
+    def _nearest(self, columns: list[Column]) -> tuple[Array, Array, Array]:
+        """The sites as a matrix, the nearest of its own to each, and whether that is another."""
         for name, unit, column in zip(self.directions, self.units, columns):
             require_one_unit({f"coords along {name!r}": unit, f"sites along {name!r}": column.unit})
-        distances, nearest = KDTree(self._places).query(self._in_space(self._matrix(columns, "sites")))
-        if strangers := np.count_nonzero(distances > 1e-9 * np.ptp(self._places, axis=0).max()):
+        sites, reach = self._matrix(columns, "sites"), 1e-9 * np.ptp(self._places, axis=0).max() + 1e-150
+        distances, nearest = KDTree(self._places, balanced_tree=False).query(
+            self._in_space(sites), distance_upper_bound=reach
+        )
+        return sites, nearest, np.isinf(distances)
+
+    def _including(self, columns: list[Column]) -> tuple[Domain, Array]:
+        sites, _, strangers = self._nearest(columns)
+        if not strangers.any():
+            return super()._including(columns)
+        joined = np.vstack([self.sites, np.unique(sites[strangers], axis=0)])
+        wider = Points(dict(zip(self.directions, joined.T)), sphere=self.sphere.radius if self.sphere else None)
+        wider.units, wider.named = self.units, self.named
+        return wider, np.arange(self.size)
+
+    def _weights(self, columns: list[Column]) -> sparse.csr_array:
+        _, nearest, strangers = self._nearest(columns)
+        if strangers.any():
             raise ValueError(
-                f"{strangers} of {len(nearest)} sites are not among the Points, which cannot interpolate. Add them to "
-                "the Points, or use a Grid."
+                f"{strangers.sum()} of {len(nearest)} sites are not among the Points, which cannot interpolate. To predict "
+                "there, use predict(sites=) or pk.conditional. For data, add them to the Points, or use a Grid."
             )
         return sparse.csr_array(
             (np.ones(len(nearest)), nearest, np.arange(len(nearest) + 1)), shape=(len(nearest), self.size)

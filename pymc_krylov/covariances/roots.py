@@ -17,7 +17,7 @@ from .definite import IndefiniteError, matrix_scales, negative_share
 
 _NOISE_AT_ONCE = 2**19
 _MAX_STEPS = 300
-_BASIS_ENTRIES = 10**8
+_BASIS_ENTRIES = 3 * 10**8
 #: A root may be off by this share of the variance, which is what rounding in a large FFT or sum comes to.
 ROUNDING = 1e-11
 

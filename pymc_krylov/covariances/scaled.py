@@ -9,6 +9,7 @@ from ..backend import Array
 from ..inputs import is_symbolic
 from ..operators.base import Diagonal, Operator, Product
 from .base import BaseCovariance, require_covariance, steady_roots
+from .domains import Domain
 from .roots import Root, ScaledRoot
 
 
@@ -59,6 +60,13 @@ class Scaled(BaseCovariance):
     @cached_property
     def terms(self) -> list[tuple[Any, BaseCovariance]]:
         return [(weight, self if term is self.cov else Scaled(term, self.sd)) for weight, term in self.cov.terms]
+
+    def on(self, domain: Domain) -> BaseCovariance:
+        if is_symbolic(self.sd) and self.sd.ndim == 0:
+            return Scaled(self.cov.on(domain), self.sd)
+        return (
+            super().on(domain) if is_symbolic(self.sd) or np.ptp(self.sd) else Scaled(self.cov.on(domain), self.sd[0])
+        )
 
     def make_product(self) -> Operator:
         return Product(Diagonal(self.sd), Product(self.cov.product, Diagonal(self.sd)))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..backend import Array, map_slices, warn
+from ..backend import Array, map_slices, require_memory, warn
 from ..inputs import Labels, Level, is_symbolic, match, positive_number, require_one_unit, unit_of
 from ..operators.base import DenseSymmetric, Operator
 from .base import DENSE_PRODUCT_SIZE, DENSE_ROOT_SIZE, BaseCovariance
@@ -18,12 +18,17 @@ from .domains import Domain, Grid
 from .kernels import Kernel, MaternKernel
 from .laplacian import laplacian_power
 from .layered import Layered, suits_layers
+from .multipole import Multipole
 from .radial import add_radial_blocks
 from .rings import Rings, suits_rings
 from .roots import DenseRoot, KroneckerRoot, Root, dense_root, pivoted_root
 from .tiled import Tiled
 from .toeplitz import Convolution, SkewToeplitz, Toeplitz, add_lagged_blocks
 
+#: Past this many scattered sites the multipole product is used, where it saves work.
+MULTIPOLE_SIZE = 4096
+#: The memory for each of them, with the preconditioners and a few vectors.
+_SITE_BYTES = 3000.0
 _ADVICE = "Cosine, for one, is a covariance only along one axis: multiply one for each of the active_dims."
 
 
@@ -54,6 +59,9 @@ class Stationary(BaseCovariance):
 
     def rebuilt(self, settings: dict[str, Any]) -> BaseCovariance:
         return Stationary(self.domain, settings["kernel"])
+
+    def on(self, domain: Domain) -> BaseCovariance:
+        return Stationary(domain, self.kernel)
 
     @cached_property
     def _toeplitz(self) -> Convolution | None:
@@ -86,13 +94,17 @@ class Stationary(BaseCovariance):
             return Rings(self.kernel, self.domain)
         if self.domain.axes and self.kernel.aligned and not self.domain.sphere and suits_layers(self.domain):
             return Layered(self.kernel, self.domain)
-        size = self.domain.size
+        size, dim = self.domain.size, self._positions.shape[1]
+        if size > MULTIPOLE_SIZE and dim <= 3 and self.kernel.table() is not None:
+            require_memory(_SITE_BYTES * size, f"A covariance on {size} scattered sites", "Use fewer, or an even Grid.")
+            if (fast := Multipole(self.kernel, self.domain, dim)).cost < 4.0 * size**2 or size <= DENSE_ROOT_SIZE:
+                return fast
         if size <= (2 if self.kernel.closed_form else 3) * DENSE_ROOT_SIZE:
             return DenseSymmetric(self._matrix)
         if size > 100_000:
             warn(
-                f"Each product with a covariance on {self.domain} takes {size**2 / 2:.1g} kernel values, which is minutes "
-                "or more. Put the field on an even Grid, and read it with Grid.observe."
+                f"Each product with this kernel on {self.domain} takes {size**2 / 2:.1g} of its values, which is minutes "
+                "or more. Use a Matern in at most three dimensions, or an even Grid that you read with Grid.observe."
             )
         return Tiled(self.kernel, self._positions)
 

@@ -8,8 +8,9 @@ import numpy as np
 from ..backend import Array, Seed, Streams, warn
 from ..covariances.draws import checked_count
 from ..covariances.matrices import read_operator
-from ..inputs import Labels, find_places, one_of, positive_number, require_one_unit, unit_of, whole_number
-from ..operators.base import Operator
+from ..inputs import Labels, find_places, match, one_of, positive_number, require_one_unit, unit_of, whole_number
+from ..operators.base import Operator, Summed
+from ..operators.sparse import Sparse
 from .answers.functionals import Functional, condition, functional
 from .answers.information import Information, information, spectrum
 from .answers.sensors import Design, place_sensors
@@ -21,6 +22,7 @@ from .inversion import Inversion
 from .paper.method_two import PRECONDITIONERS, LanczosSampler
 from .results import Estimate, Result
 from .samplers import ExactSampler, Sampler
+from .sites import reaching
 
 
 class Posterior(Inversion, Result):
@@ -198,19 +200,36 @@ class Posterior(Inversion, Result):
         """
         return functional(self, self._rows(C, "C")[0])
 
+    def _reaching(self, sites: Any, field: str | None, forward: Any) -> tuple[Inversion, Operator, Labels | None]:
+        problem, places, reads = reaching(self.problem, sites, field)
+        operator, labels = read_operator(reads, problem.domain, "sites")
+        if forward is not None:
+            more, rows = self._rows(forward, "forward")
+            if more.shape[0] != operator.shape[0]:
+                raise ValueError(f"forward has {more.shape[0]} rows, but there are {operator.shape[0]} sites.")
+            order = match(rows, labels, "forward", "sites") if rows and rows.indexed else None
+            more = (more if order is None else more.rows(order)).spread(places, problem.domain.size)
+            operator = Summed([(1.0, operator), (1.0, more)]) if more.entries is None else Sparse(operator.entries + more.entries)
+        return self if problem is self.problem else Inversion(problem, self.options), operator, labels
+
     def predict(
-        self, forward: Any, noise_sd: Any = None, *, offset: Any = 0.0, rng: Seed = 0, rtol: float = 0.02
+        self, forward: Any = None, noise_sd: Any = None, *, sites: Any = None, field: str | None = None, offset: Any = 0.0, rng: Seed = 0, rtol: float = 0.02
     ) -> Prediction:
         """The `.mean` and `.sd` of new readings, with their noise if `noise_sd` is given, and their `.field_sd` without.
 
-        Up to 256 readings are solved for; more are treated as by `sd`.
+        A few readings are solved for; more are treated as by `sd`.
 
         Parameters
         ----------
         forward
-            A row for each new reading. For new sites pass ``domain.observe(sites)``.
+            A row for each new reading. Beside `sites` it is added to them, as the covariates of a coefficient are.
         noise_sd
             The sd of their noise, one for all or one for each.
+        sites
+            A table of sites at which to read the field, as for ``observe``. On `Points` they may lie anywhere, if `mu`
+            is one number.
+        field
+            Which of several `Fields` the sites are on. It is needed only if more than one has coordinates.
         offset
             That of the new readings. The data's own offset does not carry over.
         rng, rtol
@@ -225,11 +244,13 @@ class Posterior(Inversion, Result):
         --------
         >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
         >>> post = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0).posterior()
-        >>> new = post.predict(cov.domain.observe({"x": [0.5]}), noise_sd=1.0)
+        >>> new = post.predict(sites={"x": [0.5]}, noise_sd=1.0)
         >>> print(new.mean.round(3), (new.sd**2).round(3))  # 1 + (0.5 + 0.2)/4
         [1.5] [1.175]
         """
-        operator, labels = self._rows(forward, "forward")
+        if sites is None and (forward is None or field is not None):
+            raise TypeError("predict needs forward or sites, and field goes only with sites.")
+        posterior, operator, labels = (self, *self._rows(forward, "forward")) if sites is None else self._reaching(sites, field, forward)
         count = operator.shape[0]
         if not (labels and (labels.indexed or labels.names)):
             check_agreement({"offset": offset, "noise_sd": noise_sd}, None)
@@ -237,10 +258,10 @@ class Posterior(Inversion, Result):
         require_one_unit({"offset": unit_of(offset), "noise_sd": unit_of(noise_sd)})
         noise = 0.0 if noise_sd is None else per_datum(noise_sd, count, "noise_sd", positive=True, labels=labels)
         offset = per_datum(offset, count, "offset", labels=labels)
-        own = spread(self, operator, Streams.from_seed(rng), positive_number(rtol, "rtol"))
+        own = spread(posterior, operator, Streams.from_seed(rng), positive_number(rtol, "rtol"))
         total = np.hypot(own.value, noise)
         error = own.error * own.value / np.where(total > 0, total, 1.0)
-        return Prediction(self.mean_of(operator) + offset, total, own.value, error, labels and labels.as_index())
+        return Prediction(posterior.mean_of(operator) + offset, total, own.value, error, labels and labels.as_index())
 
     def correlation(self, cell: Any, *, rng: Seed = None, rtol: float = 0.02) -> Estimate:
         """The posterior correlation of every cell with `cell`.

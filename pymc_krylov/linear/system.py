@@ -1,7 +1,7 @@
 """The whitened system C = I + ÃQÃᵀ behind every posterior quantity, and the count of its products."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +12,7 @@ import numpy as np
 from ..backend import Array
 from ..covariances.base import BaseCovariance
 from ..covariances.fields import Fields
+from ..operators.allowance import Allowance, allowing
 from ..operators.base import Operator
 from ..operators.sparse import Sparse, side_by_side
 
@@ -43,6 +44,8 @@ class System:
 
     forward: Operator
     cov: BaseCovariance
+    #: The columns in a block, where each has a system of its own.
+    width: int = 1
 
     @property
     def size(self) -> int:
@@ -94,6 +97,21 @@ class System:
         """About ‖K‖, from below."""
         image = self.signal(np.random.default_rng(0).normal(size=(self.size, 1)))
         return float(np.linalg.norm(self.signal(image)) / (np.linalg.norm(image) or 1.0))
+
+    @cached_property
+    def sharpness(self) -> float:
+        """About the prior's variance over the noise's: it turns the relative error of a product into one of C."""
+        pulled = self.forward.adjoint(np.random.default_rng(0).choice([-1.0, 1.0], (self.size, self.width)))
+        dear = [(cells, part) for cells, part in self.cov.parts.values() if part.inexact]
+        return (
+            sum(part.variance * float(np.square(pulled[cells]).sum()) for cells, part in dear)
+            / (self.size * self.width)
+            or 1.0
+        )
+
+    def allowing(self, error: float) -> AbstractContextManager[Allowance]:
+        """Within it, products with Q may leave this error in a row of C."""
+        return allowing(lambda: error / self.sharpness)
 
     def push(self, block: Array) -> Array:
         """Ã block."""

@@ -1,6 +1,7 @@
 """Exact draws in blocks, where each column has hyperparameters of its own."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +22,14 @@ class _Columnwise(BaseCovariance):
     def __init__(self, covs: Sequence[BaseCovariance]) -> None:
         super().__init__(covs[0].domain)
         self.covs = covs
+
+    @property
+    def inexact(self) -> bool:  # type: ignore[override]
+        return self.covs[0].inexact
+
+    @cached_property
+    def variance(self) -> float:
+        return max(part.variance for cov in self.covs for _, part in cov.parts.values() if part.inexact)
 
     def apply(self, block: Array) -> Array:
         terms = [cov.terms for cov in self.covs]
@@ -73,7 +82,7 @@ class VariedSampler:
         forward: Operator = Product(Diagonal(ratios), self.problem.system.forward)
         if any(own.forward is not kind.forward for own, kind in zip(problems[0].readings, self.problem.readings)):
             forward = _EachItsOwn([each.system.forward for each in problems])
-        system = System(forward, _Columnwise([each.prior for each in problems]))
+        system = System(forward, _Columnwise([each.prior for each in problems]), len(problems))
         data = np.column_stack([problem.white_data for problem in problems])
         rows = np.concatenate([values for values, _ in priors])
         draws = perturb_and_solve(system, self.sampler.route, rows, data, generators, tol, self.options.maxiter)

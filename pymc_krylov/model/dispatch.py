@@ -10,6 +10,7 @@ from ..linear.inversion import Inversion
 from ..marginal.varied import VariedSampler
 from ..ops.compat import default_steps, model_being_sampled, sample_call
 from .chain import LaplaceChain
+from .conditional import refuse_predictions
 from .fields import Group, is_field
 from .hyper import Hyperparameters
 from .hyper_chain import HyperChain
@@ -106,6 +107,7 @@ class KrylovSampler(BlockedStep):
 
     def __new__(cls, vars: list[Any], model: Any, initial_point: Any, compile_kwargs: Any = None, **nuts: Any) -> Any:
         call = sample_call()
+        refuse_predictions(model)
         alone = len(vars) == len(model.value_vars)  # a step of the user's needs the others' variables as they are
         plan = Plan(model, (call.draws or 1000) * call.chains, joint=alone).for_hyperparameters(initial_point)
         steps = build_steps(plan, vars, initial_point, compile_kwargs, nuts, chain_streams(call.rng))

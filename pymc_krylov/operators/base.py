@@ -21,6 +21,8 @@ class Operator(ABC):
     ----------
     prefers_wide_blocks
         Whether much of a product's cost is the same for any number of columns.
+    inexact
+        Whether its products follow the `Allowance` in force.
     takes_batches
         Whether a product takes a stack of blocks.
     entries
@@ -34,7 +36,7 @@ class Operator(ABC):
     shape: tuple[int, int]
     cost: float
     prefers_wide_blocks = False
-    takes_batches = False
+    inexact = takes_batches = False
     entries: Any = None
     table: Any = None
     signed: Any = None
@@ -126,6 +128,7 @@ class Product(Operator):
         self.shape = (left.shape[0], right.shape[1])
         self.cost = left.cost + right.cost
         self.prefers_wide_blocks = left.prefers_wide_blocks or right.prefers_wide_blocks
+        self.inexact = left.inexact or right.inexact
 
     def apply(self, block: Array) -> Array:
         return self.left.apply(self.right.apply(block))
@@ -158,6 +161,7 @@ class Blocks(Operator):
         self.parts, self.ends = parts, np.cumsum([part.shape[0] for part in parts])
         self.shape, self.cost = (int(self.ends[-1]), int(self.ends[-1])), sum(part.cost for part in parts)
         self.prefers_wide_blocks = any(part.prefers_wide_blocks for part in parts)
+        self.inexact = any(part.inexact for part in parts)
 
     def apply(self, block: Array) -> Array:
         return np.concatenate([part.apply(piece) for part, piece in zip(self.parts, np.split(block, self.ends[:-1]))])
@@ -172,6 +176,7 @@ class Summed(Operator):
     def __init__(self, terms: Sequence[tuple[float, Operator]]) -> None:
         self.terms, self.shape, self.cost = terms, terms[0][1].shape, sum(term.cost for _, term in terms)
         self.prefers_wide_blocks = any(term.prefers_wide_blocks for _, term in terms)
+        self.inexact = any(term.inexact for _, term in terms)
 
     def _total(self, images: Iterator[Array]) -> Array:
         total = next(images)

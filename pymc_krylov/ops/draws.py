@@ -40,7 +40,7 @@ class KrylovRV(RandomVariable):
 draw_in_python(KrylovRV)
 
 
-def _core_dims(ndim: int, name: str = "n") -> str:
+def core_dims(ndim: int, name: str = "n") -> str:
     return "(" + ",".join(f"{name}{axis}" for axis in range(ndim)) + ")"
 
 
@@ -52,7 +52,7 @@ class FieldRV(KrylovRV):
     @classmethod
     def build(cls, source: Source, mu: Any, lam: Any) -> Any:
         inputs = [mu, lam.squeeze(), *source.cov.parameters.values()]
-        cores = [_core_dims(value.ndim, f"p{number}_" if number else "n") for number, value in enumerate(inputs)]
+        cores = [core_dims(value.ndim, f"p{number}_" if number else "n") for number, value in enumerate(inputs)]
         op = cls(source, signature=f"{','.join(cores)}->{cores[0]}")
         return apply_random(op, *(pt.cast(value, "float64") for value in inputs))
 
@@ -200,5 +200,5 @@ def posterior_draw(posterior: Posterior, *, size: Any = ()) -> Any:
     if not isinstance(posterior, Posterior):
         raise TypeError(f"posterior must come from LinearProblem.posterior(), not {type(posterior).__name__}.")
     return apply_random(
-        PosteriorRV(posterior, signature=f"->{_core_dims(len(posterior.problem.domain.shape))}"), size=size
+        PosteriorRV(posterior, signature=f"->{core_dims(len(posterior.problem.domain.shape))}"), size=size
     )

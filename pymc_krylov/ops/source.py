@@ -46,7 +46,10 @@ class Latest:
 def with_numbers(kind: Readings, observed: Array, offset: Array, noise_sd: Array) -> Readings:
     names = [label(name, kind.key) for name in DATA_INPUTS]
     if observed.shape != (kind.size,):
-        raise ValueError(f"{names[0]} now has shape {observed.shape}, but its forward has {kind.size} rows.")
+        raise ValueError(
+            f"{names[0]} now has shape {observed.shape}, but its forward has {kind.size} rows. "
+ "To predict at other sites, use pk.conditional."
+        )
     numbers = real_array(observed, names[0]), real_array(offset, names[1]), positive_array(noise_sd, names[2])
     if pytensor.config.floatX == "float32" and (np.abs(np.spacing(observed.astype("f4"))) > 0.05 * noise_sd).any():
         warn(

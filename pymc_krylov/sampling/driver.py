@@ -21,6 +21,7 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from ..backend import ConvergenceError, Streams, limit_threads, require_memory, thread_count, warn
 from ..inputs import whole_number
+from ..model.conditional import refuse_predictions
 from ..model.dispatch import build_steps
 from ..model.plan import Plan
 from ..model.steps import chain_streams
@@ -311,6 +312,7 @@ def sample(
         raise ValueError(f'dtype must be "float32" or "float64", not {dtype!r}.')
     if client is not None and not hasattr(client, "scatter"):
         raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
+    refuse_predictions(model)
     plan = Plan(model, draws * chains)
     require_memory(2e3 * chains, f"{chains} chains", "Ask for fewer.")
     path = chosen_seed = None

@@ -12,7 +12,7 @@ from ...krylov.nystrom import Nystrom
 from ..budget import Budget
 from ..inversion import Inversion
 from ..results import Estimate, Result, mean_estimate
-from ..solvers.base import DEFAULT_MAXITER, Preconditioner
+from ..solvers.base import DEFAULT_MAXITER, ROUGH, Preconditioner
 from ..system import System
 
 PROBES = 32
@@ -51,7 +51,10 @@ def probe_remainders(
     fewer the steps and the smaller the variance.
     """
     probes = near.root(signs)
-    run = conjugate_gradients(system.merged[0].apply, near.solve, probes, accuracy, maxiter, preconditioned_norm=True)
+    with system.allowing(ROUGH):
+        run = conjugate_gradients(
+            system.merged[0].apply, near.solve, probes, accuracy, maxiter, preconditioned_norm=True
+        )
     if (run.residuals > accuracy).any():
         raise ConvergenceError(
             f"The trace estimates did not converge in maxiter={maxiter} steps. Raise maxiter, or memory for a "

@@ -14,9 +14,10 @@ from ...operators.sparse import padded_rows
 from ..inversion import Inversion
 from ..results import Estimate, Result
 from .functionals import rows_as_columns, solved_variances
+from .local import local_control
 
-_FIRST_DRAWS, _MAX_DRAWS = 64, 20_000
-#: Up to this many readings get a solve each.
+_MAX_DRAWS = 20_000
+#: Up to this many readings get a solve each, or an eighth as many where solves are dear.
 _FEW = 256
 
 
@@ -76,6 +77,8 @@ class _Control:
     It lies above the true posterior, and differs from it by a part that is independent of the true draw.
     """
 
+    first_draws = 64
+
     def __init__(self, posterior: Inversion, operator: Operator | None, prior: Array | None, solves: int) -> None:
         system, near = posterior.system, posterior.data_route(solves).near
         count = system.cov.shape[0] if operator is None else operator.shape[0]
@@ -91,7 +94,7 @@ class _Control:
             self.gains[:, part] = linalg.solve_triangular(self.lower, self.gains[:, part], lower=True)
         self.variances = None if prior is None else prior - np.einsum("ij,ij->j", self.gains, self.gains)
 
-    def update(self, rhs: Array) -> Array:
+    def update(self, rhs: Array, solved: Array) -> Array:
         return self.gains.T @ linalg.solve_triangular(self.lower, self.vectors @ rhs, lower=True)
 
 
@@ -120,7 +123,8 @@ def _sampled(
 ) -> Spread:
     system, options, root = posterior.system, posterior.options, posterior.problem.prior.root
     solves = draws or int(min(0.1 / rtol**2, _MAX_DRAWS))
-    route, control = posterior.planner.route(solves), _Control(posterior, operator, prior, solves)
+    local = None if prior is None else local_control(posterior, operator)
+    route, control = posterior.planner.route(solves), local or _Control(posterior, operator, prior, solves)
 
     def run(indices: range) -> tuple[Array, float, float]:
         generators = streams.generators(indices)
@@ -129,10 +133,10 @@ def _sampled(
         rhs = system.push(block) + normal_rows(generators, system.size).T
         solution = posterior.solve(route, rhs)
         update, block = (each if operator is None else operator.apply(each) for each in (solution.update, block))
-        squares = [np.square(block - update).sum(axis=1), np.square(update - control.update(rhs)).sum(axis=1)]
+        squares = [np.square(block - update).sum(axis=1), np.square(update - control.update(rhs, solution.update)).sum(axis=1)]
         return np.stack(squares), float(solution.errors.max()), float(prior_errors.max())
 
-    sums, made, wanted, worst = np.zeros((2, 1)), 0, draws or _FIRST_DRAWS, np.zeros(2)
+    sums, made, wanted, worst = np.zeros((2, 1)), 0, draws or control.first_draws, np.zeros(2)
     while True:
         for chunk in slices(wanted - made, 256):
             new = range(made, wanted)[chunk]
@@ -163,7 +167,7 @@ def spread(
     posterior: Inversion, operator: Operator | None, streams: Streams, rtol: float, draws: int | None = None
 ) -> Spread:
     """The sds of `operator`·s, or of s, by the cheapest way that reaches `rtol`."""
-    if operator is not None and operator.shape[0] <= _FEW:
+    if operator is not None and operator.shape[0] <= (_FEW if posterior.system.cost < 1e8 else _FEW // 8):
         return _as_sds(*solved_variances(posterior, operator), operator.shape[0])
     prior = prior_variances(posterior.problem.prior, operator)
     route = posterior.planner.route(draws or int(min(0.1 / rtol**2, _MAX_DRAWS)))

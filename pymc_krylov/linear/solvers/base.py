@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -15,6 +16,8 @@ from ..results import Report
 from ..system import System, counting
 
 DEFAULT_MAXITER = 10_000
+#: The error in a row of C that corrections and probes can bear.
+ROUGH = 1e-4
 #: Float32 leaves no digits for the small eigenvalues once ‖K‖ passes this.
 SINGLE_LIMIT = 1e8
 
@@ -118,8 +121,15 @@ class Route:
     ) -> Solution:
         """Solve to within `tol`, or raise; go on towards a smaller `aim` while that makes progress."""
         maxiter = maxiter or DEFAULT_MAXITER
-        with counting() as products:
-            (weights, dual, update), errors, iterations = self._refine(system, rhs, min(tol, aim or tol), maxiter)
+        # The weights are about standard normal, and a product that is not exact may take a tenth of `tol`.
+        with counting() as products, system.allowing(tol / (20 * math.sqrt(system.size + 1))) as allowance:
+            (weights, dual, update), errors, iterations = self._refine(
+                system, rhs, min(0.9 * tol if system.cov.inexact else tol, aim or tol), maxiter
+            )
+        if allowance.achieved:
+            errors = errors + 2 * max(allowance.achieved) * system.sharpness * column_norms(
+                np.ascontiguousarray(weights)
+            )
         worst, steps = float(errors.max(initial=0.0)), int(iterations.max(initial=0))
         reason = "the error bound is within tol" if worst <= tol else "maxiter" if steps >= maxiter else "rounding"
         report = Report(self.solver, self.name, worst <= tol, steps, worst, reason, products)
@@ -130,6 +140,8 @@ class Route:
                 else "and rounding lets it go no further: the operator is of low precision, or the noise is tiny "
                 "against the signal. Use a float64 operator, or raise tol"
             )
+            if allowance.achieved and 2 * max(allowance.achieved) * system.sharpness * math.sqrt(system.size) > tol / 10:
+                cause = "since the multipole product is not exact enough for so little noise. Raise tol, or use a Grid"
             raise ConvergenceError(f"The solve reached {worst:.2g} posterior sd, not tol={tol:g}, {cause}.", report)
         return Solution(weights, dual, update, errors, iterations, report)
 
@@ -143,7 +155,7 @@ class Route:
             # Float32 can stagnate without breaking down, and must leave steps for float64.
             left = int(maxiter - iterations.max())
             allowed = min(1000, (left + 1) // 2) if single else left
-            with np.errstate(over="ignore", invalid="ignore"):
+            with np.errstate(over="ignore", invalid="ignore"), system.allowing(ROUGH) if not stalls else nullcontext():
                 scaled = residual.astype(np.float32 if single else np.float64)
                 change, steps = self._correct(system, scaled, reduction, allowed)
             iterations += steps

@@ -47,10 +47,13 @@ def _sizes(system: System) -> tuple[int, int]:
     """The most cells in a reading, and the neighbours that each reading gets."""
     large = _sorted_parts(system)[0]
     cells = max(int(np.diff(matrix.indptr).max()) for matrix, _ in large)
-    return cells, large[-1][1].neighbour_count if cells <= 4 else 16
+    cov = large[-1][1]
+    return cells, 16 if cells > 4 else cov.neighbour_count if cov.cost > 4e4 * cov.domain.size else min(
+        cov.neighbour_count, 30
+    )
 
 
-def data_neighbours(system: System) -> Neighbours:
+def data_sites(system: System) -> Array:
     """By the field that changes fastest. Readings that miss it lie apart, and go by the next."""
     parts = [(abs(matrix), cov.metric_positions()) for matrix, cov in _sorted_parts(system)[0]]
     sites, placed = np.zeros((system.size, max(cells.shape[1] for _, cells in parts))), np.zeros(system.size, bool)
@@ -59,7 +62,11 @@ def data_neighbours(system: System) -> Neighbours:
         new, apart = (totals > 0) & ~placed, 2 * np.abs(sites).max()
         sites[new, : cells.shape[1]] = apart + (weights @ cells)[new] / totals[new, None]
         placed |= new
-    return find_neighbours(sites, _sizes(system)[1])
+    return sites
+
+
+def data_neighbours(system: System) -> Neighbours:
+    return find_neighbours(data_sites(system), _sizes(system)[1])
 
 
 @compiled(fastmath=True)
@@ -108,9 +115,10 @@ class _Effects:
 
 
 class PointData:
-    """Small blocks of I + ÃQÃᵀ, for the `parts` of the field that are read at points."""
+    """Small blocks of I + ÃQÃᵀ, for the `parts` of the field that are read at points. The last row may have no noise."""
 
-    def __init__(self, parts: list[tuple[Any, BaseCovariance]]) -> None:
+    def __init__(self, parts: list[tuple[Any, BaseCovariance]], last_noise: float = 1.0) -> None:
+        self.last_noise = last_noise
         self.readings: list[Any] = [(cov, padded_rows(Sparse(matrix), _MOST_CELLS)) for matrix, cov in parts]
         for _, cov in parts:
             if cov.domain.even:
@@ -120,6 +128,7 @@ class PointData:
         count, size = index.shape
         out = np.zeros((count, size, size))
         out.reshape(count, -1)[:, :: size + 1] = 1.0
+        out[:, -1, -1] = self.last_noise
         for cov, (cells, weights) in self.readings:
             if cells.shape[1] == 1:
                 cov.add_blocks(cells.take(index), weights.take(index), out)

@@ -1,0 +1,194 @@
+"""The product with a Matérn matrix on scattered sites in linear time, by a kernel-independent fast multipole method.
+
+Near sites meet through exact entries, and far boxes through polynomial interpolation of the kernel. The degree on each
+level follows from the `Allowance` in force.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial
+from itertools import pairwise
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import sparse
+
+from ..backend import Array, compiled, parallel_map, slices, thread_count
+from ..operators.allowance import current_allowance
+from ..operators.base import Symmetric
+from ..operators.sparse import Sparse
+from .domains import Domain
+from .expansions import MOST_DEGREE, basis, chebyshev_terms, interpolation_error, kernel_matrix, to_parent
+from .kernels import Kernel, matern_table
+from .radial import radial_tile
+from .tiled import Tiled
+from .tree import BoxTree, Level
+
+#: Up to this many near entries are kept between products, and likewise for the far ones of a level.
+_KEPT_NEAR, _KEPT_FAR = 10**8, 4 * 10**6
+#: Up to this many sites, an accuracy that no degree reaches is had from all entries.
+_MOST_EXACT = 50_000
+_ROUNDING = 3e-15
+_trees: WeakKeyDictionary[Domain, list[tuple[Array, BoxTree]]] = WeakKeyDictionary()
+
+
+@compiled()
+def _add_near(
+    table: Array, sites: Array, tiles: Array, ends: Array, kept: Array, fill: bool, block: Array, out: Array
+) -> None:
+    """`kept` has room for all tiles, each from its entry of `ends`, or is empty. With `fill` they are computed."""
+    scratch = np.empty(512 * 512)
+    for number in range(len(tiles)):
+        top, bottom, left, right = tiles[number]
+        room = kept[ends[number] : ends[number + 1]] if len(kept) else scratch[: ends[number + 1] - ends[number]]
+        tile = room.reshape(bottom - top, right - left)
+        if fill:
+            radial_tile(table, sites[top:bottom], np.ascontiguousarray(sites[left:right].T), tile)
+        _add(np.dot(tile, block[left:right]), out[top:bottom])
+        if top != left:
+            _add(np.dot(tile.T, block[top:bottom]), out[left:right])
+
+
+@compiled(inline="always")
+def _add(source: Array, target: Array) -> None:
+    first, second = source.ravel(), target.ravel()
+    for entry in range(len(first)):
+        second[entry] += first[entry]
+
+
+@compiled()
+def _exchange(
+    sites: Array, runs: Array, centres: Array, side: float, powers: Array, values: Array, terms: Array, upwards: bool
+) -> None:
+    """Add the moments of `values` (site, column) to `terms` (box, column, term), or the polynomials `terms` to `values`."""
+    for start, stop, box in runs:
+        for first in range(start, stop, 128):
+            last = min(first + 128, stop)
+            matrix = chebyshev_terms(np.ascontiguousarray(((sites[first:last] - centres[box]) * (2 / side)).T), powers)
+            if upwards:
+                _add(np.dot(values[first:last].T, matrix.T), terms[box])
+            else:
+                _add(np.dot(matrix.T, terms[box].T), values[first:last])
+
+
+def _times(terms: Array, matrix: Array) -> Array:
+    return (terms.reshape(-1, terms.shape[-1]) @ matrix).reshape(*terms.shape[:-1], matrix.shape[1])
+
+
+def _tree(domain: Domain, stretch: Array) -> tuple[Array, BoxTree]:
+    """A tree whose boxes are nearly square in lengths, and the map from its coordinates to lengths."""
+    known = _trees.setdefault(domain, [])
+    for frame, tree in known:
+        if np.linalg.cond(rest := np.linalg.solve(frame, stretch)) < 1.15:
+            return rest, tree
+    frame = stretch / np.linalg.norm(stretch, 2)
+    known[:] = [(frame, BoxTree(domain.positions() @ frame)), *known[:1]]
+    return np.linalg.solve(frame, stretch), known[0][1]
+
+
+class Multipole(Symmetric):
+    """Kernels that differ only in scale share one tree, so that their products differ smoothly."""
+
+    inexact = prefers_wide_blocks = True
+
+    def __init__(self, kernel: Kernel, domain: Domain, dim: int) -> None:
+        self.kernel, self.domain, self.dim, self.shape = kernel, domain, dim, (domain.size, domain.size)
+        self.stretch, self.tree = _tree(domain, kernel.stretched(np.eye(dim)))
+        self._entries, self._sites = matern_table(kernel.nu), self.tree.sites @ self.stretch
+        self.cost = self._cost(9)
+        self._near: Array | None = None
+        self._far: dict[tuple[int, int, int], Array] = {}
+
+    def _cost(self, degree: int) -> float:
+        pairs = sum(len(first) for level in self.tree.levels for _, first, _ in level.pairs)
+        return 12.0 * self.tree.ends[-1] + 6.0 * pairs * math.comb(degree + self.dim, degree) ** 2 + 1e3 * self.shape[0]
+
+    @cached_property
+    def _summing(self) -> Sparse:
+        size = self.shape[0]
+        return Sparse(sparse.csr_array((np.ones(size), (self.tree.places, np.arange(size)))))
+
+    def degrees(self, wanted: float) -> tuple[list[int], float]:
+        """For each level, and the error that they leave."""
+        degrees, squares, scale = [], _ROUNDING**2, np.linalg.norm(self.stretch, 2)
+        for level in self.tree.levels:
+            # About a third of the far pairs are as close as those that the error is measured for.
+            side, crowd = 2 ** (math.ceil(4 * math.log2(scale * level.side)) / 4), max(level.crowd, 1) / 3
+            aim = max(wanted / math.sqrt(crowd * len(self.tree.levels)), _ROUNDING)
+            for degree in range(2, MOST_DEGREE[self.dim] + 1, 2):
+                if (error := interpolation_error(self.kernel.nu, self.dim, side, degree)) <= aim:
+                    break
+            degrees.append(degree)
+            squares += crowd * error**2
+        return degrees, math.sqrt(squares)
+
+    def _across(self, number: int, level: Level, degree: int, moments: Array) -> Array:
+        """The polynomials that the far boxes of one level give rise to."""
+        own = basis(self.dim, degree)
+        nodes, charges = level.side / 2 * own.nodes @ self.stretch, _times(moments, own.fit)
+        values = np.zeros_like(charges)
+        for kind, (offset, first, second) in enumerate(level.pairs):
+            if (matrix := self._far.get((number, degree, kind))) is None:
+                matrix = kernel_matrix(self._entries, nodes, nodes + level.side * offset @ self.stretch)
+                if matrix.size * len(level.pairs) <= _KEPT_FAR:
+                    self._far[number, degree, kind] = matrix
+            for part in slices(len(first), 2**15 // charges[0].size):
+                values[first[part]] += _times(charges[second[part]], matrix.T)
+                values[second[part]] += _times(charges[first[part]], matrix)
+        return _times(values, own.fit.T)
+
+    def _add_far(self, degrees: list[int], block: Array, out: Array) -> None:
+        levels, terms, (block, values) = (
+            self.tree.levels,
+            list[Array](),
+            (np.array(block, order="C"), np.zeros(block.shape)),
+        )
+
+        def exchange(number: int, values: Array, upwards: bool) -> None:
+            level, powers = levels[number], basis(self.dim, degrees[number]).powers
+            _exchange(self.tree.sites, level.runs, level.centres, level.side, powers, values, terms[number], upwards)
+
+        def families(number: int) -> list[tuple[Array, Array, Array]]:
+            children = [np.flatnonzero(levels[number].corners == corner) for corner in range(2**self.dim)]
+            shifts = [
+                to_parent(self.dim, degrees[number], degrees[number + 1], corner) for corner in range(2**self.dim)
+            ]
+            return [(own, levels[number].parents[own], shift) for own, shift in zip(children, shifts)]
+
+        for number, (level, degree) in enumerate(zip(levels, degrees)):
+            terms.append(np.zeros((len(level.centres), block.shape[1], len(basis(self.dim, degree).powers))))
+            exchange(number, block, True)
+            for children, parents, shift in families(number - 1) if number else ():
+                terms[number][parents] += _times(terms[number - 1][children], shift)
+        for number in reversed(range(len(levels))):
+            terms[number] = self._across(number, levels[number], degrees[number], terms[number])
+            for children, parents, shift in families(number) if number + 1 < len(levels) else ():
+                terms[number][children] += _times(terms[number + 1][parents], shift.T)
+            exchange(number, values, False)
+        out += values
+
+    def _near_part(self, block: Array, kept: Array, fill: bool, first: int, last: int) -> Array:
+        tiles, ends = self.tree.tiles[first:last], self.tree.ends[first : last + 1]
+        _add_near(self._entries, self._sites, tiles, ends, kept, fill, block, out := np.zeros(block.shape))
+        return out
+
+    def apply(self, block: Array) -> Array:
+        allowance, ends, threads = current_allowance(), self.tree.ends, thread_count()
+        degrees, error = self.degrees(wanted := allowance.wanted())
+        dear = self._cost(max(degrees, default=0)) > 8.0 * self.shape[0] ** 2 and self.dim > 2
+        if dear or (error > max(10 * wanted, 1e-11) and self.shape[0] <= _MOST_EXACT):
+            return Tiled(self.kernel, self.domain.positions()).apply(block)
+        allowance.achieved.append(error)
+        summed, known = self._summing.apply(block.astype(np.float64, copy=False)), self._near
+        kept = np.empty(ends[-1] * (ends[-1] <= _KEPT_NEAR)) if known is None else known
+        cuts, out = np.searchsorted(ends, np.linspace(0, ends[-1], min(threads, 8) + 1)), np.zeros(summed.shape)
+        width = min(32, -(-block.shape[1] // threads))
+        tasks: list[Callable[[], Array | None]] = [
+            partial(self._add_far, degrees, summed[:, part], out[:, part]) for part in slices(block.shape[1], width)
+        ]
+        tasks += [partial(self._near_part, summed, kept, known is None, *own) for own in pairwise(cuts)]
+        for near in parallel_map(lambda task: task(), tasks):
+            if near is not None:
+                out += near
+        self._near = kept if len(kept) else None
+        return out.astype(block.dtype, copy=False)[self.tree.places]

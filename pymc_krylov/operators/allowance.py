@@ -1,0 +1,30 @@
+"""How exact products must be. Most are exact to rounding; one that is not reads this, and says what it achieved."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, eq=False)
+class Allowance:
+    """Errors are the norm of a row of the error matrix, over the variance. `wanted` is only called if one is needed."""
+
+    wanted: Callable[[], float]
+    achieved: list[float] = field(default_factory=list)
+
+
+_current: ContextVar[Allowance | None] = ContextVar("allowance", default=None)
+
+
+def current_allowance() -> Allowance:
+    return _current.get() or Allowance(lambda: 1e-10)
+
+
+@contextmanager
+def allowing(wanted: Callable[[], float]) -> Iterator[Allowance]:
+    token = _current.set(allowance := Allowance(wanted))
+    try:
+        yield allowance
+    finally:
+        _current.reset(token)
