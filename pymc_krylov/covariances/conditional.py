@@ -35,7 +35,12 @@ class Extension:
         with allowing(lambda: ROUNDING):
             # In the norm of Q⁻¹ the residual bounds the error of every functional, in its prior sds.
             run = conjugate_gradients(
-                lambda block: self.cov.apply(block) + self.floor * block, self._precondition, gap, self.tol / 10, 1000, preconditioned_norm=True
+                lambda block: self.cov.apply(block) + self.floor * block,
+                self._precondition,
+                gap,
+                self.tol / 10,
+                1000,
+                preconditioned_norm=True,
             )
             if not run.residuals[0] <= self.tol:
                 raise ConvergenceError(

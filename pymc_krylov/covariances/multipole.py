@@ -112,8 +112,8 @@ class Multipole(Symmetric):
         """For each level, and the error that they leave."""
         degrees, squares, scale = [], _ROUNDING**2, np.linalg.norm(self.stretch, 2)
         for level in self.tree.levels:
-            # About a third of the far pairs are as close as those that the error is measured for.
-            side, crowd = 2 ** (math.ceil(4 * math.log2(scale * level.side)) / 4), max(level.crowd, 1) / 3
+            # Only some of the far pairs are as close as those that the error is measured for.
+            side, crowd = 2 ** (math.ceil(4 * math.log2(scale * level.side)) / 4), max(level.crowd, 1) / self.dim
             aim = max(wanted / math.sqrt(crowd * len(self.tree.levels)), _ROUNDING)
             for degree in range(2, MOST_DEGREE[self.dim] + 1, 2):
                 if (error := interpolation_error(self.kernel.nu, self.dim, side, degree)) <= aim:

@@ -209,11 +209,23 @@ class Posterior(Inversion, Result):
                 raise ValueError(f"forward has {more.shape[0]} rows, but there are {operator.shape[0]} sites.")
             order = match(rows, labels, "forward", "sites") if rows and rows.indexed else None
             more = (more if order is None else more.rows(order)).spread(places, problem.domain.size)
-            operator = Summed([(1.0, operator), (1.0, more)]) if more.entries is None else Sparse(operator.entries + more.entries)
+            operator = (
+                Summed([(1.0, operator), (1.0, more)])
+                if more.entries is None
+                else Sparse(operator.entries + more.entries)
+            )
         return self if problem is self.problem else Inversion(problem, self.options), operator, labels
 
     def predict(
-        self, forward: Any = None, noise_sd: Any = None, *, sites: Any = None, field: str | None = None, offset: Any = 0.0, rng: Seed = 0, rtol: float = 0.02
+        self,
+        forward: Any = None,
+        noise_sd: Any = None,
+        *,
+        sites: Any = None,
+        field: str | None = None,
+        offset: Any = 0.0,
+        rng: Seed = 0,
+        rtol: float = 0.02,
     ) -> Prediction:
         """The `.mean` and `.sd` of new readings, with their noise if `noise_sd` is given, and their `.field_sd` without.
 
@@ -250,7 +262,9 @@ class Posterior(Inversion, Result):
         """
         if sites is None and (forward is None or field is not None):
             raise TypeError("predict needs forward or sites, and field goes only with sites.")
-        posterior, operator, labels = (self, *self._rows(forward, "forward")) if sites is None else self._reaching(sites, field, forward)
+        posterior, operator, labels = (
+            (self, *self._rows(forward, "forward")) if sites is None else self._reaching(sites, field, forward)
+        )
         count = operator.shape[0]
         if not (labels and (labels.indexed or labels.names)):
             check_agreement({"offset": offset, "noise_sd": noise_sd}, None)

@@ -33,7 +33,9 @@ def reaching(problem: LinearModel, sites: Any, field: str | None) -> tuple[Linea
     wider, own, reads = cov.domain.reaching(sites)
     added, size, labels = wider.size - cov.domain.size, problem.domain.size, reads.row_labels
     places = np.r_[: cells.start, cells.start + own, cells.stop + added : size + added]
-    reads = sparse.csr_array((reads.data, reads.indices + cells.start, reads.indptr), shape=(reads.shape[0], size + added))
+    reads = sparse.csr_array(
+        (reads.data, reads.indices + cells.start, reads.indptr), shape=(reads.shape[0], size + added)
+    )
     reads.row_labels = labels
     if not added:
         return problem, places, reads
@@ -42,4 +44,8 @@ def reaching(problem: LinearModel, sites: Any, field: str | None) -> tuple[Linea
     (mu := np.full(size + added, problem.mu[cells.start]))[places] = problem.mu
     parts = {key: cov.on(wider) if key == name else part for key, (_, part) in problem.cov.parts.items()}
     readings = [replace(kind, forward=kind.forward.spread(places, size + added)) for kind in problem.readings]
-    return LinearModel.from_readings(readings, parts[None] if name is None else Fields(parts), mu, problem.lam), places, reads
+    return (
+        LinearModel.from_readings(readings, parts[None] if name is None else Fields(parts), mu, problem.lam),
+        places,
+        reads,
+    )

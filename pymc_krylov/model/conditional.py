@@ -37,7 +37,9 @@ class _Reach:
         if np.ptp(values["mu"]):
             raise ValueError(ONE_MU)
         own, mu, lam, wider = within(values, "cov"), values["mu"].flat[0], self.prior.prior_lam(values), self.wider
-        extension = self._latest(own, lambda: Extension(self.prior.cov_at(values), wider.bind(own), self.places, self.prior.options.tol))
+        extension = self._latest(
+            own, lambda: Extension(self.prior.cov_at(values), wider.bind(own), self.places, self.prior.options.tol)
+        )
         return mu + self.reads @ extension.draw(lam * (field.ravel() - mu), rng) / lam
 
 
@@ -59,7 +61,7 @@ def refuse_predictions(model: Any) -> None:
     for variable in ancestors([*model.basic_RVs, *model.potentials, *model.deterministics]):
         if variable.owner and isinstance(variable.owner.op, ConditionalRV):
             raise ValueError(
-                f"Other variables depend on the conditional {variable.name!r}, which only posterior predictive sampling draws. Add "
+                f"Other variables depend on the conditional {variable.name!r}, which only predictive sampling draws. Add "
                 "them after sampling, and sample a model without them."
             )
 
@@ -101,7 +103,9 @@ def conditional(name: str, field: Any, sites: Any, *, model: Any = None) -> Any:
     model = pm.modelcontext(model)
     field = model[field] if isinstance(field, str) else field
     if not any(field is rv for rv in model.free_RVs) or not is_field(field):
-        raise TypeError(f"field must be one of this model's fields, {[rv.name for rv in model.free_RVs if is_field(rv)]}.")
+        raise TypeError(
+            f"field must be one of this model's fields, {[rv.name for rv in model.free_RVs if is_field(rv)]}."
+        )
     if model.name_for(name) in model.named_vars or name in model.coords or "/" in name:
         raise ValueError(f"{name!r} cannot name a variable: it is already in the model, or holds a '/'.")
     op, inputs = field.owner.op, field.owner.op.dist_params(field.owner)
@@ -112,7 +116,9 @@ def conditional(name: str, field: Any, sites: Any, *, model: Any = None) -> Any:
         if np.ptp(interpret(model.value_vars, graph)(*(start[value.name] + 1 for value in model.value_vars))):
             raise ValueError(ONE_MU)
     signature = f"{core_dims(field.ndim)},{op.signature.partition('->')[0]}->(sites)"
-    rv = apply_random(ConditionalRV(_Reach(op.source, op.names, wider, places, reads), signature=signature), field, *inputs)
+    rv = apply_random(
+        ConditionalRV(_Reach(op.source, op.names, wider, places, reads), signature=signature), field, *inputs
+    )
     set_print_name(rv.owner.op, "Conditional")
     dims, rv.name = data_dim(model, name, reads.row_labels, np.ones(reads.shape[0], bool)), model.name_for(name)
     model.add_named_variable(rv, dims)

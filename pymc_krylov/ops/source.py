@@ -48,7 +48,7 @@ def with_numbers(kind: Readings, observed: Array, offset: Array, noise_sd: Array
     if observed.shape != (kind.size,):
         raise ValueError(
             f"{names[0]} now has shape {observed.shape}, but its forward has {kind.size} rows. "
- "To predict at other sites, use pk.conditional."
+            "To predict at other sites, use pk.conditional."
         )
     numbers = real_array(observed, names[0]), real_array(offset, names[1]), positive_array(noise_sd, names[2])
     if pytensor.config.floatX == "float32" and (np.abs(np.spacing(observed.astype("f4"))) > 0.05 * noise_sd).any():

@@ -16,7 +16,7 @@ from ..helpers import SOLVERS, Dense, matern
 
 def scattered(kind, count, dim=2, seed=0):
     rng = np.random.default_rng(seed)
-    own, uniform = rng.integers(6, size=count), rng.random((count, dim))
+    own, uniform = rng.integers(min(6, count), size=count), rng.random((count, dim))
     if kind == "clusters":
         return uniform[own] + np.geomspace(1e-3, 0.1, 6)[own, None] * rng.normal(size=(count, dim))
     if kind == "lines":
@@ -39,7 +39,10 @@ def test_the_product_is_as_exact_as_it_says(forced, data):
     kind, dim = data.draw(st.sampled_from(["uniform", "clusters", "lines", "repeats"])), data.draw(st.integers(1, 3))
     nu, count = data.draw(st.sampled_from([0.5, 1.0, 2.5, np.inf])), data.draw(st.sampled_from([1, 30, 500]))
     sites, ls = scattered(kind, count, dim), data.draw(st.sampled_from([0.03, 0.3, 3])) * np.array([1, 2.5, 0.7])[:dim]
-    turn, wanted = linalg.qr(scattered("uniform", dim, dim))[0], 1e-4 if dim == 3 else data.draw(st.sampled_from([1e-5, 1e-9]))
+    turn, wanted = (
+        linalg.qr(scattered("uniform", dim, dim))[0],
+        1e-4 if dim == 3 else data.draw(st.sampled_from([1e-5, 1e-9])),
+    )
     block = np.random.default_rng(1).normal(size=(count, 3))
     with allowing(lambda: wanted) as allowance:
         image = pk.Matern(pk.Points(sites + 100), nu, ls, rotation=turn) @ block
@@ -58,7 +61,9 @@ def test_the_sphere_and_a_time_axis(forced):
     assert allowance.achieved
 
 
-@pytest.mark.parametrize(("kind", "nu", "noise"), [("uniform", 0.5, 0.01), ("clusters", 1.5, 0.3), ("lines", 2.5, 0.02)])
+@pytest.mark.parametrize(
+    ("kind", "nu", "noise"), [("uniform", 0.5, 0.01), ("clusters", 1.5, 0.3), ("lines", 2.5, 0.02)]
+)
 def test_answers_through_the_multipole_product(forced, kind, nu, noise):
     rng, sites = np.random.default_rng(0), scattered(kind, 900)
     Q, sd = matern(sites, nu, 0.2) / 1.3**2, noise * rng.uniform(0.7, 1.5, 600)
@@ -90,11 +95,15 @@ def test_prediction_with_coefficients_needs_few_draws_and_keeps_its_labels(solve
     X, Q = np.column_stack([np.ones(700), rng.normal(size=700)]), matern(sites, 0.5, 0.2)
     d = rng.normal(size=400)
     coefficients = pk.Covariance(pk.Grid({"term": ["level", "slope"]}), 25 * np.eye(2))
-    fields = pk.Fields({"beta": coefficients, "s": pk.Matern(pk.Points({"x": sites[:400, 0], "y": sites[:400, 1]}), 0.5, 0.2)})
+    fields = pk.Fields(
+        {"beta": coefficients, "s": pk.Matern(pk.Points({"x": sites[:400, 0], "y": sites[:400, 1]}), 0.5, 0.2)}
+    )
     forward = fields.operator({"s": sparse.eye_array(400), "beta": X[:400]})
     post = pk.LinearProblem(forward, fields, d, noise_sd=0.4, lam=0.8).posterior(solver=solver)
     table = pd.DataFrame({"Y": sites[400:, 1], "x": sites[400:, 0]}, index=[f"p{i}" for i in range(300)])
-    dense = Dense(np.hstack([X[:400], np.eye(400, 700)]), linalg.block_diag(25 * np.eye(2), Q) / 0.64, d, 0.16 * np.eye(400))
+    dense = Dense(
+        np.hstack([X[:400], np.eye(400, 700)]), linalg.block_diag(25 * np.eye(2), Q) / 0.64, d, 0.16 * np.eye(400)
+    )
     for trend in (0, 1):
         new = post.predict(fields.operator({"beta": X[400:]}) if trend else None, sites=table, field="s", rtol=0.005)
         rows = np.hstack([trend * X[400:], np.eye(700)[400:]])
@@ -112,16 +121,22 @@ def test_prediction_in_space_and_time_and_what_is_refused():
     d, new = np.cos(np.arange(16)), {"t": [1.0], "x": sites[8:, 0], "y": sites[8:, 1]}
 
     def predict(cov, table=new, **given):
-        return pk.LinearProblem(np.eye(16), pk.Kronecker(days, cov), d, noise_sd=0.3, **given).posterior().predict(sites=table)
+        return (
+            pk.LinearProblem(np.eye(16), pk.Kronecker(days, cov), d, noise_sd=0.3, **given)
+            .posterior()
+            .predict(sites=table)
+        )
 
-    dense = Dense(np.kron(np.eye(2), np.eye(8, 9)), 4 * np.kron(days.dense(), matern(sites, 1.5, 0.5)), d, 0.09 * np.eye(16), 2)
+    dense = Dense(
+        np.kron(np.eye(2), np.eye(8, 9)), 4 * np.kron(days.dense(), matern(sites, 1.5, 0.5)), d, 0.09 * np.eye(16), 2
+    )
     found = predict(pk.Scaled(space, 2.0), mu=2.0)
     np.testing.assert_allclose([found.mean[0], found.sd[0]], [dense.mean[-1], dense.sd[-1]], atol=1e-4)
-    for cov, table, given, cause in [
+    for cov, table, changes, cause in [
         (space, new, {"mu": d}, "mu varies"),
         (pk.Scaled(space, np.arange(8)), new, {}, "only on its own cells"),
         (space, new | {"x": [np.nan]}, {}, "lack a coordinate"),
         (space, {"t": [1.0], "east": [0.0], "y": [0.0]}, {}, "no column for the axes"),
     ]:
         with pytest.raises(ValueError, match=cause):
-            predict(cov, table, **given)
+            predict(cov, table, **changes)

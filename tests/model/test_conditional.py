@@ -31,10 +31,14 @@ def test_each_draw_is_kriged_at_its_own_hyperparameters(dense_size, monkeypatch)
     np.testing.assert_allclose(drawn["total"], drawn["new"].sum("well"))
     np.testing.assert_allclose(drawn["new"][0, :, 0], prior["s"][0, :, 7], atol=1e-12)
     white = []
-    for length, mu, own, others in zip(*(each.values[0] for each in (prior["ls"], prior["level"], prior["s"], drawn["new"]))):
+    for length, mu, own, others in zip(
+        *(each.values[0] for each in (prior["ls"], prior["level"], prior["s"], drawn["new"]))
+    ):
         Q = matern(SITES, 1.5, length) / 0.36
         gain = np.linalg.solve(Q[:8, :8], Q[:8, 8:]).T
-        white.append(np.linalg.solve(np.linalg.cholesky(Q[8:, 8:] - gain @ Q[:8, 8:]), others[1:] - mu - gain @ (own - mu)))
+        white.append(
+            np.linalg.solve(np.linalg.cholesky(Q[8:, 8:] - gain @ Q[:8, 8:]), others[1:] - mu - gain @ (own - mu))
+        )
     assert stats.kstest(np.ravel(white), "norm").pvalue > 0.001
     np.testing.assert_allclose(np.cov(np.transpose(white)), np.eye(4), atol=0.27)
 

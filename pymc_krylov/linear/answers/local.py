@@ -33,7 +33,9 @@ class LocalControl:
         sets = np.column_stack([found, np.arange(count, joint.size)])
         own = [(matrix, parts[name][1]) for name, matrix in joint.columns.items() if matrix.nnz and name not in shared]
         blocks, sizes = PointData(own, last_noise=0.0), np.full(len(sets), near + 1)
-        rows = np.concatenate(map_slices(lambda part: conditional_rows(blocks(sets[part]), sizes[part], 1e-12), len(sets), 256))
+        rows = np.concatenate(
+            map_slices(lambda part: conditional_rows(blocks(sets[part]), sizes[part], 1e-12), len(sets), 256)
+        )
         weights = (-rows[:, :-1] / rows[:, -1:]).ravel(), found.ravel(), np.arange(len(sets) + 1) * near
         self.weights = Sparse(sparse.csr_array(weights, shape=(len(sets), count)))
         self.cells = np.r_[(slice(0), *(parts[name][0] for name in shared))]

@@ -133,7 +133,10 @@ def _sampled(
         rhs = system.push(block) + normal_rows(generators, system.size).T
         solution = posterior.solve(route, rhs)
         update, block = (each if operator is None else operator.apply(each) for each in (solution.update, block))
-        squares = [np.square(block - update).sum(axis=1), np.square(update - control.update(rhs, solution.update)).sum(axis=1)]
+        squares = [
+            np.square(block - update).sum(axis=1),
+            np.square(update - control.update(rhs, solution.update)).sum(axis=1),
+        ]
         return np.stack(squares), float(solution.errors.max()), float(prior_errors.max())
 
     sums, made, wanted, worst = np.zeros((2, 1)), 0, draws or control.first_draws, np.zeros(2)

@@ -140,7 +140,10 @@ class Route:
                 else "and rounding lets it go no further: the operator is of low precision, or the noise is tiny "
                 "against the signal. Use a float64 operator, or raise tol"
             )
-            if allowance.achieved and 2 * max(allowance.achieved) * system.sharpness * math.sqrt(system.size) > tol / 10:
+            if (
+                allowance.achieved
+                and 2 * max(allowance.achieved) * system.sharpness * math.sqrt(system.size) > tol / 10
+            ):
                 cause = "since the multipole product is not exact enough for so little noise. Raise tol, or use a Grid"
             raise ConvergenceError(f"The solve reached {worst:.2g} posterior sd, not tol={tol:g}, {cause}.", report)
         return Solution(weights, dual, update, errors, iterations, report)
