@@ -1,12 +1,10 @@
-"""Log-conductivity from water levels, through a PDE solver that has only a first derivative. Writes groundwater.png."""
+"""Log-conductivity from water levels, through a solver for Darcy flow and its adjoint. Writes groundwater.png."""
 
 import argparse
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
-from pytensor.graph.op import Op
 from scipy import linalg, sparse
 
 import pymc_krylov as pk
@@ -41,34 +39,25 @@ def flow(log_conductivity):
     return solve(-drop.T @ (conductance * held)), conductance, solve
 
 
-class Adjoint(Op):
-    itypes, otypes = (pt.dmatrix, pt.dvector), (pt.dmatrix,)
-
-    def perform(self, node, inputs, outputs):
-        heads, conductance, solve = flow(inputs[0])
-        sensitivity = -(drop @ solve(wells.T @ inputs[1])) * (drop @ heads + held) * conductance
-        outputs[0][0] = (average.T @ sensitivity).reshape(size, size)
+def levels_at(log_conductivity):
+    return wells @ flow(log_conductivity)[0]
 
 
-class Levels(Op):
-    itypes, otypes = (pt.dmatrix,), (pt.dvector,)
-
-    def perform(self, node, inputs, outputs):
-        outputs[0][0] = wells @ flow(inputs[0])[0]
-
-    def pullback(self, inputs, outputs, cotangents):
-        return [Adjoint()(inputs[0], cotangents[0])]
-
-    L_op = pullback  # its name in PyMC 5
+def adjoint(log_conductivity, weights):
+    """The gradient of weights · levels, by one more solve with the same matrix."""
+    heads, conductance, solve = flow(log_conductivity)
+    sensitivity = -(drop @ solve(wells.T @ weights)) * (drop @ heads + held) * conductance
+    return (average.T @ sensitivity).reshape(size, size)
 
 
 cov = 0.7**2 * pk.Matern(grid, nu=1.5, ls=0.3)
 truth = cov.sample(1, rng=1)[0]
-levels = wells @ flow(truth)[0] + np.random.default_rng(1).normal(0, 0.02, 25)
+levels = levels_at(truth) + np.random.default_rng(1).normal(0, 0.02, 25)
 
 with pm.Model():
-    log_k = pk.KrylovGaussian("log_k", cov, method="hmc")
-    pm.Normal("levels", Levels()(log_k), 0.02, observed=levels)
+    log_k = pk.KrylovGaussian("log_k", cov)
+    pm.Normal("levels", pk.nonlinear(levels_at, log_k, vjp=adjoint), 0.02, observed=levels)
+    print(pk.find_MAP().attrs)
     idata = pk.sample(draws, tune=100, chains=2, random_seed=0)
 
 print(pk.summary(idata), "\nkernel:", pk.summary(idata).attrs["method"])

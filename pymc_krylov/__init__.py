@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .model.components import KrylovGaussian, KrylovLinearGaussian
     from .model.conditional import conditional
     from .model.optimise import find_MAP
+    from .model.physics import nonlinear
     from .model.plan import linear_problem
     from .ops.draws import posterior_draw
     from .ops.products import matvec
@@ -32,7 +33,8 @@ __version__ = "0.1.0"
 # These need PyMC, which is imported when one of them is first used.
 _LAZY = dict.fromkeys(("KrylovGaussian", "KrylovLinearGaussian"), ".model.components")
 _LAZY |= {"find_MAP": ".model.optimise", "linear_problem": ".model.plan", "sample": ".sampling.driver"}
-_LAZY |= {"conditional": ".model.conditional", "matvec": ".ops.products", "posterior_draw": ".ops.draws"}
+_LAZY |= {"conditional": ".model.conditional", "nonlinear": ".model.physics"}
+_LAZY |= {"matvec": ".ops.products", "posterior_draw": ".ops.draws"}
 _LAZY |= {"diagnose": ".output.diagnostics", "loo": ".output.loo", "summary": ".output.findings"}
 
 __all__ = ["ConvergenceError", "Covariance", "Estimate", "Grid", "Kronecker", "KrylovWarning", "LinearProblem"]

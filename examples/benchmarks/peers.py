@@ -112,6 +112,36 @@ def gpboost_counts(problem, seconds):
     return np.stack([found["mu"], np.sqrt(found["var"])]), 0
 
 
+def gpboost_sites(problem, seconds):
+    """Vecchia's fit of the noise, scale, length and coefficients; then the mean and sd of new readings."""
+    import gpboost
+
+    settings = {"cov_function": "exponential", "gp_approx": "vecchia", "num_parallel_threads": int(problem["threads"])}
+    model = gpboost.GPModel(gp_coords=problem["sites"], **settings)
+    model.fit(problem["observed"], X=problem["covariates"])
+    found = model.predict(gp_coords_pred=problem["targets"], X_pred=problem["new_covariates"], predict_var=True)
+    return np.stack([found["mu"], np.sqrt(found["var"])]), 0
+
+
+def spde(problem, seconds):
+    """The mean and 100 draws under the five-point SPDE precision for ν = 1, on the grid padded by two lengths."""
+    from sksparse.cholmod import cholesky
+
+    size, kappa, sd = int(problem["size"]), np.sqrt(2) / problem["ls"], float(problem["noise_sd"])
+    pad = int(2 * problem["ls"])
+    side = size + 2 * pad
+    drop = sparse.eye_array(side - 1, side) - sparse.eye_array(side - 1, side, k=1)
+    root = (kappa**2 * sparse.eye_array(side**2) + sparse.kronsum(drop.T @ drop, drop.T @ drop)) / (
+        kappa * np.sqrt(4 * np.pi)
+    )
+    inner = np.arange(side**2).reshape(side, side)[pad:-pad, pad:-pad].ravel()
+    forward = sparse.eye_array(side**2, format="csr")[inner[problem["cells"]]] / sd
+    factor = cholesky(sparse.csc_matrix(root @ root + forward.T @ forward))
+    mean, noise = factor(forward.T @ problem["observed"] / sd), np.random.default_rng(0).standard_normal((side**2, 100))
+    draws = factor.apply_Pt(factor.solve_Lt(noise, use_LDLt_decomposition=False))
+    return np.stack([mean[inner], draws[inner].std(axis=1)]), 100
+
+
 if __name__ == "__main__":
     name, source, target, limit = sys.argv[1:]
     given = dict(np.load(source))
@@ -125,8 +155,10 @@ if __name__ == "__main__":
         "GPyTorch": gpytorch_kriging,
         "HSGP": hsgp_kriging,
         "GPBoost, counts": gpboost_counts,
+        "GPBoost, sites": gpboost_sites,
+        "CHOLMOD": spde,
     }
-    packages = {"CUQIpy LinearRTO": "cuqi", "GPyTorch": "gpytorch", "GPBoost": "gpboost"}
+    packages = {"CUQIpy LinearRTO": "cuqi", "GPyTorch": "gpytorch", "GPBoost": "gpboost", "CHOLMOD": "sksparse.cholmod"}
     __import__(packages.get(name.partition(",")[0], "pymc"))  # imports are not timed
     began = time.perf_counter()
     values, effective = peers[name](given, float(limit))

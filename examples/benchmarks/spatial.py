@@ -8,6 +8,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 from measure import peak_memory, run_peer
+from scipy import sparse
 
 import pymc_krylov as pk
 from pymc_krylov.backend import thread_count
@@ -16,6 +17,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("cases", nargs="*", help="by default all")
 parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
 parser.add_argument("--gpboost", metavar="PYTHON", help="an interpreter that has gpboost")
+parser.add_argument("--cholmod", metavar="PYTHON", help="an interpreter that has scikit-sparse 0.4")
 options = parser.parse_args()
 
 
@@ -69,7 +71,84 @@ def counts():
         row(case, "sample", seconds, memory, f"{least:.0f} effective draws of the worst hyperparameter")
 
 
-CASES = [counts]
+def sites():
+    """Uniform sites with ν = 3/2, and noise of a tenth of the prior's sd."""
+    for count in (300,) if options.quick else (10**5, 10**6):
+        rng = np.random.default_rng(0)
+        places = rng.random((count, 2))
+        observed = np.sin(9 * places[:, 0]) * np.cos(7 * places[:, 1]) + rng.normal(0, 0.1, count)
+        problem = pk.LinearProblem(
+            sparse.eye_array(count), pk.Matern(pk.Points(places), 1.5, 0.1), observed, noise_sd=0.1
+        )
+        draws, seconds, memory = timed(lambda problem=problem: problem.posterior().sampler(4).sample(4, 0))
+        row(f"{count} sites", "4 draws", seconds, memory, f"≤ {draws.stats['error'].max():.1g} sd")
+
+
+def lines():
+    """Simulated flight lines with a covariate: the fit of all hyperparameters, then means and sds at as many new sites."""
+    count, rng = 150 if options.quick else 100_000, np.random.default_rng(0)
+    places = np.column_stack(
+        [rng.random(2 * count), rng.integers(40, size=2 * count) / 40 + rng.uniform(0, 0.004, 2 * count)]
+    )
+    covariates = np.column_stack([np.ones(2 * count), rng.normal(size=2 * count)])
+    waves = sum(np.cos(places @ rng.normal(0, 50, 2) / abs(rng.normal()) + rng.uniform(0, 7)) for _ in range(300))
+    values = covariates @ [10, 1] + 0.4 * waves + rng.normal(0, 1.5, 2 * count)
+    with pm.Model() as model:
+        cov = pm.LogNormal("eta", 1.5, 1) ** 2 * pk.Matern(pk.Points(places[:count]), 0.5, pm.LogNormal("ls", -4, 1))
+        given = {
+            "noise_sd": pm.LogNormal("sigma", 0.5, 1),
+            "offset": covariates[:count] @ pm.Normal("beta", 0, 30, shape=2),
+        }
+        pk.KrylovLinearGaussian("s", sparse.eye_array(count), cov, observed=values[:count], **given)
+
+    def predict():
+        post = pk.linear_problem("s", point=(fit := pk.find_MAP(model=model)), model=model).posterior()
+        return post.predict(sites=places[count:], noise_sd=fit["sigma"], offset=covariates[count:] @ fit["beta"])
+
+    new, seconds, memory = timed(predict)
+    row(
+        f"{count} sites on lines", "find_MAP and predict", seconds, memory, f"RMSE {rms(new.mean - values[count:]):.4g}"
+    )
+    if options.gpboost:
+        given = {
+            "sites": places[:count],
+            "targets": places[count:],
+            "observed": values[:count],
+            "threads": thread_count(),
+        }
+        given |= {"covariates": covariates[:count], "new_covariates": covariates[count:]}
+        (mean, sd), _, seconds, memory = run_peer("GPBoost, sites", options.gpboost, 0, **given)
+        note = f"RMSE {rms(mean - values[count:]):.4g}; mean off by {rms((mean - new.mean) / new.field_sd):.2g} sd"
+        row(f"{count} sites on lines", "GPBoost", seconds, memory, f"{note}, sds by {rms(sd / new.sd - 1):.1%}")
+
+
+def spde():
+    """Readings at a fifth of the cells of a grid, with ν = 1: the mean and 100 draws."""
+    size, rng = 16 if options.quick else 512, np.random.default_rng(0)
+    grid, cells, ls = (
+        pk.Grid(dict.fromkeys("yx", np.arange(size))),
+        np.flatnonzero(rng.random(size**2) < 0.2),
+        size / 32,
+    )
+    observed = pk.Matern(grid, 1, ls).sample(1, rng=rng).ravel()[cells] + rng.normal(0, 0.2, len(cells))
+
+    def exact():
+        forward = sparse.eye_array(size**2, format="csr")[cells]
+        post = pk.LinearProblem(forward, pk.Matern(grid, 1, ls), observed, noise_sd=0.2).posterior()
+        return post.mean.ravel(), post.sample(100, rng=0).std(axis=0).ravel()
+
+    (mean, sd), seconds, memory = timed(exact)
+    row(f"{size}², {len(cells)} readings", "mean and 100 draws", seconds, memory, "≤ 0.01 sd")
+    if options.cholmod:
+        given = {"size": size, "ls": ls, "cells": cells, "observed": observed, "noise_sd": 0.2}
+        found, _, seconds, memory = run_peer("CHOLMOD", options.cholmod, 0, **given)
+        note = (
+            f"mean off by {rms((found[0] - mean) / sd):.2g} sd, sds by {found[1].mean() / sd.mean() - 1:.1%} on average"
+        )
+        row(f"{size}², {len(cells)} readings", "CHOLMOD, SPDE", seconds, memory, note)
+
+
+CASES = [counts, sites, lines, spde]
 if __name__ == "__main__":
     logging.getLogger("pymc").setLevel(logging.ERROR)
     print("| Case | Method | Seconds | Peak GB | Note |\n" + "|---" * 5 + "|")

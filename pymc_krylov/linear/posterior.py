@@ -17,6 +17,8 @@ from .answers.sensors import Design, place_sensors
 from .answers.shares import shares
 from .answers.spread import Prediction, Spread, spread
 from .answers.validation import Check, LeaveOneOut, check_scales, leave_one_out
+from .bounded.box import Box
+from .bounded.projection import ProjectedSampler, Projector
 from .data import check_agreement, per_datum
 from .inversion import Inversion
 from .paper.method_two import PRECONDITIONERS, LanczosSampler
@@ -38,7 +40,15 @@ class Posterior(Inversion, Result):
         The route, the steps and the error bound of the solve for the mean.
     """
 
-    def sample(self, draws: int, *, rng: Seed = None, method: str = "exact", preconditioner: str = "vecchia") -> Array:
+    def sample(
+        self,
+        draws: int,
+        *,
+        rng: Seed = None,
+        method: str = "exact",
+        preconditioner: str = "vecchia",
+        bounds: Any = None,
+    ) -> Array:
         """Independent posterior draws, of shape ``(draws, *field shape)``.
 
         Each is within `tol` posterior sds of the exact draw for its white noise, and depends only on `rng`
@@ -55,6 +65,9 @@ class Posterior(Inversion, Result):
             for a smooth prior.
         preconditioner
             For "lanczos": "vecchia", "laplacian" or "none".
+        bounds
+            As for `mode`. The same seed's unbounded draws are then each moved to the nearest point of the box, in the
+            posterior's own metric. Such "projected" draws put mass on the bounds, and are not the truncated Gaussian.
 
         Returns
         -------
@@ -69,11 +82,41 @@ class Posterior(Inversion, Result):
         array([1., 2.])
         """
         draws = checked_count(draws, self.domain.size)
-        sampler = self.sampler(draws, method, preconditioner)
+        sampler = self.sampler(draws, method, preconditioner, None if bounds is None else Box.read(self.domain, bounds))
         return sampler.sample(draws, rng).values.reshape(draws, *self.domain.shape)
 
-    def sampler(self, draws: int, method: str = "exact", preconditioner: str = "vecchia") -> Sampler:
+    def mode(self, *, bounds: Any = None) -> Array:
+        """The most probable field within bounds, to `tol` posterior sds. It is not the clipped mean.
+
+        Parameters
+        ----------
+        bounds
+            The pair (lower, upper). Each is a number, a field, or None; for `Fields` also a dict of those by name.
+            Infinite entries leave a cell free.
+
+        Returns
+        -------
+        numpy.ndarray
+            The field. Without bounds it is the mean.
+
+        Examples
+        --------
+        >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.diag([1.0, 4.0]))
+        >>> post = pk.LinearProblem([[1.0, 1.0]], cov, [6.0], noise_sd=1.0).posterior()  # the mean is (1, 4)
+        >>> post.mode(bounds=(0, 3)).round(2)
+        array([1.5, 3. ])
+        """
+        if bounds is None:
+            return self.mean
+        return Projector(self, Box.read(self.domain, bounds)).mode.values.reshape(self.domain.shape)
+
+    def sampler(
+        self, draws: int, method: str = "exact", preconditioner: str = "vecchia", box: Box | None = None
+    ) -> Sampler:
         one_of(preconditioner, "preconditioner", PRECONDITIONERS)
+        if box is not None:
+            one_of(method, "method, with bounds,", ("exact",))
+            return ProjectedSampler(projector=Projector(self, box), inner=ExactSampler(self, draws))
         if one_of(method, "method", ("exact", "lanczos")) == "exact":
             return ExactSampler(self, draws)
         self.options.require_krylov(method)

@@ -11,6 +11,7 @@ from ..backend import warn
 from ..covariances.base import Sum, require_covariance
 from ..covariances.domains import Domain
 from ..inputs import bare, is_symbolic, one_of, positive_number, whole_number
+from ..linear.bounded.box import Box
 from ..linear.data import Readings, label, read_data
 from ..linear.inversion import SolveOptions
 from ..linear.paper.hybrid import RULES
@@ -125,6 +126,7 @@ def KrylovLinearGaussian(
     solver: str = "auto",
     maxiter: int | None = None,
     memory: float | str | None = None,
+    bounds: Any = None,
 ) -> Any:
     """A Gaussian field s ~ N(mu, cov/lam²) with linear data: observed = forward·s + offset + noise.
 
@@ -149,6 +151,9 @@ def KrylovLinearGaussian(
         For "low_rank" and "independence". By default, the lowest with a predicted acceptance of 0.8.
     tol, solver, maxiter, memory
         As for `LinearProblem.posterior`.
+    bounds
+        The pair (lower, upper), each a number, a field or None. Every draw is then "projected": moved to the nearest
+        point of the box, in the posterior's own metric. Hyperparameters and diagnostics are those of the unbounded model.
 
     Returns
     -------
@@ -181,7 +186,9 @@ def KrylovLinearGaussian(
     data = {f"{name}_obs" if kind.key is None else f"{name}_obs_{kind.key}": _observations(kind) for kind in readings}
     if len(data) < len(readings):
         raise ValueError(f"The keys of forward must differ as text, but are {list(forward)}.")
-    source = Source(model.name_for(name), Sum(cov.terms), method, rank, options, readings, rule)
+    if (box := None if bounds is None else Box.read(domain, bounds)) and method != "exact":
+        raise ValueError(f'bounds need method="exact", not {method!r}.')
+    source = Source(model.name_for(name), Sum(cov.terms), method, rank, options, readings, rule, box)
     inputs = [
         mu,
         lam,

@@ -19,6 +19,7 @@ from .latent_chain import LatentChain
 from .plan import Plan, Prepared
 from .space import HyperSpace
 from .steps import FieldStep, IndependenceChain, IndependentDraws, KrylovSteps, RunAhead, VariedDraws, chain_streams
+from .tally import Tally
 from .view import OnView, View
 
 
@@ -67,7 +68,7 @@ def build_steps(
     plan: Plan, variables: list[Any], start: Any, compile_kwargs: Any, nuts: dict[str, Any], streams: Streams
 ) -> KrylovSteps:
     """The steps for `variables`."""
-    others, alone = list[Any](), len(variables) == len(plan.model.value_vars)
+    others, alone, tally = list[Any](), len(variables) == len(plan.model.value_vars), Tally(plan.model)
     steps = [_linear_step(group, plan.prepared(group)) for group in plan.fixed if group.values[0] in variables]
     own = streams.named("/set-up")  # no variable has such a name
     if plan.general and plan.latent_chain:
@@ -97,7 +98,7 @@ def build_steps(
     has_nuts = any("diverging" in kinds for step in others for kinds in step.stats_dtypes)
     if alone and not has_nuts and (plan.general or len(chains) == 1):
         chains[-1].take_standard_names()
-    return KrylovSteps(others, steps)
+    return KrylovSteps(others, steps, tally)
 
 
 class KrylovSampler(BlockedStep):

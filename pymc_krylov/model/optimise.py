@@ -8,8 +8,10 @@ import pymc as pm
 from pymc.initial_point import make_initial_point_fn
 
 from ..backend import Array, ConvergenceError, Seed, Streams, warn
+from ..linear.bounded.projection import Projector
 from ..linear.results import Estimate
 from ..marginal.modes import Peak, find_peaks
+from ..ops.simulator import calls, find_simulators
 from .fields import names
 from .hyper import Hyperparameters
 from .plan import Plan, Prepared
@@ -75,6 +77,7 @@ def _best_peak(plan: Plan, space: HyperSpace, point: Point, several: bool) -> Pe
 
 def _laplace_fit(plan: Plan, point: Point, streams: Streams, several: bool) -> BestValues:
     group: Any = plan.groups[0]
+    before = calls(simulators := find_simulators(plan.model))
     latent = group.prepare(own_scale(plan.model, point, group.hyperparameters))
     space = HyperSpace(plan, point, streams, jacobian=False)
     curvature = latent.likelihood.describe_curvature(latent.base)
@@ -97,6 +100,7 @@ def _laplace_fit(plan: Plan, point: Point, streams: Streams, several: bool) -> B
         "log_evidence": found.estimate.value,
         "log_evidence_error": found.estimate.error,
     }
+    result.attrs |= {f"simulator_{key}": count - before[key] for key, count in calls(simulators).items() if simulators}
     result.attrs |= {"curvature": curvature, "newton_steps": mode.steps, "mode_error": mode.error}
     return result
 
@@ -123,8 +127,9 @@ def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, mode
     Returns
     -------
     dict
-        Each free variable and Deterministic by name. A field's entry is its posterior mean at the maximum. Pass
-        the dict to `linear_problem` as `point`. Its ``attrs`` hold `method`, `log_evidence` and `log_evidence_error`;
+        Each free variable and Deterministic by name. A field's entry is its posterior mode at the maximum, within
+        any `bounds`. Pass the dict to `linear_problem` as `point`.
+        Its ``attrs`` hold `method`, `log_evidence` and `log_evidence_error`;
         for the method "Laplace" also `curvature`, `newton_steps` and `mode_error`.
 
     Examples
@@ -148,10 +153,12 @@ def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, mode
     values, parts = own_scale(model, point, plan.others), [evidence] if evidence else []
     for group in plan.groups:
         posterior = (prepared := Prepared(group, values, 0)).posterior
-        point |= {name: rows[0, ...] for name, rows in prepared.unpack(posterior.mean.reshape(1, -1)).items()}
+        best = Projector(posterior, box).mode.values if (box := group.source.box) else posterior.mean.reshape(1, -1)
+        point |= {name: rows[0, ...] for name, rows in prepared.unpack(best).items()}
         if evidence is None or group in plan.fixed:
             parts += filter(None, [posterior.information(rng=streams.generator(1)).log_evidence])
     result = BestValues(point | own_scale(model, point, model.unobserved_RVs))
     total, error = sum(each.value for each in parts), math.hypot(*(each.error for each in parts))
-    result.attrs = {"method": "exact", "log_evidence": total, "log_evidence_error": error}
+    method = "projected" if any(group.source.box for group in plan.groups) else "exact"
+    result.attrs = {"method": method, "log_evidence": total, "log_evidence_error": error}
     return result

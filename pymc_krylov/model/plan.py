@@ -47,7 +47,7 @@ class Prepared:
     @cached_property
     def sampler(self) -> Sampler:
         if self.source.method != "low_rank":
-            return self.posterior.sampler(self.draws, self.source.method)
+            return self.posterior.sampler(self.draws, self.source.method, box=self.source.box)
         if (bound := self.approximation.bounds.kl) > 1:
             warn(
                 f"At rank {self.approximation.rank} the draws of {self.source.name!r} may be far from the posterior: the "
@@ -93,6 +93,11 @@ class Plan:
             else {field: reasons.get(field, blocked if reasons else own) for field, own in apart.items()}
         )
         self.general = [field for field in self.fields if field in self.obstacles]
+        for field in (field for field in self.general if field.source.box):
+            raise ValueError(
+                f"bounds need a field that is drawn exactly, but {field.name!r} needs MCMC: {self.obstacles[field]}. Bound it "
+                "by a transform instead, such as exp(s)."
+            )
         self.groups: Sequence[Group] = (
             groups if self.joint else [field for field in self.fields if field not in self.general]
         )
@@ -146,6 +151,8 @@ class Plan:
     def for_hyperparameters(self, start: Point) -> "Plan":
         """This plan, or the one with a surface if that suits: one run then serves all scales of a large problem."""
         if not (self.joint and self.collapsed) or self.size(rv for rv in self.model.free_RVs if not is_field(rv)) > 60:
+            return self
+        if any(group.source.box and len(group.members) > 1 for group in self.groups):  # its effects are projected too
             return self
         apart = Plan(self.model, self.draws, joint=False)
         if apart.general or not all(field.source.cov.only_positive for field in self.fields):

@@ -8,6 +8,9 @@ import numpy as np
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 
 from ..backend import Array, ConvergenceError, Streams, limit_threads, thread_count, warn
+from ..covariances.draws import Draws
+from ..linear.bounded.projection import ProjectedSampler, Projector
+from ..linear.inversion import Inversion
 from ..linear.model import LinearModel
 from ..linear.paper.low_rank import LowRankPosterior
 from ..linear.samplers import Sampler
@@ -18,6 +21,7 @@ from ..mcmc.moves import Proposals, State, pcn_move
 from ..ops.compat import start_chain
 from .fields import Group
 from .snapshots import decode, encode
+from .tally import Tally
 from .view import OnView, Point
 
 Stats = list[dict[str, Any]]
@@ -77,6 +81,11 @@ class FieldStep(BlockedStep):
     def take_standard_names(self) -> None:
         """Report under ArviZ's names too, which only one step of a model can do."""
         self._declare(self._names | self.standard_names)
+
+    def announce(self, kinds: dict[str, Any]) -> None:
+        """Declare figures that its caller adds to its own."""
+        self.stats_dtypes[0] |= kinds
+        self.stats_dtypes_shapes |= {name: (kind, []) for name, kind in kinds.items()}
 
     def begin(self, chain: Streams, draws: int | None) -> None:
         """Start a chain of `draws` draws after tuning, if that number is known."""
@@ -187,7 +196,12 @@ class VariedDraws(FieldStep):
         self.group, self.sampler, self.idle_tuning, self.locate = group, sampler, idle_tuning, locate
         #: The accuracy of the surface. Every draw repeats it, so that it stays with the output.
         self.figures = figures
-        super().__init__(vars, Sampler.stats | {"outside": np.bool_} | dict.fromkeys(figures, np.float64))
+        super().__init__(
+            vars,
+            (ProjectedSampler if group.source.box else Sampler).stats
+            | {"outside": np.bool_}
+            | dict.fromkeys(figures, np.float64),
+        )
         self.redrawn = [value.name for value in vars]
 
     def round_size(self, draws: int) -> int:
@@ -220,7 +234,9 @@ class VariedDraws(FieldStep):
             draws = self.sampler.draw(problems, generators)
         for index, problem in enumerate(problems):
             stats = {key: own[[index]] for key, own in (draws.stats | {"outside": np.array(outside)}).items()}
-            self.ready.extend(_one_by_one(self.group.unpacker(problem)(draws.values[[index]]), stats))
+            own, source = Draws(draws.values[[index]], stats), self.group.source
+            own = Projector(Inversion(problem, source.options), source.box).project(own) if source.box else own
+            self.ready.extend(_one_by_one(self.group.unpacker(problem)(own.values), own.stats))
         self.made += len(problems)
         if self.made == self.planned and self.outside > 2:
             warn_of_draws_outside(self.field, self.outside / self.made)
@@ -276,13 +292,19 @@ class RunAhead(CompoundStep):
 class KrylovSteps(CompoundStep):
     """The steps of the other variables, then those of the fields."""
 
-    def __init__(self, others: Sequence[Any], fields: Sequence[FieldStep]) -> None:
+    def __init__(self, others: Sequence[Any], fields: Sequence[FieldStep], tally: Tally) -> None:
+        self.tally = tally if tally.simulators and fields else None
+        if self.tally:
+            tally.end_setup()
+            fields[-1].announce(dict.fromkeys(tally.names, np.int64))
         super().__init__([*others, *fields])
         self.others, self.fields, self.threads = others, fields, thread_count()
         #: The draws in each chain, which PyMC before 6.3 does not tell its steps.
         self.draws: int | None = None
 
     def begin(self, chain: Streams, tune: int, draws: int | None) -> None:
+        if self.tally:
+            self.tally.begin()
         for number, step in enumerate(self.others):
             start_chain(step, np.random.default_rng([*chain.key, number]), tune, draws or 0)
             step.reset_tuning()
@@ -291,6 +313,11 @@ class KrylovSteps(CompoundStep):
 
     def setup_chain(self, rng: np.random.Generator, tune: int, draws: int | None) -> None:
         self.begin(chain_streams(rng), tune, draws)
+
+    @property
+    def can_pause(self) -> bool:
+        """Whether nothing has been made ahead, so that a snapshot would be complete."""
+        return not any(getattr(step, "ready", None) for step in self.methods)
 
     def pause_at(self, draw: int) -> None:
         """Make nothing ahead of `draw`, so that a snapshot there is complete."""
@@ -326,4 +353,6 @@ class KrylovSteps(CompoundStep):
             for method in self.methods:
                 point, own = method.step(point)
                 stats += own
+        if self.tally:
+            stats[-1] |= self.tally.take(self.fields[-1].tune)
         return point, stats

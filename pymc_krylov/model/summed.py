@@ -4,6 +4,7 @@ Each member is its mean plus an independent deviation. The problem's field holds
 the part of each mean that depends on no member.
 """
 
+import math
 import threading
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
@@ -19,6 +20,7 @@ from ..covariances.fields import Fields, White
 from ..covariances.parameters import Values, within
 from ..covariances.scaled import Scaled
 from ..inputs import positive_array, real_array
+from ..linear.bounded.box import Box
 from ..linear.data import Readings
 from ..linear.inversion import SolveOptions
 from ..linear.problem import LinearProblem
@@ -84,7 +86,12 @@ class SummedGroup(Group):
 
     @cached_property
     def source(self) -> Source:  # type: ignore[override]
-        return Source(self.name, self._fields[0].source.cov, "exact", None, _joint_options(self._fields))
+        boxes, box = {field.rv: field.source.box for field in self._fields if field.source.box}, None
+        if boxes:
+            sizes = {rv: math.prod(self._shapes[rv]) for rv in self.members}
+            own = [boxes.get(rv) or Box(np.full(size, -np.inf), np.full(size, np.inf)) for rv, size in sizes.items()]
+            box = Box(np.concatenate([each.lower for each in own]), np.concatenate([each.upper for each in own]))
+        return Source(self.name, self._fields[0].source.cov, "exact", None, _joint_options(self._fields), box=box)
 
     def _data_inputs(self) -> dict[str, Any]:
         inputs: dict[str, Any] = {}
@@ -251,6 +258,8 @@ def find_groups(model: Any, fields: Sequence[Field], shapes: Mapping[Any, Any]) 
         ]
         if field.readings and linked == {field.rv, *field.readings} and not field.dependants:
             groups.append(field)
+        elif coupled := [each for each in together if each.source.box and terms.read_by(each.rv)]:
+            reasons |= dict.fromkeys(together, f"{names(coupled)} has bounds and a random mean")
         elif asked or not linked & set(model.observed_RVs):
             reason = f"{names(asked)} was given a method, a rank or a rule for lam" if asked else "no data see it"
             reasons |= dict.fromkeys(together, reason)

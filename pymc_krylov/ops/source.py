@@ -17,6 +17,7 @@ from ..covariances.base import BaseCovariance, Sum
 from ..covariances.domains import Domain
 from ..covariances.parameters import Values, within
 from ..inputs import is_symbolic, positive_array, positive_number, real_array
+from ..linear.bounded.box import Box
 from ..linear.data import Readings, label
 from ..linear.inversion import SolveOptions
 from ..linear.problem import LinearProblem
@@ -70,6 +71,7 @@ class Source:
     options: SolveOptions = field(default_factory=SolveOptions)
     readings: tuple[Readings, ...] = ()
     rule: str | None = None
+    box: Box | None = None
     _bound: Latest = field(default_factory=Latest)
     _fitted: Latest = field(default_factory=Latest)
 

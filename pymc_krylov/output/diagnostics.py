@@ -1,6 +1,7 @@
 """The `krylov` group: each field's diagnostics, with their errors."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -23,12 +24,17 @@ from ..model.steps import LOW_ACCEPTANCE, warn_of_draws_outside, warn_of_low_acc
 from ..model.view import own_scale
 from ..ops.base import interpret
 from ..ops.compat import get_group
+from ..ops.simulator import COUNTS
 from .datasets import label_observed
 from .findings import GROUP, Findings, to_dataset
 from .laplace import laplace_findings
 from .loo import add_loo
 from .mixing import judge_chains
 
+_PROJECTED = (
+    "projected: exact draws of the unbounded model, each moved to the nearest point within the bounds. That puts mass on the "
+    "bounds, and is not the truncated Gaussian. The hyperparameters and these figures are those of the unbounded model."
+)
 _BOUNDS = ("omega", "theta", "mean", "covariance", "kl", "hellinger", "total_variation")
 
 
@@ -97,6 +103,22 @@ def _add_geometry(findings: Findings, item: Field) -> None:
         findings.arrays["sites"] = xr.DataArray(values, dims=(dims[-1], direction), coords={direction: list(sites)})
 
 
+def _add_calls(found: Iterable[Findings], stats: xr.Dataset | None) -> None:
+    if stats is None or "simulator_calls" not in stats:
+        return
+    totals = {
+        f"simulator_{key}": float(stats[f"simulator_{key}"].sum() + stats[f"simulator_setup_{key}"].max())
+        for key in COUNTS
+    }
+    for findings in found:
+        findings.add_exact(**totals)
+    if failures := totals["simulator_failures"]:
+        warn(
+            f"{failures:.0f} of the {totals['simulator_calls']:.0f} calls of the simulator gave NaN or an infinite value. "
+            "Those moves were rejected, so the posterior is cut off wherever it fails. If it should not, make it more robust."
+        )
+
+
 def _linear_findings(plan: Plan, item: Group, idata: Any, rng: np.random.Generator, loo_probes: int | None) -> Findings:
     (point, kind), findings = _typical_point(plan, item, idata), Findings()
     prepared = Prepared(item, point, plan.draws) if point else plan.prepared(item)
@@ -124,6 +146,10 @@ def _linear_findings(plan: Plan, item: Group, idata: Any, rng: np.random.Generat
     if plan.draws and source.method != "independence":
         sampler = ExactSampler(posterior, plan.draws, in_data_space=True) if point else prepared.sampler
         findings.notes |= sampler.description
+    if source.box:
+        findings.notes |= {"method": "projected", "exactness": _PROJECTED}
+        if stats is not None and f"{item.name}_on_bounds" in stats:
+            findings.rows["on_bounds"] = batch_mean(stats[f"{item.name}_on_bounds"].values)
     if source.method in ("low_rank", "independence"):
         bounds = prepared.approximation.bounds
         findings.add_exact(rank=prepared.approximation.rank, predicted_acceptance=bounds.acceptance)
@@ -202,6 +228,7 @@ def add_diagnostics(idata: Any, plan: Plan, rng: np.random.Generator, loo_probes
     found = {item.name: found[item.name] for item in fields}
     for item in fields:
         _add_geometry(found[item.name], item)
+    _add_calls(found.values(), get_group(idata, "sample_stats"))
     if (earlier := get_group(idata, GROUP)) is not None:  # the only record of a field that was not kept
         for name, findings in found.items():
             findings.arrays |= {key: earlier[f"{name}_{key}"] for key in ("mean", "sd") if f"{name}_{key}" in earlier}

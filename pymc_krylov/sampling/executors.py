@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -28,17 +29,23 @@ def _commit(sink: Sink, blocks: Sequence[Block], advance: Advance) -> None:
     for block in blocks:
         sink.commit(block)
         advance(block.span.stop - block.span.start)
+        if block.failure:
+            raise block.failure
+
+
+def _written(sink: Sink, blocks: Sequence[Block]) -> list[Block]:
+    return [replace(sink.write(block), failure=block.failure) for block in blocks]
 
 
 def run_here(job: Job, sink: Sink, advance: Advance) -> None:
     for spans in _batches(job, sink, job.batch(sink.layout.chains * sink.layout.draws)):
-        _commit(sink, [sink.write(block) for block in job.run(spans, sink.states.get(spans[0].chain))], advance)
+        _commit(sink, _written(sink, job.run(spans, sink.states.get(spans[0].chain))), advance)
 
 
 def _task(job: Job, sink: Sink | None, spans: Sequence[Span], state: Any) -> list[Block]:
     with limit_threads(1):  # Dask runs one task in each of a worker's threads
         blocks = job.run(spans, state)
-    return blocks if sink is None else [sink.write(block) for block in blocks]
+    return blocks if sink is None else _written(sink, blocks)
 
 
 def _run_once(client: Any, job: Job, sink: Sink, advance: Advance) -> None:

@@ -97,6 +97,10 @@ def describe_run(
         for kind in (rv.owner.op.source for rv in field.readings):
             parts.append(kind.forward.apply(probe))
             parts += [kind.correlation.colour.apply(np.ones((kind.size, 1)))] if kind.correlation else []
+        if box := field.source.box:
+            sketches[f"the bounds of {field.name}"] = [
+                _sketch(part) for end in (box.lower, box.upper) for part in (end, np.isinf(end))
+            ]
         sketches[f"the model of {field.name}"] = [_sketch(part) for part in parts]
     if not isinstance(
         density := density_without(model, [rv for field in fields for rv in (field.rv, *field.readings)]), float

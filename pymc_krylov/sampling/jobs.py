@@ -4,7 +4,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import deepcopy
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,8 @@ class Block:
     groups: dict[str, dict[str, Array]]
     moments: dict[str, Array] = field(default_factory=dict)
     state: Any = None
+    #: What cut the span short. It is raised once the draws before it are safe.
+    failure: Exception | None = None
 
 
 def merge_moments(first: Array, count: int, second: Array, more: int) -> Array:
@@ -179,8 +181,15 @@ class ChainJob(Job):
             self.steps.threads = thread_count()
             point, self._live = self._position(span, state), None
             self.steps.pause_at(span.stop)
-            for _ in range(span.start, span.stop):
-                point, stats = self.steps.step(point)
+            for index in range(span.start, span.stop):
+                try:
+                    point, stats = self.steps.step(point)
+                except Exception as error:
+                    if index == span.start or not self.steps.can_pause:
+                        raise
+                    return [
+                        replace(collector.block(replace(span, stop=index), self.steps.snapshot(point)), failure=error)
+                    ]
                 figures = with_arviz_names({name: value for each in stats for name, value in each.items()})
                 own = {name: np.array([figures.get(name, 0)], kind) for name, kind in self.stats.items()}
                 collector.add({name: np.array(value)[None] for name, value in point.items()}, own)
