@@ -1,7 +1,8 @@
-"""The machine: arrays, threads, memory and random streams; and the errors of the package."""
+"""The machine: arrays, devices, threads, memory and random streams; and the errors of the package."""
 
 from .arrays import Stored, backend_of, column_dots, column_norms
 from .compile import Array, compiled
+from .devices import checked_device, device_memory, running_on, to_device, to_host, via_device, via_host
 from .errors import ConvergenceError, KrylovWarning, warn
 from .memory import available_memory, format_bytes, require_memory
 from .random import Generators, Seed, Streams, normal_rows, sign_columns, unit_columns

@@ -1,6 +1,6 @@
 """The array back end: all that products and iterations do to a block of columns, chosen by the block's type."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from scipy import fft, linalg, sparse
 
 from .compile import Array, compiled
 from .sparse_product import SparseRows
-from .threads import limit_threads
+from .threads import limit_threads, map_slices
 
 # A few rows are treated as one, so that the inner loops are long enough to vectorise.
 _ROWS = 8
@@ -42,6 +42,24 @@ class Backend:
     def convert(self, array: Array, like: Array) -> Array:
         """A NumPy array, in the precision and the place of `like`."""
         return array.astype(like.dtype, copy=False)
+
+    def to_host(self, block: Array) -> Array:
+        return block
+
+    def cast(self, block: Array, dtype: Any) -> Array:
+        """A copy in another NumPy precision."""
+        return block.astype(dtype)
+
+    def contiguous(self, block: Array, axes: Sequence[int] | None = None) -> Array:
+        """In C order, after its `axes` have been permuted."""
+        return np.ascontiguousarray(block if axes is None else block.transpose(axes))
+
+    def concatenate(self, blocks: Sequence[Array]) -> Array:
+        return np.concatenate(blocks)
+
+    def in_parts(self, run: Callable[[slice], Any], size: int, width: int) -> None:
+        """Cover `range(size)`; here in threads, by slices of the `width` that stays in the cache."""
+        map_slices(run, size, width)
 
     def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
         return np.zeros(shape, like.dtype)
@@ -84,12 +102,12 @@ def column_norms(block: Array) -> Array:
 
 
 class Stored:
-    """A float64 array that an operator keeps, converted once for each kind of block that it meets."""
+    """An array that an operator keeps, converted once for each kind of block that it meets."""
 
     def __init__(self, array: Array) -> None:
         self.array, self._copies = array, dict[Any, Array]()
 
     def like(self, block: Array) -> Array:
-        if (kind := (type(block), block.dtype)) not in self._copies:
+        if (kind := (type(block), block.dtype, block.device)) not in self._copies:
             self._copies[kind] = backend_of(block).convert(self.array, block)
         return self._copies[kind]

@@ -94,8 +94,11 @@ def add_products(
         if first + 4 <= width:
             _row_times_panel(data, index, block, target, first, 4)  # type: ignore[call-arg]
             first += 4
-        for rest in range(first, width):
-            _row_times_panel(data, index, block, target, rest, 1)  # type: ignore[call-arg]
+        if first + 2 <= width:
+            _row_times_panel(data, index, block, target, first, 2)  # type: ignore[call-arg]
+            first += 2
+        if first < width:
+            _row_times_panel(data, index, block, target, first, 1)  # type: ignore[call-arg]
 
 
 @compiled(fastmath={"contract"})

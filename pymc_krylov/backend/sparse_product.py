@@ -1,28 +1,17 @@
 """The threaded product of a sparse matrix with a block of columns."""
 
-import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .compile import Array
+from .compile import CACHE_LINE, Array, aligned_empty
 from .sparse_loops import add_products, add_vector_products, cut_rows
 from .threads import map_slices, slices, thread_count
 
-_CACHE_LINE = 64
-_STRIP, _WIDEST = 4096, 32  # the rows and columns of a block that fit in the second-level cache
+_STRIP, _WIDEST = 4096, 128  # the rows of a block, and the bytes in each, that fit in the second-level cache
 _SHORTEST_PIECE = 6  # mean entries below which cutting rows costs more than it saves
 _THREADED_WORK = 2e6  # multiplications below which starting threads costs more than it saves
-
-
-def _aligned_empty(shape: tuple[int, ...], dtype: Any) -> Array:
-    """An array that starts on a cache line, so that a row of 16 floats is one line and not two."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 class SparseRows:
@@ -51,13 +40,21 @@ class SparseRows:
     def multiply(self, block: Array) -> Array:
         if len(block) != self.shape[1]:
             raise ValueError(f"A matrix of shape {self.shape} cannot multiply {len(block)} values.")
-        if block.shape[1] > _WIDEST and len(self.values) > 32 * max(self.shape):  # long rows repay the copies
-            return np.hstack([self.multiply(block[:, part]) for part in slices(block.shape[1], _WIDEST)])
-        if not block.flags.c_contiguous or not block.flags.writeable or block.ctypes.data % _CACHE_LINE:
-            block, original = _aligned_empty(block.shape, block.dtype), block
-            block[...] = original
+        width, lanes = block.shape[1], _WIDEST // block.itemsize
+        long_rows = len(self.values) > 24 * max(self.shape)  # they repay copies that suit the vector registers
+        if long_rows and width > lanes:
+            return np.hstack([self.multiply(block[:, part]) for part in slices(width, lanes)])
+        padded = 1 << (width - 1).bit_length() if long_rows and width else width
+        if (
+            padded > width
+            or not block.flags.c_contiguous
+            or not block.flags.writeable
+            or block.ctypes.data % CACHE_LINE
+        ):
+            block, original = aligned_empty((len(block), padded), block.dtype), block
+            block[:, :width], block[:, width:] = original, 0
         values = self._single if block.dtype == np.float32 else self.values
-        out = _aligned_empty((self.shape[0], block.shape[1]), block.dtype)
+        out = aligned_empty((self.shape[0], block.shape[1]), block.dtype)
 
         def run(part: slice) -> None:
             out[part] = 0
@@ -69,4 +66,4 @@ class SparseRows:
             run(slice(0, len(out)))
         else:
             map_slices(run, len(out), len(out) // (2 * threads) + 1)
-        return out
+        return np.ascontiguousarray(out[:, :width])

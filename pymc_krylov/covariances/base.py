@@ -1,7 +1,7 @@
 """The covariance interface, and weighted sums of covariances."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -51,11 +51,15 @@ class BaseCovariance(Parametrised, Symmetric):
     ----------
     has_entries
         Whether `blocks` is there. Preconditioners need it.
+    factors
+        Those of which it is the Kronecker product, if it is one.
     """
 
+    portable = True
     dtype = np.dtype(np.float64)
     __array_ufunc__ = None  # makes NumPy scalars defer to __rmul__
     has_entries = True
+    factors: Sequence["BaseCovariance"] = ()
     _steady: tuple[Root | None, Root] | None = None
 
     def __init__(self, domain: Domain) -> None:

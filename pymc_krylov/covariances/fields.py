@@ -36,12 +36,14 @@ class Cells(Domain):
 
 
 class _Centring(Symmetric):
+    portable = True
+
     def __init__(self, shape: tuple[int, ...], axes: tuple[int, ...]) -> None:
         self.field, self.axes, self.shape = shape, axes, (math.prod(shape),) * 2
         self.cost = 20.0 * self.shape[0] * (1 + len(axes))
 
     def apply(self, block: Array) -> Array:
-        values = block.reshape(*self.field, -1).copy()
+        values = block.reshape(*self.field, -1) * 1
         for axis in self.axes:
             values -= values.mean(axis=axis, keepdims=True)
         return values.reshape(block.shape)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, backend_of, slices
 from ..operators.base import Operator
 from .base import BaseCovariance, steady_roots
 from .domains import Domain, join_domains, joint_positions
@@ -16,6 +16,8 @@ from .roots import KroneckerRoot, Root
 
 class KroneckerOperator(Operator):
     """The Kronecker product of square operators."""
+
+    portable = True
 
     def __init__(self, factors: Sequence[Operator]) -> None:
         self.factors = factors
@@ -27,20 +29,20 @@ class KroneckerOperator(Operator):
         self.inexact = any(factor.inexact for factor in factors)
 
     def _sweep(self, block: Array, adjoint: bool) -> Array:
-        values = block
+        values, backend = block, backend_of(block)
         for axis, (factor, size) in enumerate(zip(self.factors, self.sizes)):
             product = factor.adjoint if adjoint else factor.apply
             slabs = values.reshape(math.prod(self.sizes[:axis]), size, -1)
             if factor.takes_batches and slabs.shape[2] >= 8:
                 values = product(slabs)
-            elif len(slabs) <= 64 and slabs[0].size >= 4096:  # large slabs stay in the cache one by one
-                values = np.empty(slabs.shape, block.dtype)
-                for slab, target in zip(slabs, values):
-                    target[...] = product(slab)
-            else:
-                columns = product(slabs.transpose(1, 0, 2).reshape(size, -1))
-                values = columns.reshape(size, len(slabs), -1).transpose(1, 0, 2)
-        return np.ascontiguousarray(values.reshape(block.shape))
+                continue
+            # Large slabs stay in the cache if only as many go together as fill the vector registers.
+            few = len(slabs) <= 64 and size * slabs.shape[2] >= 4096
+            step, values = max(1, 32 // slabs.shape[2]) if few else len(slabs), backend.zeros(slabs.shape, block)
+            for part in slices(len(slabs), step):
+                columns = product(slabs[part].swapaxes(0, 1).reshape(size, -1))
+                values[part] = columns.reshape(size, -1, slabs.shape[2]).swapaxes(0, 1)
+        return backend.contiguous(values.reshape(block.shape))
 
     def apply(self, block: Array) -> Array:
         return self._sweep(block, False)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import fft
 
-from ..backend import Array, Stored, parallel_map, slices, thread_count
+from ..backend import Array, Stored, backend_of, parallel_map, slices, thread_count
 from ..operators.base import Symmetric
 from .domains import Domain, joint_positions
 from .kernels import Kernel
@@ -24,6 +24,8 @@ def suits_layers(grid: Domain) -> bool:
 
 class Layered(Symmetric):
     """It stores about 2n numbers for each layer."""
+
+    portable = True
 
     def __init__(self, kernel: Kernel, grid: Domain) -> None:
         uneven = [number for number, axis in enumerate(grid.axes) if axis.step is None]
@@ -46,17 +48,18 @@ class Layered(Symmetric):
         self.cost = cells * (14.0 * math.log2(math.prod(self.periods) + 1) + 4.0 * len(layers))
 
     def _panel(self, block: Array) -> Array:
-        spectra, width = self.spectra.like(block), block.shape[1]
+        spectra, width, backend = self.spectra.like(block), block.shape[1], backend_of(block)
         axes = (0, *(number + 1 for number in self.order))
-        fields = block.T.reshape(width, *self.grid_shape).transpose(axes)
+        fields = backend.contiguous(block.T.reshape(width, *self.grid_shape), axes)
         waves = pruned_forward(fields.reshape(width, -1, *self.plane), self.periods, thread_count())
-        columns = np.ascontiguousarray(waves.reshape(width, spectra.shape[1], -1).T)
-        mixed = (spectra @ columns.view(block.dtype)).view(waves.dtype).T.reshape(waves.shape)
+        columns = backend.contiguous(waves.reshape(width, spectra.shape[1], -1).swapaxes(0, 2))
+        columns = columns.reshape(-1).view(block.dtype).reshape(*columns.shape[:2], -1)
+        mixed = (spectra @ columns).view(waves.dtype).swapaxes(0, 2).reshape(waves.shape)
         result = pruned_backward(mixed, self.periods, self.plane, thread_count()).reshape(fields.shape)
-        return result.transpose(np.argsort(axes)).reshape(width, -1).T
+        return backend.contiguous(result, np.argsort(axes).tolist()).reshape(width, -1).T
 
     def apply(self, block: Array) -> Array:
-        out = np.empty(block.shape, block.dtype)
+        out = backend_of(block).zeros(block.shape, block)
         for part in slices(block.shape[1], 8):
             out[:, part] = self._panel(block[:, part])
         return out

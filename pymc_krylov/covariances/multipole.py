@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from ..backend import Array, compiled, parallel_map, slices, thread_count
+from ..backend import Array, backend_of, compiled, parallel_map, require_memory, slices, thread_count
 from ..operators.allowance import current_allowance
 from ..operators.base import Symmetric
 from ..operators.sparse import Sparse
@@ -72,7 +72,9 @@ def _exchange(
 
 
 def _times(terms: Array, matrix: Array) -> Array:
-    return (terms.reshape(-1, terms.shape[-1]) @ matrix).reshape(*terms.shape[:-1], matrix.shape[1])
+    return (terms.reshape(-1, terms.shape[-1]) @ backend_of(terms).convert(matrix, terms)).reshape(
+        *terms.shape[:-1], matrix.shape[1]
+    )
 
 
 def _tree(domain: Domain, stretch: Array) -> tuple[Array, BoxTree]:
@@ -89,6 +91,7 @@ def _tree(domain: Domain, stretch: Array) -> tuple[Array, BoxTree]:
 class Multipole(Symmetric):
     """Kernels that differ only in scale share one tree, so that their products differ smoothly."""
 
+    portable = True
     inexact = prefers_wide_blocks = True
 
     def __init__(self, kernel: Kernel, domain: Domain, dim: int) -> None:
@@ -98,6 +101,7 @@ class Multipole(Symmetric):
         self.cost = self._cost(9)
         self._near: Array | None = None
         self._far: dict[tuple[int, int, int], Array] = {}
+        self._term_matrices: dict[tuple[int, int], Sparse] = {}
 
     def _cost(self, degree: int) -> float:
         pairs = sum(len(first) for level in self.tree.levels for _, first, _ in level.pairs)
@@ -107,6 +111,10 @@ class Multipole(Symmetric):
     def _summing(self) -> Sparse:
         size = self.shape[0]
         return Sparse(sparse.csr_array((np.ones(size), (self.tree.places, np.arange(size)))))
+
+    @cached_property
+    def _exact(self) -> Tiled:
+        return Tiled(self.kernel, self.domain.positions())
 
     def degrees(self, wanted: float) -> tuple[list[int], float]:
         """For each level, and the error that they leave."""
@@ -126,27 +134,65 @@ class Multipole(Symmetric):
         """The polynomials that the far boxes of one level give rise to."""
         own = basis(self.dim, degree)
         nodes, charges = level.side / 2 * own.nodes @ self.stretch, _times(moments, own.fit)
-        values = np.zeros_like(charges)
+        values = backend_of(charges).zeros(charges.shape, charges)
         for kind, (offset, first, second) in enumerate(level.pairs):
             if (matrix := self._far.get((number, degree, kind))) is None:
                 matrix = kernel_matrix(self._entries, nodes, nodes + level.side * offset @ self.stretch)
                 if matrix.size * len(level.pairs) <= _KEPT_FAR:
                     self._far[number, degree, kind] = matrix
-            for part in slices(len(first), 2**15 // charges[0].size):
+            for part in slices(
+                len(first), 2**15 // math.prod(charges.shape[1:]) if isinstance(charges, np.ndarray) else len(first)
+            ):
                 values[first[part]] += _times(charges[second[part]], matrix.T)
                 values[second[part]] += _times(charges[first[part]], matrix)
         return _times(values, own.fit.T)
 
-    def _add_far(self, degrees: list[int], block: Array, out: Array) -> None:
-        levels, terms, (block, values) = (
-            self.tree.levels,
-            list[Array](),
-            (np.array(block, order="C"), np.zeros(block.shape)),
+    def _term_matrix(self, number: int, degree: int) -> Sparse:
+        """What `_exchange` multiplies by, for a device: each site's polynomials in the columns of its box."""
+        if (number, degree) not in self._term_matrices:
+            level, powers, sites = self.tree.levels[number], basis(self.dim, degree).powers, self.tree.sites
+            own = np.concatenate([np.arange(0), *(np.arange(start, stop) for start, stop, _ in level.runs)])
+            boxes, count = np.repeat(level.runs[:, 2], level.runs[:, 1] - level.runs[:, 0]), len(powers)
+            values = chebyshev_terms(
+                np.ascontiguousarray(((sites[own] - level.centres[boxes]) * (2 / level.side)).T), powers
+            )
+            places = np.tile(own, count), (boxes * count + np.arange(count)[:, None]).ravel()
+            shape = len(sites), len(level.centres) * count
+            self._term_matrices[number, degree] = Sparse(sparse.csr_array((values.ravel(), places), shape))
+        return self._term_matrices[number, degree]
+
+    @cached_property
+    def _near_matrix(self) -> Sparse:
+        """All near entries, for a device."""
+        tiles, ends, size = self.tree.tiles, self.tree.ends, len(self._sites)
+        require_memory(60.0 * ends[-1], "The near entries of the sites, for a device,", "Use device=None.")
+        self._near_part(np.zeros((size, 1)), values := np.empty(ends[-1]), True, 0, len(tiles))
+        places = np.hstack(
+            [np.mgrid[top:bottom, left:right].reshape(2, -1).astype(np.int32) for top, bottom, left, right in tiles]
         )
+        values[np.repeat(tiles[:, 0] == tiles[:, 2], np.diff(ends))] /= 2
+        half = sparse.csr_array((values, places), (size, size))
+        return Sparse(sparse.csr_array(half + half.T))
+
+    def _add_far(self, degrees: list[int], block: Array, out: Array) -> None:
+        levels, terms, backend = self.tree.levels, list[Array](), backend_of(block)
+        block, values = backend.contiguous(block), backend.zeros(block.shape, block)
 
         def exchange(number: int, values: Array, upwards: bool) -> None:
-            level, powers = levels[number], basis(self.dim, degrees[number]).powers
-            _exchange(self.tree.sites, level.runs, level.centres, level.side, powers, values, terms[number], upwards)
+            level, powers, own = levels[number], basis(self.dim, degrees[number]).powers, terms[number]
+            if isinstance(values, np.ndarray):
+                _exchange(self.tree.sites, level.runs, level.centres, level.side, powers, values, own, upwards)
+            elif upwards:
+                own += (
+                    self._term_matrix(number, degrees[number])
+                    .adjoint(values)
+                    .reshape(len(own), len(powers), -1)
+                    .swapaxes(1, 2)
+                )
+            else:
+                values += self._term_matrix(number, degrees[number]).apply(
+                    own.swapaxes(1, 2).reshape(-1, values.shape[1])
+                )
 
         def families(number: int) -> list[tuple[Array, Array, Array]]:
             children = [np.flatnonzero(levels[number].corners == corner) for corner in range(2**self.dim)]
@@ -156,7 +202,9 @@ class Multipole(Symmetric):
             return [(own, levels[number].parents[own], shift) for own, shift in zip(children, shifts)]
 
         for number, (level, degree) in enumerate(zip(levels, degrees)):
-            terms.append(np.zeros((len(level.centres), block.shape[1], len(basis(self.dim, degree).powers))))
+            terms.append(
+                backend.zeros((len(level.centres), block.shape[1], len(basis(self.dim, degree).powers)), block)
+            )
             exchange(number, block, True)
             for children, parents, shift in families(number - 1) if number else ():
                 terms[number][parents] += _times(terms[number - 1][children], shift)
@@ -177,8 +225,12 @@ class Multipole(Symmetric):
         degrees, error = self.degrees(wanted := allowance.wanted())
         dear = self._cost(max(degrees, default=0)) > 8.0 * self.shape[0] ** 2 and self.dim > 2
         if dear or (error > max(10 * wanted, 1e-11) and self.shape[0] <= _MOST_EXACT):
-            return Tiled(self.kernel, self.domain.positions()).apply(block)
+            return self._exact.apply(block)
         allowance.achieved.append(error)
+        if not isinstance(block, np.ndarray):
+            summed = self._summing.apply(backend_of(block).cast(block, np.float64))
+            self._add_far(degrees, summed, out := self._near_matrix.apply(summed))
+            return backend_of(block).cast(self._summing.adjoint(out), f"f{block.itemsize}")
         summed, known = self._summing.apply(block.astype(np.float64, copy=False)), self._near
         kept = np.empty(ends[-1] * (ends[-1] <= _KEPT_NEAR)) if known is None else known
         cuts, out = np.searchsorted(ends, np.linspace(0, ends[-1], min(threads, 8) + 1)), np.zeros(summed.shape)

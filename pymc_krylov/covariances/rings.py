@@ -22,6 +22,8 @@ def suits_rings(grid: Domain) -> bool:
 class Rings(Symmetric):
     """For a kernel that is the same at all longitudes. It stores about 2n numbers for each latitude."""
 
+    portable = True
+
     def __init__(self, kernel: Kernel, grid: Domain) -> None:
         assert grid.sphere
         self.grid_shape, self.shape, self.order = (
@@ -46,10 +48,12 @@ class Rings(Symmetric):
         self.cost = self.period * len(lat) * (14.0 * math.log2(self.period) + 3.0 * len(lat) * len(self._spectra))
 
     def apply(self, block: Array) -> Array:
-        fields, transforms = block.reshape(*self.grid_shape, -1).transpose(*self.order, 2), backend_of(block).fft
-        waves = np.ascontiguousarray(transforms.rfft(fields, self.period, axis=0, workers=thread_count()))
-        mixed, *odd = ((each.like(block) @ waves.view(block.dtype)).view(waves.dtype) for each in self._spectra)
+        backend, axes = backend_of(block), (*self.order, 2)
+        fields = backend.contiguous(block.reshape(*self.grid_shape, -1), axes)
+        waves = backend.contiguous(backend.fft.rfft(fields, self.period, axis=0, workers=thread_count()))
+        parts = waves.reshape(-1).view(block.dtype).reshape(*waves.shape[:2], -1)
+        mixed, *odd = ((each.like(block) @ parts).view(waves.dtype) for each in self._spectra)
         if odd:
             mixed += 1j * odd[0]
-        result = transforms.irfft(mixed, self.period, axis=0, workers=thread_count())[: len(fields)]
-        return np.ascontiguousarray(result.transpose(*self.order, 2)).reshape(block.shape)
+        result = backend.fft.irfft(mixed, self.period, axis=0, workers=thread_count())[: len(fields)]
+        return backend.contiguous(result, axes).reshape(block.shape)

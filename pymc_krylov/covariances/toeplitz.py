@@ -7,10 +7,13 @@ from functools import cached_property, lru_cache, reduce
 import numpy as np
 from scipy import fft
 
-from ..backend import Array, Stored, backend_of, compiled, map_slices, thread_count
+from ..backend import Array, Stored, backend_of, column_norms, compiled, thread_count
+from ..backend.lane_fft import LaneConvolution, smooth_length
 from ..operators.base import Symmetric
 
 _CHUNK_CELLS = 2**17  # padded cells transformed together: few enough to stay in the cache
+#: A block goes through the lanes if its rows fill enough of them, and if it is worth loading their code for.
+_FEWEST_BYTES, _FEWEST_ENTRIES = 40, 2**15
 
 
 @compiled()
@@ -81,14 +84,16 @@ def pruned_backward(spectra: Array, periods: tuple[int, ...], shape: tuple[int, 
 
 
 class Convolution(Symmetric):
-    """A corner of the circulant matrix whose first row, on a torus, is `row()`."""
+    """A corner of the circulant matrix whose first row, on a torus, is `row(periods)`."""
+
+    portable = True
 
     def __init__(self, field: tuple[int, ...], periods: tuple[int, ...]) -> None:
         self.field, self.periods, self.shape = field, periods, (math.prod(field),) * 2
         self.cost = 14.0 * math.prod(periods) * math.log2(math.prod(periods) + 1)
 
     @abstractmethod
-    def row(self) -> Array: ...
+    def row(self, periods: tuple[int, ...]) -> Array: ...
 
     @abstractmethod
     def blocks(self, index: Array) -> Array:
@@ -97,22 +102,32 @@ class Convolution(Symmetric):
     @cached_property
     def _spectrum(self) -> Stored:
         # Doubled, to scale the real and imaginary parts in one real multiplication.
-        return Stored(np.repeat(fft.rfftn(self.row()).real, 2, axis=-1))
+        return Stored(np.repeat(fft.rfftn(self.row(self.periods)).real, 2, axis=-1))
+
+    @cached_property
+    def _in_lanes(self) -> LaneConvolution:
+        periods = tuple(smooth_length(2 * size - 1 - (self.table is not None)) for size in self.field)
+        return LaneConvolution(self.field, fft.fftn(self.row(periods)).real)
 
     def apply(self, block: Array) -> Array:
-        spectrum = self._spectrum.like(block)
-        rows = np.ascontiguousarray(block.T).reshape(-1, *self.field)
-        out = np.empty_like(rows)
+        backend, wide = backend_of(block), block.shape[1] * block.itemsize >= _FEWEST_BYTES
+        if wide and isinstance(block, np.ndarray) and len(self.field) > 1 and block.size >= _FEWEST_ENTRIES:
+            sizes = column_norms(block := np.ascontiguousarray(block))
+            if np.isfinite(sizes).all():
+                return self._in_lanes.multiply(block, sizes)
+        spectrum, cells = self._spectrum.like(block), self._spectrum.array.size
+        rows = backend.contiguous(block.T).reshape(-1, *self.field)
+        out = backend.zeros(rows.shape, rows)
 
         def run(part: slice) -> None:
-            workers = thread_count() if spectrum.size >= _CHUNK_CELLS else 1
-            spectra = pruned_forward(rows[part], self.periods, workers)
+            workers = thread_count() if cells >= _CHUNK_CELLS else 1
+            spectra = backend.contiguous(pruned_forward(rows[part], self.periods, workers))
             parts = spectra.view(block.dtype)
             parts *= spectrum
             out[part] = pruned_backward(spectra, self.periods, self.field, workers)
 
-        map_slices(run, len(rows), _CHUNK_CELLS // spectrum.size)
-        return np.ascontiguousarray(out.reshape(len(rows), len(block)).T)
+        backend.in_parts(run, len(rows), _CHUNK_CELLS // cells)
+        return backend.contiguous(out.reshape(len(rows), len(block)).T)
 
 
 def toeplitz_blocks(table: Array, index: Array) -> Array:
@@ -134,8 +149,8 @@ class Toeplitz(Convolution):
     def signed(self) -> Array:  # type: ignore[override]
         return np.pad(self.table, [(size - 1, 0) for size in self.field], "reflect")
 
-    def row(self) -> Array:
-        return reduce(lambda row, axis: mirror(row, axis, self.periods[axis]), range(len(self.field)), self.table)
+    def row(self, periods: tuple[int, ...]) -> Array:
+        return reduce(lambda row, axis: mirror(row, axis, periods[axis]), range(len(self.field)), self.table)
 
     def blocks(self, index: Array) -> Array:
         return toeplitz_blocks(self.table, index)
@@ -149,8 +164,8 @@ class SkewToeplitz(Convolution):
         super().__init__(tuple((size + 1) // 2 for size in signed.shape), periods)
         self.signed = np.ascontiguousarray(signed)
 
-    def row(self) -> Array:
-        padded = np.pad(self.signed, [(0, period - size) for period, size in zip(self.periods, self.signed.shape)])
+    def row(self, periods: tuple[int, ...]) -> Array:
+        padded = np.pad(self.signed, [(0, period - size) for period, size in zip(periods, self.signed.shape)])
         return np.roll(padded, [1 - size for size in self.field], range(len(self.field)))
 
     def blocks(self, index: Array) -> Array:

@@ -125,7 +125,7 @@ class LowRankPreconditioner:
         That cancels fewer digits, and is better when even the smallest eigenvalue of K is large.
         """
         factors = (1 + self.values[-1:]) / (1 + self.values)
-        return self._power(block, np.maximum(factors, 100 * np.finfo(block.dtype).eps))
+        return self._power(block, np.maximum(factors, 100 * np.finfo(f"f{block.itemsize}").eps))
 
     def adapted(self, system: Any, brief: bool = False) -> "LowRankPreconditioner":
         return self

@@ -139,7 +139,9 @@ class LatentSampler:
         typical = self.stand_in.problem(self.latent(x))
         # Beside a factor of its own a solve is one step. For other θ, Vecchia's factor does as well for far less.
         if active.any() and evidence.at_points and self.options.solver != "direct" and evidence.cost > 1e9:
-            evidence = Evidence(typical, SolveOptions(self.options.tol, "krylov", None, self.options.memory), own)
+            evidence = Evidence(
+                typical, SolveOptions(self.options.tol, "krylov", None, self.options.memory, self.options.device), own
+            )
         self.route = Direct(typical.system) if evidence.dense else evidence.route(typical.system, fresh=True)
         self.like = self._form(x, streams.generator(1))
 

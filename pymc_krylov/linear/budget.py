@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ..backend import available_memory, map_slices, require_memory, thread_count
+from ..backend import available_memory, device_memory, map_slices, require_memory, thread_count
 from .system import System
 
 
@@ -18,14 +18,19 @@ class Budget:
     given: bool
     wide: bool
     widest: int = 32
+    device: str | None = None
 
     @classmethod
-    def for_system(cls, system: System, memory: float | None) -> "Budget":
+    def for_system(cls, system: System, memory: float | None, device: str | None = None) -> "Budget":
         m, n = system.forward.shape
         column = 8.0 * (9 * m + 10 * n)
-        total = memory or min(max(1e9, 24 * column), available_memory() / 2)
+        total = memory or min(
+            max(1e9, (256 if device else 24) * column), available_memory() / 2, device_memory(device) / 2
+        )
         require_memory(2 * column, "Solving for one draw", "Raise memory, or use fewer cells.", budget=total)
-        return cls(total, column, memory is not None, system.cov.prefers_wide_blocks)
+        return cls(
+            total, column, memory is not None, system.cov.prefers_wide_blocks or device is not None, device=device
+        )
 
     def width(self, count: int) -> int:
         """The columns in each block, when `count` of them are shared among the threads."""

@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, checked_device
 from ..inputs import one_of, parse_memory, positive_number, whole_number
 from ..operators.base import Operator
 from .budget import Budget
@@ -19,12 +20,21 @@ class SolveOptions:
     """The checked settings of a posterior."""
 
     def __init__(
-        self, tol: float = 0.01, solver: str = "auto", maxiter: int | None = None, memory: float | str | None = None
+        self,
+        tol: float = 0.01,
+        solver: str = "auto",
+        maxiter: int | None = None,
+        memory: float | str | None = None,
+        device: Any = None,
     ) -> None:
         self.tol = positive_number(tol, "tol")
         self.solver = one_of(solver, "solver", ("auto", "krylov", "direct"))
         self.maxiter = None if maxiter is None else whole_number(maxiter, "maxiter")
         self.memory = None if memory is None else parse_memory(memory)
+        self.device = checked_device(device)
+
+    def on(self, device: str) -> "SolveOptions":
+        return SolveOptions(self.tol, self.solver, self.maxiter, self.memory, device)
 
     def require_krylov(self, method: str) -> None:
         if self.solver == "direct":
@@ -36,7 +46,7 @@ class Inversion:
 
     def __init__(self, problem: LinearModel, options: SolveOptions, planned: int = 0) -> None:
         self.problem, self.system, self.options, self.planned = problem, problem.system, options, planned
-        self.domain, self.budget = problem.domain, Budget.for_system(self.system, options.memory)
+        self.domain, self.budget = problem.domain, Budget.for_system(self.system, options.memory, options.device)
         self.planner = Planner(self.system, options.solver, self.budget)
         if options.solver == "direct":
             self.planner.route(1)

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..backend import limit_threads
 from .budget import Budget
-from .solvers import direct, low_rank, parameter_space, point_data
+from .solvers import direct, frames, low_rank, parameter_space, point_data
 from .solvers.base import Offer, Request, Route, Solver
 from .solvers.merged import on_merged
 from .system import System, counting
@@ -20,6 +20,7 @@ SOLVERS: dict[str, Solver] = {
     "direct": direct.offer,
     "point data": on_merged(point_data.offer),
     "low rank": on_merged(low_rank.offer),
+    "frames": on_merged(frames.offer),
     "parameter space": on_merged(parameter_space.offer),
 }
 
@@ -67,7 +68,7 @@ class Planner:
         name = min(offers, key=lambda name: offers[name].cost)
         if (made := self._made.get(name)) is None:
             with counting() as building:
-                made = Choice(offers[name].build(), "", building)
+                made = Choice(offers[name].build().on(self.budget.device), "", building)
         if offers[name].reusable:
             self._made[name] = made
         why = f"{name}, the cheapest of those asked for {request.solves} solves ({'; '.join(answers)})"

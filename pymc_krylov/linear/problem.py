@@ -92,6 +92,7 @@ class LinearProblem(LinearModel):
         solver: str = "auto",
         maxiter: int | None = None,
         memory: float | str | None = None,
+        device: Any = None,
     ) -> Posterior:
         """The exact posterior.
 
@@ -107,6 +108,9 @@ class LinearProblem(LinearModel):
         memory
             The working memory to plan for, in bytes or as text such as "2 GB". The inputs and the returned
             draws come on top of it.
+        device
+            None for NumPy and Numba, or a PyTorch device for the solves: "cuda", "cuda:1" or "cpu". Results are NumPy
+            arrays either way, and a seed gives the same draws within `tol`.
 
         Returns
         -------
@@ -120,7 +124,7 @@ class LinearProblem(LinearModel):
         >>> problem.posterior(solver="krylov", tol=1e-6).mean.round(3)
         array([1., 2.])
         """
-        return Posterior(self, SolveOptions(tol, solver, maxiter, memory))
+        return Posterior(self, SolveOptions(tol, solver, maxiter, memory, device))
 
     def _golub_kahan(self) -> GolubKahan:
         return GolubKahan(self.system.forward, self.cov, self.white_data, np.random.default_rng(0))

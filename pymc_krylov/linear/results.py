@@ -88,6 +88,8 @@ class Report(Result):
         Why this route was chosen: what each solver would cost, or why it does not apply.
     method
         "exact", or "Laplace" if the problem is itself that approximation to a model.
+    device, copied
+        The PyTorch device that the solve ran on, or None; and the operators for which blocks were copied to the host and back.
     """
 
     solver: str
@@ -100,3 +102,5 @@ class Report(Result):
     setup_products: dict[str, int] = field(default_factory=dict, hash=False)
     plan: str = ""
     method: str = "exact"
+    device: str | None = None
+    copied: tuple[str, ...] = ()

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -69,7 +68,7 @@ class ExactSampler(Sampler):
         self.cells, self.tol = self.problem.domain.size, self.options.tol
         self.data = self.problem.white_data[:, None]
         self.route = posterior.data_route(draws) if in_data_space else posterior.planner.route(draws)
-        self.budget, self.root = replace(posterior.budget, widest=self.route.widest), self.problem.prior.root
+        self.budget, self.root = self.route.suited(posterior.budget), self.problem.prior.root
         self.description = {
             "algorithm": "perturb and solve",
             "solver": self.route.solver,

@@ -17,8 +17,6 @@ _CHEAP = 1e8
 _BEARABLE = 5e10
 #: A surrogate with a larger error would misguide the moves.
 _USELESS = 1.0
-#: A surrogate on the guide that keeps a larger one is made again, from exact values alone.
-_MISGUIDED = 0.25
 #: Moves on a surrogate cost next to nothing, so each draw takes several.
 _INNER_MOVES = 4
 
@@ -54,7 +52,7 @@ class HyperSampler:
                     each.at(self.peaks[0].x, fresh=True)
             surrogate = Surrogate(target, self.peaks[0])
             self.fit = surrogate.refine(self.peaks[0], rng, brief=bearable)
-            if target.guide and surrogate.error > _MISGUIDED:
+            if target.guide and surrogate.error > _USELESS:
                 target.guide = None
                 self.fit = (surrogate := Surrogate(target, self.peaks[0])).refine(self.peaks[0], rng, brief=bearable)
             self.exact |= bearable and surrogate.error > 2 * SURROGATE_TOL

@@ -79,7 +79,10 @@ class Evidence:
 
     def __init__(self, reference: LinearModel, options: SolveOptions, streams: Streams) -> None:
         system, self.options, self.streams = reference.system, options, streams
-        self.budget, at_points = Budget.for_system(system, options.memory), reads_points(system.merged[0])
+        self.budget, at_points = (
+            Budget.for_system(system, options.memory, options.device),
+            reads_points(system.merged[0]),
+        )
         #: N probes shift a posterior by 1/√N of its sd at most, and by far less beside a Vecchia factor.
         self.count = 16 if at_points else 32
         probing = self.count * (15 if at_points else 60) * system.cost + 2e6 * system.size * at_points
@@ -106,7 +109,7 @@ class Evidence:
         else:
             near = self._near.adapted(system)
         assert near
-        return Merged(DataSpace(near, single=self._single))
+        return Merged(DataSpace(near, single=self._single)).on(self.options.device)
 
     def at(self, problem: LinearModel, *, fresh: bool = False) -> Evaluation:
         return self.by_route(problem, self.route(problem.system, fresh=fresh))
@@ -133,7 +136,7 @@ class Evidence:
 
         def run(part: slice) -> tuple[Array, Array, Array]:
             signs = math.sqrt(m) * unit_columns(m, part) if exact else self._signs(m, self.count, part)
-            return probe_remainders(system, near, signs, 0.003 if exact else 0.03, maxiter)
+            return probe_remainders(system, near, signs, 0.003 if exact else 0.03, maxiter, self.options.device)
 
         remainders, probes, solved = map(np.hstack, zip(*self.budget.map(run, m if exact else self.count)))
         return remainders[0].mean(keepdims=True) if exact else remainders[0], probes, solved

@@ -44,7 +44,7 @@ class Family:
         #: The places of the noise scales in `logs`.
         self.noise = [place for place, name in enumerate(names) if name.startswith("noise_sd")]
         self.sizes = np.array([kind.size for kind in reference.readings])
-        self.budget = Budget.for_system(reference.system, options.memory)
+        self.budget = Budget.for_system(reference.system, options.memory, options.device)
         self._origin, self._kinds = examples[0], len(self.sizes)
         full = np.array([self._all_coordinates(logs) for logs in examples])
         self._full_origin, changes = full[0], full - full[0]
@@ -139,5 +139,5 @@ class Family:
         if self.dense:
             return DenseProfile(system, basis)
         if self.neighbours is not None:
-            return PointProfile(system, basis, self.neighbours, streams, rough)
+            return PointProfile(system, basis, self.neighbours, streams, rough, self.budget.device)
         return LanczosProfile(system, basis, self.scale(coordinates), self.probes, streams, self.budget, rough)

@@ -160,8 +160,11 @@ class PointProfile:
     The factor depends on t, so each t costs a run; but a run takes only a dozen steps.
     """
 
-    def __init__(self, system: System, basis: Array, neighbours: Neighbours, streams: Streams, rough: bool) -> None:
+    def __init__(
+        self, system: System, basis: Array, neighbours: Neighbours, streams: Streams, rough: bool, device: str | None
+    ) -> None:
         self.system, self.basis, self.neighbours, self.streams, self.rough = system, basis, neighbours, streams, rough
+        self.device = device
 
     def at(self, t: float) -> Terms:
         system = System(self.system.forward, self.system.cov / t)
@@ -172,7 +175,12 @@ class PointProfile:
 
         def traces(part: slice) -> Array:
             return probe_remainders(
-                system, near, sign_columns(self.streams.generators(range(probes)[part]), system.size), 0.05, 1000
+                system,
+                near,
+                sign_columns(self.streams.generators(range(probes)[part]), system.size),
+                0.05,
+                1000,
+                self.device,
             )[0]
 
         probes = max(GROUPS, probe_count(system) // 4)

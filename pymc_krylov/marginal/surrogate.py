@@ -205,6 +205,7 @@ class Surrogate:
         size, progress = len(self.target.active), Progress("Interpolating the hyperparameters' likelihood")
         terms, axes, power = (size + 1) * (size + 2) // 2, np.eye(size), flattening(size)
         most = np.clip(4e12 / self.target.cost, 3 * terms + 20, 4 * terms + 80 if brief else max(800, 4 * terms))
+        most = most if self.target is self.exact else max(most, 16 * terms)  # a curved ridge needs them
         first = np.vstack([np.zeros(size), 3.5 * axes, -3.5 * axes, 1.2 * rng.standard_normal((terms + 2, size))])
         if self.target is not self.exact:  # first, since the guide's own mode may lie many sds away
             self._compare(self.colour(np.vstack([np.zeros(size), 2 * axes, -2 * axes])), progress)

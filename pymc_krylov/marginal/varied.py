@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend import Array, Generators
+from ..backend import Array, Generators, backend_of
 from ..covariances.base import BaseCovariance, warn_of_prior_error
 from ..covariances.draws import Draws
+from ..krylov.cg import BlockMap
 from ..linear.inversion import Inversion, SolveOptions
 from ..linear.model import LinearModel
 from ..linear.samplers import ExactSampler, join, perturb_and_solve
@@ -16,8 +17,16 @@ from ..linear.system import System
 from ..operators.base import Diagonal, Operator, Product
 
 
+def _by_column(products: Sequence[BlockMap], block: Array) -> Array:
+    backend = backend_of(block)
+    images = [product(row[:, None]).T for product, row in zip(products, backend.contiguous(block.T))]
+    return backend.contiguous(backend.concatenate(images).T)
+
+
 class _Columnwise(BaseCovariance):
     """Another covariance for each column of a block. It serves solves alone."""
+
+    portable = True
 
     def __init__(self, covs: Sequence[BaseCovariance]) -> None:
         super().__init__(covs[0].domain)
@@ -42,21 +51,22 @@ class _Columnwise(BaseCovariance):
                     for name, (cells, _) in parts[0].items()
                 ]
             )
-        rows = np.ascontiguousarray(block.T)
-        return np.ascontiguousarray(np.stack([cov.apply(row[:, None])[:, 0] for cov, row in zip(self.covs, rows)]).T)
+        return _by_column([cov.apply for cov in self.covs], block)
 
 
 class _EachItsOwn(Operator):
     """Another forward operator for each column of a block."""
 
+    portable = True
+
     def __init__(self, operators: Sequence[Operator]) -> None:
         self.operators, self.shape, self.cost = operators, operators[0].shape, operators[0].cost
 
     def apply(self, block: Array) -> Array:
-        return np.hstack([each.apply(block[:, [number]]) for number, each in enumerate(self.operators)])
+        return _by_column([each.apply for each in self.operators], block)
 
     def adjoint(self, block: Array) -> Array:
-        return np.hstack([each.adjoint(block[:, [number]]) for number, each in enumerate(self.operators)])
+        return _by_column([each.adjoint for each in self.operators], block)
 
 
 def draw_alone(problem: LinearModel, route: Route, options: SolveOptions, generator: np.random.Generator) -> Draws:

@@ -127,6 +127,7 @@ def KrylovLinearGaussian(
     maxiter: int | None = None,
     memory: float | str | None = None,
     bounds: Any = None,
+    device: Any = None,
 ) -> Any:
     """A Gaussian field s ~ N(mu, cov/lam²) with linear data: observed = forward·s + offset + noise.
 
@@ -149,7 +150,7 @@ def KrylovLinearGaussian(
         Method 1 with a Metropolis correction.
     rank
         For "low_rank" and "independence". By default, the lowest with a predicted acceptance of 0.8.
-    tol, solver, maxiter, memory
+    tol, solver, maxiter, memory, device
         As for `LinearProblem.posterior`.
     bounds
         The pair (lower, upper), each a number, a field or None. Every draw is then "projected": moved to the nearest
@@ -170,7 +171,7 @@ def KrylovLinearGaussian(
     1.5
     """
     model, domain = pm.modelcontext(None), require_covariance(cov).domain
-    options, method = SolveOptions(tol, solver, maxiter, memory), one_of(method, "method", METHODS)
+    options, method = SolveOptions(tol, solver, maxiter, memory, device), one_of(method, "method", METHODS)
     if method != "exact":
         options.require_krylov(method)
     if rank is not None and method not in ("low_rank", "independence"):
@@ -222,12 +223,13 @@ def KrylovGaussian(
     solver: str = "auto",
     maxiter: int | None = None,
     memory: float | str | None = None,
+    device: Any = None,
 ) -> Any:
     """A Gaussian field s ~ N(mu, cov/lam²), under any differentiable likelihood that you write.
 
     If it enters only the means of `pymc.Normal` variables, linearly, it is drawn exactly, together with the other
-    fields and Gaussian effects in those means. Otherwise `pymc.sample` and `sample` run exact MCMC around a low-rank
-    Laplace approximation, and warn if it has not mixed.
+    fields and Gaussian effects in those means. Otherwise `pymc.sample` and `sample` run exact MCMC, and warn
+    if it has not mixed.
 
     Parameters
     ----------
@@ -238,12 +240,12 @@ def KrylovGaussian(
     dims
         Names for the field's dimensions; by default the domain's.
     method
-        "independence" suits a nearly Gaussian posterior, "pcn" takes shorter steps, and "hmc" follows the gradient.
-        "auto" draws exactly where it can, and otherwise tries them all while tuning and keeps the most efficient.
+        "auto" draws exactly where it can, and otherwise chooses a chain. The others ask for moves around a Gaussian of low
+        rank: "independence" suits a nearly Gaussian posterior, "pcn" takes shorter steps, and "hmc" follows the gradient.
     rank
-        The most vectors in the approximation. By default it grows for as long as that helps.
-    tol, solver, maxiter, memory
-        For exact draws, as for `LinearProblem.posterior`. Fields that are drawn together take the strictest of each.
+        The most vectors in that Gaussian. By default it grows for as long as that helps.
+    tol, solver, maxiter, memory, device
+        As for `LinearProblem.posterior`. Fields that are drawn together take the strictest of each.
 
     Returns
     -------
@@ -267,7 +269,7 @@ def KrylovGaussian(
         Sum(require_covariance(cov).terms),
         method,
         rank,
-        SolveOptions(tol, solver, maxiter, memory),
+        SolveOptions(tol, solver, maxiter, memory, device),
     )
     _warn_of_two_scales(model, name, cov, lam)
     return _add_field(model, name, "KrylovGaussian", prior, mu, lam, dims)

@@ -1,8 +1,10 @@
 """The fields of a model, read from its graph, so that `pm.do` and `pm.set_data` are honoured."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +12,7 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-from ..backend import Array, Streams
+from ..backend import Array, Streams, checked_device
 from ..covariances.parameters import Values
 from ..inputs import Labels, match, real_array
 from ..linear.model import LinearModel
@@ -22,6 +24,8 @@ from ..ops.draws import FieldRV, ReadingsRV
 from ..ops.products import MatVec
 from ..ops.source import DATA_INPUTS, Source
 from .dims import with_labels
+
+_device: ContextVar[str | None] = ContextVar("device", default=None)
 
 
 def random_inputs(model: Any, graphs: Iterable[Any]) -> list[Any]:
@@ -135,6 +139,8 @@ class Field(Group):
     rv: Any
     readings: list[Any]
     dependants: list[Any]
+    #: That of the call which it was found in, in place of its own.
+    device: str | None = None
 
     @property
     def fields(self) -> list["Field"]:
@@ -148,9 +154,10 @@ class Field(Group):
     def data(self) -> list[Any]:
         return self.readings
 
-    @property
-    def source(self) -> Source:
-        return self.rv.owner.op.source
+    @cached_property
+    def source(self) -> Source:  # type: ignore[override]
+        own = self.rv.owner.op.source
+        return own if self.device is None else replace(own, options=own.options.on(self.device))
 
     @property
     def value(self) -> Any:
@@ -189,11 +196,22 @@ def is_field(rv: Any) -> bool:
     return rv.owner is not None and isinstance(rv.owner.op, FieldRV)
 
 
+@contextmanager
+def fields_on(device: Any) -> Iterator[None]:
+    """The fields that are found within it solve on `device`, also those that `pm.sample` finds."""
+    token = _device.set(checked_device(device))
+    try:
+        yield
+    finally:
+        _device.reset(token)
+
+
 def find_fields(model: Any) -> list[Field]:
     fields = []
     for rv in filter(is_field, model.free_RVs):
         users = [other for other in dict.fromkeys(model.basic_RVs) if rv in random_inputs(model, other.owner.inputs)]
         readings = [other for other in users if other in model.observed_RVs and _reads(other, rv, model)]
         potentials = [potential for potential in model.potentials if rv in random_inputs(model, [potential])]
-        fields.append(Field(model, rv, readings, [other for other in users if other not in readings] + potentials))
+        dependants = [other for other in users if other not in readings] + potentials
+        fields.append(Field(model, rv, readings, dependants, _device.get()))
     return fields

@@ -12,7 +12,7 @@ from ..linear.bounded.projection import Projector
 from ..linear.results import Estimate
 from ..marginal.modes import Peak, find_peaks
 from ..ops.simulator import calls, find_simulators
-from .fields import names
+from .fields import fields_on, names
 from .hyper import Hyperparameters
 from .plan import Plan, Prepared
 from .space import HyperSpace
@@ -105,7 +105,9 @@ def _laplace_fit(plan: Plan, point: Point, streams: Streams, several: bool) -> B
     return result
 
 
-def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, model: Any = None) -> dict[str, Array]:
+def find_MAP(
+    *, start: dict[str, Any] | None = None, random_seed: Seed = 0, device: Any = None, model: Any = None
+) -> dict[str, Array]:
     """Maximise the density of the hyperparameters, with the fields and their Gaussian effects integrated out.
 
     As in `pymc.find_MAP`, the density is that of the variables on their own scale, and discrete ones stay where
@@ -121,6 +123,8 @@ def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, mode
         Starting values by variable name; by default the model's initial point, and on a small problem others too.
     random_seed
         For the random probes.
+    device
+        As for `LinearProblem.posterior`. It takes the place of the fields' own.
     model
         By default the model of the enclosing ``with`` block.
 
@@ -143,7 +147,12 @@ def find_MAP(*, start: dict[str, Any] | None = None, random_seed: Seed = 0, mode
     >>> best["s"].round(2)
     array([1., 2.])
     """
-    plan = Plan(model := pm.modelcontext(model))
+    with fields_on(device):
+        return _fit(pm.modelcontext(model), start, random_seed)
+
+
+def _fit(model: Any, start: dict[str, Any] | None, random_seed: Seed) -> BestValues:
+    plan = Plan(model)
     point = make_initial_point_fn(model=model, overrides=start, jitter_rvs=set(), return_transformed=True)(0)
     streams, evidence = Streams.from_seed(random_seed), None
     if plan.general:

@@ -47,10 +47,14 @@ def _joint_options(fields: Sequence[Field]) -> SolveOptions:
         raise ValueError(
             f"The fields {names(fields)} are solved for together, so they cannot have the solvers {sorted(solvers)}."
         )
+    if len(devices := {each.device for each in options if each.device}) > 1:
+        raise ValueError(f"The fields {names(fields)} are solved for together, so they cannot be on {sorted(devices)}.")
     maxiter, memory = (
         min(filter(None, values), default=None) for values in zip(*((o.maxiter, o.memory) for o in options))
     )
-    return SolveOptions(min(each.tol for each in options), next(iter(solvers), "auto"), maxiter, memory)
+    return SolveOptions(
+        min(each.tol for each in options), next(iter(solvers), "auto"), maxiter, memory, next(iter(devices), None)
+    )
 
 
 def observed_values(model: Any) -> dict[Any, Any]:

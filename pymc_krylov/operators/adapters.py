@@ -1,5 +1,6 @@
 """Users' matrices and operators, checked and turned into `Operator`s."""
 
+import math
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..backend import Array
+from ..backend import Array, backend_of, checked_device, to_device, to_host, via_host
 from ..inputs import real_array, refuse_complex
 from .base import Dense, Operator
 from .sparse import Sparse
@@ -20,42 +21,52 @@ _USER_CODE = threading.RLock()
 class External(Operator):
     """An object with `shape`, `matvec` and `rmatvec`, kept from harming us and from being harmed.
 
-    It gets copies in float64, one call at a time; its results are copied and checked.
+    It gets copies in float64, one call at a time; its results are copied and checked. If it has a `tensor_device`, it gets
+    and returns PyTorch tensors there.
     """
+
+    portable = True
 
     def __init__(self, source: Any, name: str, *, symmetric: bool = False) -> None:
         self.source, self.name, self.symmetric = source, name, symmetric
+        self.device = checked_device(getattr(source, "tensor_device", None))
         if len(source.shape) != 2:
             raise ValueError(f"{name} must have a shape (rows, columns), not {source.shape}.")
         self.shape = (int(source.shape[0]), int(source.shape[1]))
         self.cost = 1000.0 * sum(self.shape)  # unknown; about that of a few FFTs
-        if getattr(source, "dtype", None) is not None:
+        if not self.device and getattr(source, "dtype", None) is not None:
             refuse_complex(source.dtype, name)
         self._takes_blocks: set[str] = set()
         if min(self.shape) > 0:
             self._check()
 
     def _call(self, function: Callable[[Array], Any], argument: Array, rows: int) -> Array:
+        backend, shape = backend_of(argument), (rows, *argument.shape[1:])
+        given = backend.contiguous(backend.cast(argument, np.float64))
         with _USER_CODE:
-            result = np.array(function(np.array(argument, dtype=np.float64, order="C")))
-        refuse_complex(result.dtype, f"A product with {self.name}")
-        shape = (rows, *argument.shape[1:])
-        if result.size != np.prod(shape) or (argument.ndim == 2 and result.shape != shape):
-            raise ValueError(f"{self.name} has shape {self.shape}, but a product came out as {result.shape}.")
-        if not np.isfinite(result).all() and np.isfinite(argument).all():
+            if isinstance(argument, np.ndarray):
+                result = function(to_device(given, self.device))
+                result = np.array(to_host(result) if self.device else result)
+                refuse_complex(result.dtype, f"A product with {self.name}")
+            else:
+                result = backend.cast(function(given).detach(), np.float64)
+        if math.prod(result.shape) != math.prod(shape) or (argument.ndim == 2 and result.shape != shape):
+            raise ValueError(f"{self.name} has shape {self.shape}, but a product came out as {tuple(result.shape)}.")
+        if not (abs(result) < np.inf).all() and (abs(argument) < np.inf).all():
             raise ValueError(f"{self.name} returned NaN or infinite values for a finite input.")
         return result.reshape(shape)
 
     def _product(self, block: Array, prefix: str, rows: int) -> Array:
+        if not isinstance(block, np.ndarray) and str(block.device) != self.device:
+            return via_host(lambda self, own: self._product(own, prefix, rows))(self, block)
+        result = backend_of(block).zeros((rows, block.shape[1]), block)
         if prefix in self._takes_blocks and block.shape[1] > 1:
-            result = self._call(getattr(self.source, prefix + "matmat"), block, rows)
-        else:
-            function = getattr(self.source, prefix + "matvec")
-            result = np.empty((block.shape[1], rows), block.dtype)
-            for target, column in zip(result, block.T):
-                target[:] = self._call(function, column, rows)
-            result = result.T
-        return np.ascontiguousarray(result, dtype=block.dtype)
+            result[:] = self._call(getattr(self.source, prefix + "matmat"), block, rows)
+            return result
+        result = result.reshape(block.shape[1], rows)
+        for number, column in enumerate(block.T):
+            result[number] = self._call(getattr(self.source, prefix + "matvec"), column, rows)
+        return backend_of(block).contiguous(result.T)
 
     def apply(self, block: Array) -> Array:
         return self._product(block, "", self.shape[0])

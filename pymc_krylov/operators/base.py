@@ -2,12 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import reduce
+from itertools import pairwise
+from operator import add
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
-from ..backend import Array, Stored, backend_of
+from ..backend import Array, Stored, backend_of, via_host
 from ..inputs import real_array
 
 
@@ -25,6 +28,8 @@ class Operator(ABC):
         Whether its products follow the `Allowance` in force.
     takes_batches
         Whether a product takes a stack of blocks.
+    portable
+        Whether its products take any back end's blocks. If not, those are copied to the host and back.
     entries
         The matrix, if it is held in sparse form.
     table
@@ -36,10 +41,14 @@ class Operator(ABC):
     shape: tuple[int, int]
     cost: float
     prefers_wide_blocks = False
-    inexact = takes_batches = False
+    inexact = takes_batches = portable = False
     entries: Any = None
     table: Any = None
     signed: Any = None
+
+    def __init_subclass__(cls) -> None:
+        for name in () if vars(cls).get("portable") else {"apply", "adjoint"} & set(vars(cls)):
+            setattr(cls, name, via_host(vars(cls)[name]))
 
     @abstractmethod
     def apply(self, block: Array) -> Array: ...
@@ -61,11 +70,14 @@ class Operator(ABC):
 
 
 class Symmetric(Operator):
+    portable = True
+
     def adjoint(self, block: Array) -> Array:
         return self.apply(block)
 
 
 class Dense(Operator):
+    portable = True
     takes_batches = True
 
     def __init__(self, matrix: Array) -> None:
@@ -79,8 +91,10 @@ class Dense(Operator):
 
 
 class DenseSymmetric(Dense):
+    portable = True
+
     def apply(self, block: Array) -> Array:
-        if block.shape != (self.shape[0], 1) or len(block) < 1000:
+        if block.shape != (self.shape[0], 1) or len(block) < 1000 or not isinstance(block, np.ndarray):
             return super().apply(block)
         # One column is bound by reading the matrix, of which this reads half.
         matrix = self._stored.like(block)
@@ -92,17 +106,21 @@ class DenseSymmetric(Dense):
 class Diagonal(Symmetric):
     """Weights of shape (m,), or of shape (m, b) to give each column of a block its own."""
 
+    portable = True
+
     def __init__(self, weights: Array) -> None:
         self.weights = weights[:, None] if weights.ndim == 1 else weights
         self.shape = (len(weights), len(weights))
-        self.cost = 20.0 * len(weights)
+        self.cost, self._stored = 20.0 * len(weights), Stored(self.weights)
 
     def apply(self, block: Array) -> Array:
-        return block * backend_of(block).convert(self.weights, block)
+        return block * self._stored.like(block)
 
 
 class Selection(Operator):
     """Picks the entries `index` from a vector of length `size`."""
+
+    portable = True
 
     def __init__(self, index: Array, size: int) -> None:
         self.index = index
@@ -114,15 +132,19 @@ class Selection(Operator):
         return block[self.index]
 
     def adjoint(self, block: Array) -> Array:
+        if not self._distinct:
+            rows = np.arange(len(self.index))
+            return backend_of(block).sparse(
+                sparse.coo_array((np.ones(len(rows)), (self.index, rows)), self.shape[::-1])
+            )(block)
         result = backend_of(block).zeros((self.shape[1], block.shape[1]), block)
-        if self._distinct:
-            result[self.index] = block
-        else:
-            np.add.at(result, self.index, block)
+        result[self.index] = block
         return result
 
 
 class Product(Operator):
+    portable = True
+
     def __init__(self, left: Operator, right: Operator) -> None:
         self.left, self.right = left, right
         self.shape = (left.shape[0], right.shape[1])
@@ -137,8 +159,14 @@ class Product(Operator):
         return self.right.adjoint(self.left.adjoint(block))
 
 
+def _cut(block: Array, ends: Array) -> list[Array]:
+    return [block[start:stop] for start, stop in pairwise([0, *ends])]
+
+
 class Stack(Operator):
     """Operators on one field, each below the last."""
+
+    portable = True
 
     def __init__(self, parts: Sequence[Operator]) -> None:
         self.parts = parts
@@ -147,15 +175,16 @@ class Stack(Operator):
         self.cost = sum(part.cost for part in parts)
 
     def apply(self, block: Array) -> Array:
-        return np.concatenate([part.apply(block) for part in self.parts])
+        return backend_of(block).concatenate([part.apply(block) for part in self.parts])
 
     def adjoint(self, block: Array) -> Array:
-        pieces = np.split(block, self.ends[:-1])
-        return np.sum([part.adjoint(piece) for part, piece in zip(self.parts, pieces)], axis=0)
+        return reduce(add, (part.adjoint(piece) for part, piece in zip(self.parts, _cut(block, self.ends))))
 
 
 class Blocks(Operator):
     """Square operators along a diagonal."""
+
+    portable = True
 
     def __init__(self, parts: Sequence[Operator]) -> None:
         self.parts, self.ends = parts, np.cumsum([part.shape[0] for part in parts])
@@ -164,14 +193,20 @@ class Blocks(Operator):
         self.inexact = any(part.inexact for part in parts)
 
     def apply(self, block: Array) -> Array:
-        return np.concatenate([part.apply(piece) for part, piece in zip(self.parts, np.split(block, self.ends[:-1]))])
+        return backend_of(block).concatenate(
+            [part.apply(piece) for part, piece in zip(self.parts, _cut(block, self.ends))]
+        )
 
     def adjoint(self, block: Array) -> Array:
-        return np.concatenate([part.adjoint(piece) for part, piece in zip(self.parts, np.split(block, self.ends[:-1]))])
+        return backend_of(block).concatenate(
+            [part.adjoint(piece) for part, piece in zip(self.parts, _cut(block, self.ends))]
+        )
 
 
 class Summed(Operator):
     """Σ weight · operator."""
+
+    portable = True
 
     def __init__(self, terms: Sequence[tuple[float, Operator]]) -> None:
         self.terms, self.shape, self.cost = terms, terms[0][1].shape, sum(term.cost for _, term in terms)
@@ -193,6 +228,8 @@ class Summed(Operator):
 
 
 class Transposed(Operator):
+    portable = True
+
     def __init__(self, inner: Operator) -> None:
         self.inner, self.shape, self.cost = inner, inner.shape[::-1], inner.cost
 

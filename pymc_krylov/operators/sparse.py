@@ -14,6 +14,8 @@ from .base import Operator, SideBySide, Stack
 class Sparse(Operator):
     """A float64 CSR matrix, which must not be changed afterwards."""
 
+    portable = True
+
     def __init__(self, matrix: sparse.csr_array) -> None:
         if not matrix.has_canonical_format:  # SciPy would sort it in place later, and other operators share its arrays
             (matrix := matrix.copy()).sum_duplicates()

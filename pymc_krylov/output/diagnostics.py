@@ -135,6 +135,9 @@ def _linear_findings(plan: Plan, item: Group, idata: Any, rng: np.random.Generat
         if source.rule
         else "the model",
     }
+    if device := posterior.options.device:
+        copied = ", ".join(posterior.report.copied) if posterior.report.device else "the whole solve"
+        findings.notes["device"] = f"{device}; on the host: {copied}" if copied else device
     if posterior.problem.system.size:
         _add_checks(findings, item, posterior)
         add_loo(findings, item, posterior, idata, Streams.from_seed(rng), loo_probes)

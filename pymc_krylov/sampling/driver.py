@@ -23,6 +23,7 @@ from ..backend import ConvergenceError, Streams, limit_threads, require_memory, 
 from ..inputs import whole_number
 from ..model.conditional import refuse_predictions
 from ..model.dispatch import build_steps
+from ..model.fields import fields_on
 from ..model.plan import Plan
 from ..model.steps import chain_streams
 from ..ops.compat import allow_concat, as_output, chain_generators, get_group
@@ -250,6 +251,7 @@ def sample(
     dtype: Any = "float64",
     diagnostics: bool | None = None,
     cores: int | None = None,
+    device: Any = None,
     model: Any = None,
     **kwargs: Any,
 ) -> Any:
@@ -282,6 +284,8 @@ def sample(
         Whether to call `diagnose`. By default it is called, unless it would take hours where the draws took minutes.
     cores
         The most threads or processes to use here.
+    device
+        As for `LinearProblem.posterior`. It takes the place of the fields' own.
     model
         By default the model of the enclosing ``with`` block.
     **kwargs
@@ -313,6 +317,26 @@ def sample(
     if client is not None and not hasattr(client, "scatter"):
         raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
     refuse_predictions(model)
+    with fields_on(device):
+        return _sample(
+            model, draws, chains, random_seed, progressbar, var_names, store, client, dtype, diagnostics, cores, kwargs
+        )
+
+
+def _sample(
+    model: Any,
+    draws: int,
+    chains: int,
+    random_seed: Any,
+    progressbar: bool,
+    var_names: Sequence[str] | None,
+    store: Any,
+    client: Any,
+    dtype: Any,
+    diagnostics: bool | None,
+    cores: int | None,
+    kwargs: dict[str, Any],
+) -> Any:
     plan = Plan(model, draws * chains)
     require_memory(2e3 * chains, f"{chains} chains", "Ask for fewer.")
     path = chosen_seed = None
@@ -348,6 +372,8 @@ def sample(
         ):
             idata = _sample_in_blocks(run, path, chosen_seed, client, bool(progressbar), diagnostics)
         else:
+            if any((field.source.options.device or "cpu") != "cpu" for field in plan.fields):
+                cores = 1  # a forked process cannot use its parent's card
             if cores is None and run.plan.general and run.plan.latent_chain:  # PyMC would take half of the cores
                 cores = min(thread_count(), chains)
             idata = _sample_by_pymc(run, diagnostics, cores=cores, random_seed=random_seed, progressbar=progressbar)

@@ -31,7 +31,7 @@ def forced(monkeypatch):
     monkeypatch.setattr(base, "DENSE_PRODUCT_SIZE", 0)
     monkeypatch.setattr(base, "DENSE_ROOT_SIZE", 0)
     monkeypatch.setattr(tree, "_TERMS", dict.fromkeys((1, 2, 3), 25))
-    monkeypatch.setattr(multipole.Multipole, "_cost", lambda self, degree: 1e5)
+    monkeypatch.setattr(multipole.Multipole, "_cost", lambda self, degree: 1.0)
 
 
 @given(st.data())

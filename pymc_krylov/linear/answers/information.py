@@ -5,7 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...backend import Array, ConvergenceError, Streams, column_dots, map_slices, require_memory, sign_columns, warn
+from ...backend import (
+    Array,
+    ConvergenceError,
+    Streams,
+    column_dots,
+    map_slices,
+    require_memory,
+    running_on,
+    sign_columns,
+    to_device,
+    to_host,
+    warn,
+)
 from ...krylov.cg import conjugate_gradients
 from ...krylov.lanczos import ritz_pairs
 from ...krylov.nystrom import Nystrom
@@ -42,7 +54,7 @@ class Information(Result):
 
 
 def probe_remainders(
-    system: System, near: Preconditioner, signs: Array, accuracy: float, maxiter: int
+    system: System, near: Preconditioner, signs: Array, accuracy: float, maxiter: int, device: str | None
 ) -> tuple[Array, Array, Array]:
     """For each column, unbiased samples of log det C − log det P and of tr P⁻¹ − tr C⁻¹, and their bias; then the
     probes, whose covariance is P, and C⁻¹ times them.
@@ -51,10 +63,11 @@ def probe_remainders(
     fewer the steps and the smaller the variance.
     """
     probes = near.root(signs)
-    with system.allowing(ROUGH):
+    with system.allowing(ROUGH), running_on(device):
         run = conjugate_gradients(
-            system.merged[0].apply, near.solve, probes, accuracy, maxiter, preconditioned_norm=True
+            system.merged[0].apply, near.solve, to_device(probes, device), accuracy, maxiter, preconditioned_norm=True
         )
+        solved = to_host(run.solution)
     if (run.residuals > accuracy).any():
         raise ConvergenceError(
             f"The trace estimates did not converge in maxiter={maxiter} steps. Raise maxiter, or memory for a "
@@ -67,7 +80,7 @@ def probe_remainders(
         # The quadrature's error is the integral over shifts of CG's error in energy.
         bias[column] *= np.log1p(values[0] / min(1.0, values[0] / 2))
     dual = near.solve(probes)
-    return np.stack([logs, column_dots(dual, dual - run.solution), bias]), probes, run.solution
+    return np.stack([logs, column_dots(dual, dual - solved), bias]), probes, solved
 
 
 def probe_traces(
@@ -84,7 +97,7 @@ def probe_traces(
 
         def run(part: slice, new: range = new) -> Array:
             signs = sign_columns(streams.generators(new[part]), system.size)
-            return probe_remainders(system, near, signs, accuracy, maxiter)[0]
+            return probe_remainders(system, near, signs, accuracy, maxiter, budget.device)[0]
 
         samples = np.hstack([samples, *map_slices(run, len(new), budget.width(len(new)))])
         bias, known_dof = float(samples[2].mean()), system.size - near.inverse_trace

@@ -3,12 +3,22 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self
 
 import numpy as np
 
-from ...backend import Array, ConvergenceError, column_dots, column_norms, limit_threads
+from ...backend import (
+    Array,
+    ConvergenceError,
+    backend_of,
+    column_dots,
+    column_norms,
+    limit_threads,
+    running_on,
+    to_device,
+    to_host,
+)
 from ...krylov.cg import conjugate_gradients
 from ...operators.base import Operator
 from ..budget import Budget
@@ -96,6 +106,8 @@ class Route:
         What it knows besides solves. Diagnostics need one of the two, and a route that has one works in data space.
     widest
         The columns in a block that suit it.
+    device
+        Where it iterates and certifies.
     """
 
     solver = "krylov"
@@ -106,6 +118,15 @@ class Route:
     near: Preconditioner | None = None
     factor: Factor | None = None
     widest = 32
+    device: str | None = None
+
+    def on(self, device: str | None) -> Self:
+        self.device = device
+        return self
+
+    def suited(self, budget: Budget) -> Budget:
+        """How its draws are best cut into blocks."""
+        return replace(budget, widest=self.widest)
 
     def _certify(self, system: System, rhs: Array, state: Array | None) -> tuple[Array, Array, Array, Array, Array]:
         """The weights, dual, update, error bounds and residual of an iterate; None stands for zero."""
@@ -122,17 +143,30 @@ class Route:
         """Solve to within `tol`, or raise; go on towards a smaller `aim` while that makes progress."""
         maxiter = maxiter or DEFAULT_MAXITER
         # The weights are about standard normal, and a product that is not exact may take a tenth of `tol`.
-        with counting() as products, system.allowing(tol / (20 * math.sqrt(system.size + 1))) as allowance:
-            (weights, dual, update), errors, iterations = self._refine(
-                system, rhs, min(0.9 * tol if system.cov.inexact else tol, aim or tol), maxiter
-            )
+        allowed, aim = (
+            tol / (20 * math.sqrt(system.size + 1)),
+            min(0.9 * tol if system.cov.inexact else tol, aim or tol),
+        )
+        with counting() as products, system.allowing(allowed) as allowance, running_on(self.device) as copied:
+            parts, errors, iterations = self._refine(system, to_device(rhs, self.device), aim, maxiter)
+            weights, dual, update = map(to_host, parts)
         if allowance.achieved:
             errors = errors + 2 * max(allowance.achieved) * system.sharpness * column_norms(
                 np.ascontiguousarray(weights)
             )
         worst, steps = float(errors.max(initial=0.0)), int(iterations.max(initial=0))
         reason = "the error bound is within tol" if worst <= tol else "maxiter" if steps >= maxiter else "rounding"
-        report = Report(self.solver, self.name, worst <= tol, steps, worst, reason, products)
+        report = Report(
+            self.solver,
+            self.name,
+            worst <= tol,
+            steps,
+            worst,
+            reason,
+            products,
+            device=self.device,
+            copied=tuple(sorted(copied)),
+        )
         if not report.converged:
             cause = (
                 f"in maxiter={maxiter} steps. Raise maxiter, or memory for a better preconditioner"
@@ -159,10 +193,10 @@ class Route:
             left = int(maxiter - iterations.max())
             allowed = min(1000, (left + 1) // 2) if single else left
             with np.errstate(over="ignore", invalid="ignore"), system.allowing(ROUGH) if not stalls else nullcontext():
-                scaled = residual.astype(np.float32 if single else np.float64)
+                scaled = backend_of(rhs).cast(residual, np.float32 if single else np.float64)
                 change, steps = self._correct(system, scaled, reduction, allowed)
             iterations += steps
-            trial = change.astype(np.float64) + (0.0 if state is None else state)
+            trial = backend_of(rhs).cast(change, np.float64) + (0.0 if state is None else state)
             *trial_parts, trial_errors, trial_residual = self._certify(system, rhs, trial)
             if not trial_errors.max() <= max(0.2 * errors.max(), 2 * aim):
                 stalls, single = stalls + (not single), False
@@ -186,8 +220,8 @@ class DataSpace(Route):
 
     def _certify(self, system: System, rhs: Array, state: Array | None) -> tuple[Array, Array, Array, Array, Array]:
         if state is None:
-            zero = np.zeros((system.cov.shape[0], rhs.shape[1]))
-            return np.zeros_like(rhs), zero, zero, column_norms(rhs), rhs
+            zero = backend_of(rhs).zeros((system.cov.shape[0], rhs.shape[1]), rhs)
+            return backend_of(rhs).zeros(rhs.shape, rhs), zero, zero, column_norms(rhs), rhs
         weights = state[: system.size]
         pulled = system.pull(weights)
         dual = state[system.size :] if self.stiff else pulled
@@ -199,7 +233,8 @@ class DataSpace(Route):
         return weights, dual, update, errors, residual
 
     def _change(self, system: System, weights: Array) -> Array:
-        return np.vstack([weights, system.pull(weights.astype(np.float64))]) if self.stiff else weights
+        backend = backend_of(weights)
+        return backend.concatenate([weights, system.pull(backend.cast(weights, np.float64))]) if self.stiff else weights
 
     def _correct(self, system: System, residual: Array, reduction: Array, maxiter: int) -> tuple[Array, Array]:
         target = reduction * column_norms(residual)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 from scipy import linalg
@@ -9,6 +10,7 @@ from scipy import linalg
 from ...backend import (
     Array,
     ConvergenceError,
+    Stored,
     available_memory,
     backend_of,
     column_norms,
@@ -158,6 +160,7 @@ class Factorisation:
         #: log det C
         self.logdet = 2 * float(np.log(pivots).sum())
         self._factor = lower if root is None else _divide(lower, root.T)
+        self._stored = Stored(self._factor)
 
     @cached_property
     def dof(self) -> float:
@@ -200,12 +203,12 @@ class Factorisation:
         return independent * (1 - self._leverages)
 
     def _small_solve(self, block: Array) -> Array:
-        panels = slices(len(block), _TILE)
-        half, out = np.empty_like(block), np.empty_like(block)
+        panels, factor = slices(len(block), _TILE), self._stored.like(block)
+        half, out = (backend_of(block).zeros(block.shape, block) for _ in range(2))
         for part in panels:
-            half[part] = self._factor[part, : part.stop] @ block[: part.stop]
+            half[part] = factor[part, : part.stop] @ block[: part.stop]
         for part in panels:
-            out[part] = self._factor[part.start :, part].T @ half[part.start :]
+            out[part] = factor[part.start :, part].T @ half[part.start :]
         return out
 
     def precondition(self, block: Array) -> Array:
@@ -226,6 +229,9 @@ class Direct(DataSpace):
         # A factor that is too large for the cache is read once for each block, so wider ones pay.
         self.widest = 128 if direct_size(system) > 2000 else 32
         self._floor = self._rounding_of_prior() if self.factor.least_squares else 0.0
+
+    def on(self, device: str | None) -> Self:
+        return super().on(None if self.factor.least_squares else device)
 
     def _rounding_of_prior(self) -> float:
         """About how many posterior sds a solution moves if Q is replaced by EEᵀ, which equals it only to rounding."""

@@ -1,9 +1,11 @@
 """Conjugate gradients with a Nyström preconditioner, which needs only products and so suits any problem."""
 
 import math
+from functools import partial
 
 import numpy as np
 
+from ...backend import via_device
 from ...krylov.nystrom import LowRankPreconditioner, Nystrom
 from ..budget import Budget
 from ..system import System
@@ -27,7 +29,13 @@ class LowRankPlan:
         # The basis and its rotation in float64, then the rotation in float32; and the small eigenproblem.
         max_rank = int(min(budget.total / 2 / (16 * system.size), math.sqrt(budget.total / 100)))
         width = max(1, min(32 if solves > 8 else 8, max_rank // 4))
-        self.nystrom = Nystrom(system.signal, system.size, width, max(max_rank, 1), np.random.default_rng(0))
+        self.nystrom = Nystrom(
+            partial(via_device, system.signal, budget.device),
+            system.size,
+            width,
+            max(max_rank, 1),
+            np.random.default_rng(0),
+        )
         self.history: list[tuple[int, float]] = []
         self.grow_to(3 * width)
         self.largest = max(remainder for _, remainder in self.history)

@@ -1,6 +1,7 @@
 """Any solver, on the smaller system in which fields that are seen only as a sum are one."""
 
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -14,7 +15,11 @@ class Merged(Route):
 
     def __init__(self, inner: Route) -> None:
         self.inner, self.name, self.near, self.data_space_cost = inner, inner.name, inner.near, inner.data_space_cost
-        self.single = inner.single
+        self.single, self.suited = inner.single, inner.suited  # type: ignore[method-assign]
+
+    def on(self, device: str | None) -> Self:
+        self.inner.on(device)
+        return self
 
     def solve(
         self, system: System, rhs: Array, tol: float, maxiter: int | None, *, aim: float | None = None

@@ -65,7 +65,7 @@ class ParameterSpace(Route):
         return self.whitener.adjoint(self.whitener.apply(block))
 
     def _certify(self, system: System, rhs: Array, state: Array | None) -> tuple[Array, Array, Array, Array, Array]:
-        dual = np.zeros((system.cov.shape[0], rhs.shape[1])) if state is None else state
+        dual = backend_of(rhs).zeros((system.cov.shape[0], rhs.shape[1]), rhs) if state is None else state
         update = dual if state is None else system.smooth(dual)
         weights = rhs if state is None else rhs - system.push(update)
         residual = system.pull(weights) - dual
@@ -104,6 +104,7 @@ def offer(request: Request) -> Offer | str:
     if cheap or 20 * system.size < cells or request.budget.total < 1000 * cells:  # the last is for its Vecchia factor
         return "not worth a trial"
     route = ParameterSpace(system, int(np.clip(4 * solves, 32, 256)), request.budget.width(16), request.fallback)
+    route.on(request.budget.device)
     route.data_space_cost, rng = request.rival / solves, np.random.default_rng(0)
     # A margin, since this route's operations run more slowly than its rivals' matrix products.
     if (affordable := int((request.rival / 1.4 / (solves + 1) - 4 * route.cycle_cost) / route.step_cost)) > 10:
