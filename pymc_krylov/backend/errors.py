@@ -1,5 +1,6 @@
 """The package's exception and warning."""
 
+import contextlib
 import inspect
 import warnings
 from pathlib import Path
@@ -23,6 +24,6 @@ def warn(message: str) -> None:
     """Issue a `KrylovWarning` that points at the first caller outside the package."""
     package, level = str(Path(__file__).parents[1]), 1
     frame: FrameType | None = inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, KrylovWarning, stacklevel=level)

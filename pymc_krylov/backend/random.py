@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .compile import compiled
+
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 Generators = list[np.random.Generator]
 
@@ -39,11 +41,20 @@ class Streams:
         return [self.generator(index) for index in indices]
 
 
+@compiled()
+def _fill_normal(generator: np.random.Generator, row: np.ndarray) -> None:
+    for entry in range(len(row)):
+        row[entry] = generator.standard_normal()
+
+
 def normal_rows(generators: Generators, size: int) -> np.ndarray:
     """`size` standard normal numbers from each generator, one row for each."""
     rows = np.empty((len(generators), size))
     for generator, row in zip(generators, rows):
-        generator.standard_normal(out=row)
+        if size < 2**14:
+            generator.standard_normal(out=row)
+        else:  # the same numbers, without NumPy's mispredicted branch on each sign
+            _fill_normal(generator, row)
     return rows
 
 

@@ -286,7 +286,15 @@ class BaseCovariance(Parametrised, Symmetric):
             return Draws(rows, {"prior_error": errors})
 
         result = fill_draws(
-            draw, draws, self.domain.size, rng, 128 if root.iterative and self.prefers_wide_blocks else 16
+            draw,
+            draws,
+            self.domain.size,
+            rng,
+            128
+            if root.iterative and self.prefers_wide_blocks
+            else 16
+            if root.iterative
+            else min(16, 2**22 // self.domain.size),
         )
         warn_of_prior_error(result.stats.get("prior_error", np.zeros(0)), tol)
         return result.values.reshape(draws, *self.domain.shape)

@@ -1,18 +1,20 @@
 """Exact prior draws on an even grid, by embedding it in a periodic one."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from scipy import fft, special
 
-from ..backend import Array
+from ..backend import Array, Generators, normal_rows, slices
 from .domains import Domain
 from .kernels import Kernel
 from .roots import ROUNDING, Root
 from .toeplitz import mirror
 
 _MAX_CELLS = 2**24
+_IN_CACHE = 2**15
 
 
 class CirculantRoot(Root):
@@ -26,11 +28,37 @@ class CirculantRoot(Root):
         self.size, self.cells = spectrum.size, math.prod(shape)
         self.amplitude = np.sqrt(np.maximum(spectrum, 0) / spectrum.size)
 
-    def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
-        waves = fft.rfft(noise.reshape(-1, *self.periods) * self.amplitude)[..., : self.shape[-1]]
+    def _room(self, count: int) -> Array:
+        # One more, since a stride of a power of two would keep hitting the same sets of the cache.
+        return np.empty((count, self.size // self.periods[-1], self.shape[-1] + 1), complex)[..., :-1]
+
+    def _transform(self, noise: Callable[[slice], Array], waves: Array) -> tuple[Array, Array]:
+        """`noise` gives the next rows of each draw's torus. Few go at a time, so that they stay in the cache."""
+        count, last, rows = len(waves), self.shape[-1], self.amplitude.reshape(-1, self.periods[-1])
+        for part in slices(len(rows), _IN_CACHE // (max(count, 1) * rows.shape[1])):
+            waves[:, part] = fft.rfft(noise(part) * rows[part])[..., :last]
+        waves = waves.reshape(count, *self.periods[:-1], last)
         for axis in range(len(self.shape) - 1, 0, -1):
-            waves = fft.fft(waves, axis=axis)[(*[slice(None)] * axis, slice(self.shape[axis - 1]))]
-        return (waves.real - waves.imag).reshape(len(noise), self.cells), np.zeros(len(noise))
+            waves = fft.fft(waves, axis=axis, overwrite_x=True)[(*[slice(None)] * axis, slice(self.shape[axis - 1]))]
+        return (waves.real - waves.imag).reshape(count, self.cells), np.zeros(count)
+
+    def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
+        rows = noise.reshape(len(noise), self.size // self.periods[-1], self.periods[-1])
+        return self._transform(lambda part: rows[:, part], self._room(len(noise)))
+
+    def draw(self, generators: Generators, tol: float) -> tuple[Array, Array]:
+        if self.size <= 4 * _IN_CACHE:
+            return super().draw(generators, tol)
+
+        def noise(generator: np.random.Generator, part: slice) -> Array:
+            return normal_rows([generator], (part.stop - part.start) * self.periods[-1]).reshape(
+                1, -1, self.periods[-1]
+            )
+
+        values, room = np.empty((len(generators), self.cells)), self._room(1)
+        for row, generator in zip(values, generators):
+            row[:] = self._transform(partial(noise, generator), room)[0]
+        return values, np.zeros(len(values))
 
     def adjoint(self, vector: Array) -> Array:
         waves = fft.fftn(vector.reshape(self.shape), self.periods)

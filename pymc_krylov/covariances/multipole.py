@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from itertools import pairwise
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -130,22 +131,23 @@ class Multipole(Symmetric):
             squares += crowd * error**2
         return degrees, math.sqrt(squares)
 
-    def _across(self, number: int, level: Level, degree: int, moments: Array) -> Array:
+    def _across(self, number: int, level: Level, degree: int, moments: Array, dtype: Any) -> Array:
         """The polynomials that the far boxes of one level give rise to."""
-        own = basis(self.dim, degree)
-        nodes, charges = level.side / 2 * own.nodes @ self.stretch, _times(moments, own.fit)
-        values = backend_of(charges).zeros(charges.shape, charges)
+        own, backend = basis(self.dim, degree), backend_of(moments)
+        nodes, charges = level.side / 2 * own.nodes @ self.stretch, backend.cast(_times(moments, own.fit), dtype)
+        values = backend.zeros(charges.shape, charges)
         for kind, (offset, first, second) in enumerate(level.pairs):
             if (matrix := self._far.get((number, degree, kind))) is None:
                 matrix = kernel_matrix(self._entries, nodes, nodes + level.side * offset @ self.stretch)
                 if matrix.size * len(level.pairs) <= _KEPT_FAR:
                     self._far[number, degree, kind] = matrix
+            matrix = matrix.astype(dtype, copy=False)
             for part in slices(
                 len(first), 2**15 // math.prod(charges.shape[1:]) if isinstance(charges, np.ndarray) else len(first)
             ):
                 values[first[part]] += _times(charges[second[part]], matrix.T)
                 values[second[part]] += _times(charges[first[part]], matrix)
-        return _times(values, own.fit.T)
+        return _times(backend.cast(values, np.float64), own.fit.T)
 
     def _term_matrix(self, number: int, degree: int) -> Sparse:
         """What `_exchange` multiplies by, for a device: each site's polynomials in the columns of its box."""
@@ -174,7 +176,7 @@ class Multipole(Symmetric):
         half = sparse.csr_array((values, places), (size, size))
         return Sparse(sparse.csr_array(half + half.T))
 
-    def _add_far(self, degrees: list[int], block: Array, out: Array) -> None:
+    def _add_far(self, degrees: list[int], dtype: Any, block: Array, out: Array) -> None:
         levels, terms, backend = self.tree.levels, list[Array](), backend_of(block)
         block, values = backend.contiguous(block), backend.zeros(block.shape, block)
 
@@ -209,7 +211,7 @@ class Multipole(Symmetric):
             for children, parents, shift in families(number - 1) if number else ():
                 terms[number][parents] += _times(terms[number - 1][children], shift)
         for number in reversed(range(len(levels))):
-            terms[number] = self._across(number, levels[number], degrees[number], terms[number])
+            terms[number] = self._across(number, levels[number], degrees[number], terms[number], dtype)
             for children, parents, shift in families(number) if number + 1 < len(levels) else ():
                 terms[number][children] += _times(terms[number + 1][parents], shift.T)
             exchange(number, values, False)
@@ -227,16 +229,18 @@ class Multipole(Symmetric):
         if dear or (error > max(10 * wanted, 1e-11) and self.shape[0] <= _MOST_EXACT):
             return self._exact.apply(block)
         allowance.achieved.append(error)
+        dtype = f"f{block.itemsize}"
         if not isinstance(block, np.ndarray):
             summed = self._summing.apply(backend_of(block).cast(block, np.float64))
-            self._add_far(degrees, summed, out := self._near_matrix.apply(summed))
-            return backend_of(block).cast(self._summing.adjoint(out), f"f{block.itemsize}")
+            self._add_far(degrees, dtype, summed, out := self._near_matrix.apply(summed))
+            return backend_of(block).cast(self._summing.adjoint(out), dtype)
         summed, known = self._summing.apply(block.astype(np.float64, copy=False)), self._near
         kept = np.empty(ends[-1] * (ends[-1] <= _KEPT_NEAR)) if known is None else known
         cuts, out = np.searchsorted(ends, np.linspace(0, ends[-1], min(threads, 8) + 1)), np.zeros(summed.shape)
         width = min(32, -(-block.shape[1] // threads))
         tasks: list[Callable[[], Array | None]] = [
-            partial(self._add_far, degrees, summed[:, part], out[:, part]) for part in slices(block.shape[1], width)
+            partial(self._add_far, degrees, dtype, summed[:, part], out[:, part])
+            for part in slices(block.shape[1], width)
         ]
         tasks += [partial(self._near_part, summed, kept, known is None, *own) for own in pairwise(cuts)]
         for near in parallel_map(lambda task: task(), tasks):

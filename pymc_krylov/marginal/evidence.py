@@ -92,7 +92,7 @@ class Evidence:
         #: Whether its preconditioner's likelihood is a far cheaper guide to it.
         self.guided = at_points and not self.dense and system.size > _GUIDED
         self._near: Preconditioner | None = None
-        self.at_points, self._single = at_points, False
+        self.at_points, self._single, self.inexact = at_points, False, system.cov.inexact
         if options.solver == "direct":
             require_memory(2 * direct_memory(system), 'solver="direct"', 'Use solver="auto" or "krylov".')
 

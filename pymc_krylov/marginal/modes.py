@@ -7,7 +7,7 @@ from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import qmc
+import scipy  # its submodules load on first use
 
 from ..backend import Array, ConvergenceError
 from ..linear.results import Estimate
@@ -54,7 +54,7 @@ def _with_secant(curvature: Array, step: Array, change: Array) -> Array:
 def climb(target: HyperPosterior, here: Position, tol: float, known: Sequence[Peak] = ()) -> Peak | None:
     """Go on until a step promises under `tol`; None if the path leads into one of the `known` peaks."""
     sds, radius, exact, last = np.full(target.size, 0.03), 1.5, False, None
-    secants = deque[tuple[Array, Array]](maxlen=3)
+    earlier, secants = 0.0, deque[tuple[Array, Array]](maxlen=3)
     progress = Progress("Finding the hyperparameters' mode")
     for count in range(_MAX_STEPS):
         slope = target.slope(here, sds, exact=exact)
@@ -89,7 +89,10 @@ def climb(target: HyperPosterior, here: Position, tol: float, known: Sequence[Pe
         if moved is not None and here.error and gain < 1 and moved.value < here.value + 0.2 * gain:
             break  # the values no longer bear the gradient out, so its own bias has been reached
         if moved is not None:
-            here = moved
+            here, earlier, before = moved, gain, earlier
+            if target.guide and gain < 0.3 and gain**2 < 0.03 * before:  # a dear gradient would only confirm it
+                gain = gain**2 / before
+                break
         elif not exact and 2 * noise > tol and target.dense:
             exact, last = True, None
         else:
@@ -111,7 +114,7 @@ def find_peaks(
         raise ValueError("The model's density is zero at its initial point. Check the priors, or give initvals.")
     peaks, starts = list[Peak](), [start]
     if several and target.dense and (count := int(min(4e9 / target.cost, 16))) >= 2:
-        spots = 2 * qmc.Sobol(target.size, seed=0).random(32)[: 2 * count] - 1
+        spots = 2 * scipy.stats.qmc.Sobol(target.size, seed=0).random(32)[: 2 * count] - 1
         starts += sorted((target.at(spread * spot) for spot in spots), key=lambda each: -each.value)[:count]
     for position in filter(lambda each: each.evaluations, starts):
         with nullcontext() if position is start else suppress(ConvergenceError):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
-from scipy import stats
+import scipy  # its submodules load on first use
 
 from ..backend import Array
 from .moves import Move, Proposals, State, Target, hmc_move, pcn_move
@@ -22,7 +22,11 @@ def _tail_shape(log_weights: Array) -> float:
     if len(finite) < 25 or np.ptp(tail) > 300:
         return np.inf
     excess = np.expm1(tail[1:] - tail[0])
-    return float(stats.genpareto.fit(excess / np.median(excess), 0.3, floc=0)[0]) if np.median(excess) > 1e-6 else 0.0
+    return (
+        float(scipy.stats.genpareto.fit(excess / np.median(excess), 0.3, floc=0)[0])
+        if np.median(excess) > 1e-6
+        else 0.0
+    )
 
 
 @dataclass
@@ -136,7 +140,7 @@ class ParameterProposal:
             direction = rng.standard_normal(len(point))
             direction *= rng.uniform(0.7, 1.3) * math.sqrt(len(point)) / np.linalg.norm(direction)
             return point + self.tuner.step * self.factor @ direction, 0.0, True
-        fitted = stats.multivariate_t(self.fitted[0], self.fitted[1:], df=5, allow_singular=True)
+        fitted = scipy.stats.multivariate_t(self.fitted[0], self.fitted[1:], df=5, allow_singular=True)
         new = np.reshape(fitted.rvs(random_state=rng), -1)
         return new, float(fitted.logpdf(new) - fitted.logpdf(point)), False
 

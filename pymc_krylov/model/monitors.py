@@ -2,12 +2,11 @@
 
 import math
 
-import arviz as az
 import numpy as np
 import xarray as xr
 
 from ..backend import Array, ConvergenceError, warn
-from ..ops.compat import psis_shape
+from ..ops.compat import arviz, psis_shape
 
 
 def judge_interpolation(who: str, error: float, shift: float) -> None:
@@ -39,7 +38,7 @@ def mixing(draws: Array) -> tuple[float, float]:
         return np.inf, 0.0
     chains, halves = (xr.Dataset({"x": (("chain", "draw", "entry"), each)}) for each in (moving, compared))
     with np.errstate(all="ignore"):
-        return float(az.rhat(halves)["x"].max()), float(az.ess(chains)["x"].min(skipna=False))
+        return float(arviz().rhat(halves)["x"].max()), float(arviz().ess(chains)["x"].min(skipna=False))
 
 
 def pareto_k(log_weights: Array) -> float:

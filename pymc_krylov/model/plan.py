@@ -161,6 +161,8 @@ class Plan:
         evidences = [Evidence(each.problem_at(point), each.source.options, Streams(())) for each in apart.collapsed]
         if all(each.dense and each.cost < _DEAR for each in evidences):
             return self
+        if any(each.guided and each.inexact for each in evidences):  # a guide saves more of such dear products
+            return self
         try:
             families = [Collapsed(field, start).family for field in apart.fields if field in apart.collapsed]
         except ValueError:  # its noise or its mean has no such form

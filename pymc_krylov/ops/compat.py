@@ -6,11 +6,11 @@ import warnings
 from collections.abc import Mapping, MutableMapping
 from dataclasses import dataclass
 from functools import partial
+from importlib import import_module
 from typing import Any, ClassVar
 from uuid import UUID, uuid4
 from weakref import WeakValueDictionary
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
@@ -31,6 +31,11 @@ VERSIONS = f"PyMC {pm.__version__} and PyTensor {pytensor.__version__}"
 register_logp = _logprob.register
 register_support_point = _support_point.register
 _OBJECT_MODE = "Numba will use object mode"
+
+
+def arviz() -> Any:
+    """Imported on first use, and on PyMC 6 only its statistics: its plots take a second to load."""
+    return import_module("arviz_stats" if PYMC6 else "arviz")
 
 
 class _ByReference:
@@ -171,7 +176,7 @@ def model_data(model: Any) -> dict[str, dict[str, Any]]:
 
 def as_output(groups: Mapping[str, xr.Dataset]) -> Any:
     """What the installed `pm.sample` returns: `InferenceData` or `DataTree`."""
-    return xr.DataTree.from_dict(dict(groups)) if PYMC6 else az.InferenceData(**groups)
+    return xr.DataTree.from_dict(dict(groups)) if PYMC6 else arviz().InferenceData(**groups)
 
 
 class _GroupNames(list[str]):
@@ -179,7 +184,7 @@ class _GroupNames(list[str]):
     and has no hook, so from it alone the diagnostics are hidden. They would not hold for the joined draws anyway."""
 
     def __add__(self, other: Any) -> Any:
-        joining = sys._getframe(2).f_code is az.concat.__code__
+        joining = sys._getframe(2).f_code is arviz().concat.__code__
         return [name for name in (*self, *other) if not (joining and name == "krylov")]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -206,7 +211,7 @@ def get_group(idata: Any, name: str) -> xr.Dataset | None:
 def psis_shape(log_weights: np.ndarray) -> float:
     """ArviZ's Pareto k of one set of importance weights."""
     if not PYMC6:
-        return float(az.psislw(log_weights)[1])
+        return float(arviz().psislw(log_weights)[1])
     from arviz_stats.base import array_stats
 
     return float(array_stats.psislw(-log_weights)[1])  # it takes log likelihoods, whose inverses are the weights
@@ -217,7 +222,9 @@ def elpd_data(pointwise: xr.DataArray, se: float, parameters: float, draws: int,
     common = {"n_samples": draws, "n_data_points": pointwise.size, "warning": bool((shapes > 0.7).any())}
     tail, total = {"pareto_k": shapes, "scale": "log", "good_k": 0.7}, float(pointwise.sum())
     if not PYMC6:
-        return az.ELPDData({"elpd_loo": total, "se": se, "p_loo": parameters} | common | {"loo_i": pointwise} | tail)
+        return arviz().ELPDData(
+            {"elpd_loo": total, "se": se, "p_loo": parameters} | common | {"loo_i": pointwise} | tail
+        )
     from arviz_stats import utils
 
     kind = getattr(utils, "ELPDDataLOO", None) or partial(utils.ELPDData, kind="loo")

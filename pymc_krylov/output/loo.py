@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -15,7 +14,7 @@ from ..linear.results import Estimate
 from ..linear.solvers.direct import direct_cost
 from ..model.fields import Group
 from ..model.monitors import pareto_k
-from ..ops.compat import as_output, elpd_data, get_group
+from ..ops.compat import arviz, as_output, elpd_data, get_group
 from .findings import Findings, diagnosed_field
 
 _MAX_DRAWS = 200
@@ -80,7 +79,7 @@ def _importance_loo(idata: Any, name: str, model: Any) -> Any:
         "log_likelihood": {"data": (("chain", "draw", "datum"), pointwise)},
         "posterior": {"fit": (("chain", "draw"), pointwise.sum(axis=-1))},
     }
-    result = az.loo(as_output({key: xr.Dataset(own, coords) for key, own in groups.items()}), pointwise=True)
+    result = arviz().loo(as_output({key: xr.Dataset(own, coords) for key, own in groups.items()}), pointwise=True)
     if count := int((result.pareto_k > result.good_k).sum()):
         warn(
             f"Pareto k is high for {count} of {pointwise.shape[-1]} data, so their densities are too optimistic. Such "

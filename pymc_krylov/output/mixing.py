@@ -74,11 +74,12 @@ def _check(idata: Any, names: Sequence[str], fields: Sequence[str]) -> tuple[lis
     return complaints, measures
 
 
-def warn_unless_mixed(idata: Any, names: Sequence[str]) -> None:
+def warn_unless_mixed(idata: Any, names: Sequence[str]) -> list[str]:
     """Check every entry of `names`, and each field whose statistics show that its draws are not independent."""
     stats = get_group(idata, "sample_stats") or ()
     marks = ("_log_weight", "_outside")
-    _check(idata, names, [str(key).removesuffix(mark) for key in stats for mark in marks if str(key).endswith(mark)])
+    fields = [str(key).removesuffix(mark) for key in stats for mark in marks if str(key).endswith(mark)]
+    return _check(idata, names, fields)[0]
 
 
 def judge_chains(

@@ -2,8 +2,10 @@
 
 import inspect
 import os
+import re
 import secrets
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -139,8 +141,8 @@ def _add_moments(idata: Any, run: _Run, sink: Sink) -> None:
 def _add_diagnostics(idata: Any, run: _Run, diagnostics: bool | None, by_pymc: bool = False) -> None:
     if by_pymc and run.options.get("compute_convergence_checks"):
         log_warnings(run_convergence_checks(idata, run.plan.model))
-    if not run.plan.independent and run.options.get("compute_convergence_checks") is not False:
-        warn_unless_mixed(idata, [rv.name for rv in run.plan.others])
+    checked = not run.plan.independent and run.options.get("compute_convergence_checks") is not False
+    said = warn_unless_mixed(idata, [rv.name for rv in run.plan.others]) if checked else []
     exact = [run.plan.prepared(field).posterior for field in run.plan.fixed if field.source.method == "exact"]
     if diagnostics is None and any(each.planner.route(each.planned).data_space_cost > _COSTLY_SOLVE for each in exact):
         warn("The diagnostics were left out, since they would take far longer than the draws. Call pk.diagnose(idata).")
@@ -150,7 +152,10 @@ def _add_diagnostics(idata: Any, run: _Run, diagnostics: bool | None, by_pymc: b
             if run.plan.joint or run.plan.general
             else sampled_plan(Plan(run.plan.model, run.plan.draws), idata)
         )
-        add_diagnostics(idata, plan, run.chains[0].generator(0))
+        with warnings.catch_warnings():
+            for complaint in said:
+                warnings.filterwarnings("ignore", re.escape(complaint))
+            add_diagnostics(idata, plan, run.chains[0].generator(0))
 
 
 def _sample_in_blocks(

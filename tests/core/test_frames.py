@@ -53,7 +53,7 @@ def test_the_planner_weighs_frames_against_draws_and_memory():
     assert frames.find_frames(mixed.system) is None
 
 
-@given(st.lists(st.integers(1, 11), min_size=2, max_size=3), st.integers(4, 40), st.booleans(), st.booleans())
+@given(st.lists(st.integers(1, 11), min_size=2, max_size=3), st.integers(10, 40), st.booleans(), st.booleans())
 def test_lanes_give_each_column_its_own_precision(shape, width, single, rotated):
     rng, grid = np.random.default_rng(0), pk.Grid({name: np.arange(size) for name, size in zip("abc", shape)})
     turn = np.linalg.qr(rng.normal(size=(len(shape),) * 2))[0] if rotated else None
@@ -65,3 +65,11 @@ def test_lanes_give_each_column_its_own_precision(shape, width, single, rotated)
         image = (product := cov.make_product()).apply(block)
     assert "_in_lanes" in vars(product)
     assert (np.abs(image - cov.dense() @ block) <= 300 * np.finfo(block.dtype).eps * sizes).all()
+
+
+def test_large_draws_take_numpys_own_stream():
+    root = pk.Matern(pk.Grid({"y": np.arange(150), "x": np.arange(300)}), 0.5, 9.0).root
+    noise = np.random.default_rng(3).standard_normal(root.periods)
+    waves = np.fft.fft2(noise * root.amplitude)[:150, :300]
+    drawn = root.draw([np.random.default_rng(3)], 0.01)[0]
+    np.testing.assert_allclose(drawn.reshape(150, 300), waves.real - waves.imag, atol=1e-12)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from ...backend import Array, Streams, parallel_map, sign_columns, slices, unit_columns
 from ..inversion import Inversion
@@ -119,7 +119,7 @@ def check_scales(posterior: Inversion, dof: Estimate) -> Check:
     for what, name, found, expected in tests:
         ratios.append(math.sqrt(found / expected) if expected > 1e-6 else math.nan)
         low, high = max(expected - 4 * dof.error, 1e-9), max(expected + 4 * dof.error, 1e-9)
-        unlikely = min(stats.chi2.cdf(found, low), stats.chi2.sf(found, high)) < _LEVEL
+        unlikely = min(special.chdtr(low, found), special.chdtrc(high, found)) < _LEVEL
         if unlikely and not 0.9 < ratios[-1] < 1.1 and expected > 1e-6:
             complaints.append(
                 f"The data contradict the stated {what}: they suggest {ratios[-1]:.2g} times its sd. "
