@@ -60,7 +60,7 @@ with pm.Model():
     print(pk.find_MAP().attrs)
     idata = pk.sample(draws, tune=100, chains=2, random_seed=0)
 
-print(pk.summary(idata), "\nkernel:", pk.summary(idata).attrs["method"])
+print(pk.summary(idata))
 field = idata.posterior["log_k"]
 panels = {
     "true log conductivity": truth,

@@ -19,7 +19,11 @@ ROOT = Path(__file__).parent.parent
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if "```python" in page.read_text("utf-8")
 ]
-SCRIPTS = [path for path in sorted(ROOT.glob("examples/**/*.py")) if "--quick" in path.read_text("utf-8")]
+SCRIPTS = [
+    path
+    for path in sorted([*ROOT.glob("examples/**/*.py"), *ROOT.glob("benchmarks/*.py")])
+    if "--quick" in path.read_text("utf-8")
+]
 
 pytestmark = pytest.mark.filterwarnings(
     "error::DeprecationWarning:(pymc|pytensor)(?!_krylov)",
@@ -40,6 +44,8 @@ def test_page_runs(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_example_runs(script, tmp_path, monkeypatch, capsys):
+    if script.stem == "device":
+        pytest.importorskip("torch")
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(script.parent)
     monkeypatch.setattr(sys, "argv", [str(script), "--quick"])
@@ -49,7 +55,9 @@ def test_example_runs(script, tmp_path, monkeypatch, capsys):
 
 def test_docstrings_run():
     modules = [
-        importlib.import_module(info.name) for info in pkgutil.walk_packages(pymc_krylov.__path__, "pymc_krylov.")
+        importlib.import_module(info.name)
+        for info in pkgutil.walk_packages(pymc_krylov.__path__, "pymc_krylov.")
+        if not info.name.endswith(".tensors")  # it needs PyTorch
     ]
     results = [doctest.testmod(module, extraglobs={"np": np, "pm": pm, "pk": pymc_krylov}) for module in modules]
     assert sum(result.attempted for result in results) > 0

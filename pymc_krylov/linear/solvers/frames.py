@@ -236,7 +236,9 @@ def offer(request: Request) -> Offer | str:
     for earlier in range(min(_MOST_EARLIER, len(sizes) - 1) + 1):
         before = frames.starts[:-1] - frames.starts[np.maximum(np.arange(len(sizes)) - earlier, 0)] + 0.0
         entries = float(sizes @ (before + sizes / 2))
-        if 4 * entries + 16 * (before + sizes).max() ** 2 > room:
+        if (
+            4 * entries + max(14 * (before + sizes).max() ** 2 - budget.total / 2, 0) > room
+        ):  # set-up has the blocks' half
             break
         products = sizes.sum() * (
             sum(within.cost for _, within in frames.terms) / 2 + (earlier + 1) * system.forward.cost / len(sizes)
