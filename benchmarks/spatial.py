@@ -66,7 +66,7 @@ def counts():
         note = f"from our Laplace fit: mean {rms((mean - fit.mean) / fit.sd):.2g} sd, sds {rms(sd / fit.sd - 1):.1%}"
         row(case, f"GPBoost, {preconditioner}", seconds, memory, note)
     if not options.quick:
-        idata, seconds, memory = timed(lambda: pk.sample(600, chains=2, random_seed=0, progressbar=False, model=model))
+        idata, seconds, memory = timed(lambda: pk.sample(400, chains=2, random_seed=0, progressbar=False, model=model))
         least = min(float(az.ess(idata.posterior[name].values)) for name in ("eta", "ls", "mu"))
         row(case, "sample", seconds, memory, f"{least:.0f} effective draws of the worst hyperparameter")
 

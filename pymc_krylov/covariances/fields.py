@@ -52,8 +52,10 @@ class _Centring(Symmetric):
 class White(BaseCovariance):
     """Independent standard normal entries, less their means along the last `zero_sums` axes."""
 
-    def __init__(self, shape: tuple[int, ...], zero_sums: int = 0) -> None:
+    def __init__(self, shape: tuple[int, ...], zero_sums: int = 0, labels: Labels | None = None) -> None:
         super().__init__(Cells(shape or (1,)))
+        if labels and labels.indexed and labels.shape == shape:
+            self.domain.labels = labels
         self._centring = _Centring(self.domain.shape, tuple(range(len(shape) - zero_sums, len(shape))))
 
     def make_product(self) -> Operator:
@@ -136,10 +138,12 @@ class Fields(BaseCovariance):
         read = {
             name: read_operator(each, self.covs[name].domain, f"forward[{name!r}]") for name, each in forwards.items()
         }
-        first, labels = next(((name, rows) for name, (_, rows) in read.items() if rows and rows.indexed), (None, None))
+        labelled = {name: rows for name, (_, rows) in read.items() if rows}
+        first = max(labelled, key=lambda name: labelled[name].indexed, default="")
+        labels = labelled.get(first)
         operators = {}
         for name, (operator, rows) in read.items():
-            places = match(rows, labels, f"forward[{name!r}]", f"forward[{first!r}]")
+            places = match(rows, labels, f"forward[{name!r}]", f"forward[{first!r}]", row_numbers=True)
             operators[name] = operator if places is None else operator.rows(places)
         if len(set((counts := {name: each.shape[0] for name, each in operators.items()}).values())) > 1:
             raise ValueError(f"The operators must have one row for each datum, but their numbers of rows are {counts}.")

@@ -250,7 +250,7 @@ class Posterior(Inversion, Result):
             more, rows = self._rows(forward, "forward")
             if more.shape[0] != operator.shape[0]:
                 raise ValueError(f"forward has {more.shape[0]} rows, but there are {operator.shape[0]} sites.")
-            order = match(rows, labels, "forward", "sites") if rows and rows.indexed else None
+            order = match(rows, labels, "forward", "sites", row_numbers=True)
             more = (more if order is None else more.rows(order)).spread(places, problem.domain.size)
             operator = (
                 Summed([(1.0, operator), (1.0, more)])

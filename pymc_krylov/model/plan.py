@@ -171,9 +171,11 @@ class Plan:
 
     def for_laplace(self, field: Field) -> "Plan":
         if isinstance(self.latent, str):
+            imputed = any(rv.name.endswith("_unobserved") for rv in self.model.free_RVs)
             raise ValueError(
                 f"{field.name!r} is not linear and Gaussian, so it cannot be integrated out: {self.obstacles[field]}. Nor "
-                f"has it a Laplace approximation: {self.latent}. Use pm.sample()."
+                f"has it a Laplace approximation: {self.latent}. "
+                + ("PyMC imputes data that are NaN: drop those rows." if imputed else "Use pm.sample().")
             )
         return self.latent
 
@@ -205,7 +207,7 @@ def linear_problem(name: str, *, point: Mapping[str, Any] | None = None, model: 
     `KrylovLinearGaussian` whose coefficients are all in `point`, it is the problem of that field alone, given them.
 
     Under another likelihood it is the Laplace approximation at `point`, whose data are Gaussian pseudo-data. Its
-    posterior's ``report.method`` is then "Laplace".
+    posterior's ``report.method`` is then "Laplace". A field's `bounds` are left out, with a warning.
 
     Parameters
     ----------
@@ -235,6 +237,8 @@ def linear_problem(name: str, *, point: Mapping[str, Any] | None = None, model: 
         (each for each in plan.groups if {name, model.name_for(name)} & {rv.name for rv in each.members}), None
     )
     own = next((field for field in plan.fields if field.name in (name, model.name_for(name))), None)
+    if bounded := [field for field in (group.fields if group else [own] if own else []) if field.source.box]:
+        warn(f"The linear problem leaves out the bounds of {names(bounded)}. Give them again, to mode or sample.")
     if own and own.readings and (group is None or all(rv.name in (point or {}) for rv in own.hyperparameters)):
         return own.problem_at(point)
     if group is None:

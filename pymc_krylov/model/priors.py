@@ -20,8 +20,8 @@ def _tail(pair: Any, name: str) -> tuple[float, float]:
 def pc_prior(name: str, *, dim: int, eta_above: Any, ls_below: Any) -> tuple[Any, Any]:
     """A field's sd and length under the penalised-complexity prior, which shrinks towards no field and a constant one.
 
-    It adds ``<name>_eta``, which is exponential; ``<name>_decay``, which is Weibull of shape `dim`/2; and the
-    Deterministic ``<name>_ls``, the inverse of that.
+    It adds the Deterministics ``<name>_eta`` and ``<name>_ls``. The free variables behind them are ``<name>_shrinkage``,
+    which is −log eta, and ``<name>_log_ls``. On that scale the prior has no peak at "no field" for `find_MAP` to end on.
 
     Parameters
     ----------
@@ -49,6 +49,6 @@ def pc_prior(name: str, *, dim: int, eta_above: Any, ls_below: Any) -> tuple[Any
     """
     shape = whole_number(dim, "dim") / 2
     (largest, rarity), (shortest, rate) = _tail(eta_above, "eta_above"), _tail(ls_below, "ls_below")
-    eta = pm.Exponential(f"{name}_eta", rarity / largest)
-    decay = pm.Weibull(f"{name}_decay", shape, rate ** (-1 / shape) / shortest)
-    return eta, pm.Deterministic(f"{name}_ls", 1 / decay)
+    shrinkage = pm.Gumbel(f"{name}_shrinkage", math.log(rarity / largest), 1.0)
+    log_ls = pm.Gumbel(f"{name}_log_ls", math.log(shortest) + math.log(rate) / shape, 1 / shape)
+    return pm.Deterministic(f"{name}_eta", pm.math.exp(-shrinkage)), pm.Deterministic(f"{name}_ls", pm.math.exp(log_ls))

@@ -19,7 +19,7 @@ from ..covariances.base import BaseCovariance
 from ..covariances.fields import Fields, White
 from ..covariances.parameters import Values, within
 from ..covariances.scaled import Scaled
-from ..inputs import positive_array, real_array
+from ..inputs import Labels, positive_array, real_array
 from ..linear.bounded.box import Box
 from ..linear.data import Readings
 from ..linear.inversion import SolveOptions
@@ -30,6 +30,7 @@ from ..ops.affine import Linear, apply_linear, replaced, total
 from ..ops.base import interpret
 from ..ops.draws import ReadingsRV
 from ..ops.source import DATA_INPUTS, Source, with_numbers
+from .dims import with_labels
 from .fields import Field, Group, is_field, names, random_inputs
 from .terms import Terms
 
@@ -156,7 +157,11 @@ class SummedGroup(Group):
 
     @cached_property
     def _white(self) -> dict[Any, White]:
-        return {rv: White(self._shapes[rv], rv.owner.op.ndim_supp) for rv in self.members if not is_field(rv)}
+        return {
+            rv: White(self._shapes[rv], rv.owner.op.ndim_supp, Labels.of(with_labels(self.model, rv)))
+            for rv in self.members
+            if not is_field(rv)
+        }
 
     def _cov(self, rv: Any, values: Values) -> BaseCovariance:
         if is_field(rv):
@@ -175,7 +180,10 @@ class SummedGroup(Group):
             return self._static[key]
         operator = fields.join(total([linear(each).broadcast(shape) for each in means]).terms)
         if operator.entries is not None:
-            real_array(operator.entries.data, f"The factors in the mean of {owner!r}")
+            real_array(
+                operator.entries.data,
+                f"The covariates and factors in {f'the mean of {owner!r}' if isinstance(owner, str) else 'the linear predictor'}",
+            )
             (entries := operator.entries.copy()).eliminate_zeros()
             operator = Sparse(entries)
         if all(each in self._static for each in means):

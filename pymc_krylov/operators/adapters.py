@@ -93,7 +93,7 @@ class External(Operator):
                 f"{self.name} is not linear: A(ax + by) differs from aAx + bAy by {rounding:.2g} of its size. "
                 "Move a constant term to offset, and use KrylovGaussian for a nonlinear map."
             )
-        allowed = max(1e-7, 50 * rounding)
+        allowed = max(2e-6, 50 * rounding)  # entries in float32 may be rounded differently for the adjoint
         if (mismatch := _relative_gap(left.T @ image, back.T @ right)) > allowed:
             fault = "is not symmetric" if self.symmetric else "has an rmatvec that is not its matvec's adjoint"
             raise ValueError(

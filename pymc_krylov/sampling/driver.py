@@ -137,12 +137,16 @@ def _add_moments(idata: Any, run: _Run, sink: Sink) -> None:
     idata[GROUP] = with_model_labels(run.plan.model, group)
 
 
+def _check_mixing(idata: Any, run: _Run) -> list[str]:
+    checked = not run.plan.independent and run.options.get("compute_convergence_checks") is not False
+    return warn_unless_mixed(idata, [rv.name for rv in run.plan.others]) if checked else []
+
+
 @_keeping_draws("making their diagnostics and mixing checks", "They are unchecked: call pk.diagnose(idata).")
 def _add_diagnostics(idata: Any, run: _Run, diagnostics: bool | None, by_pymc: bool = False) -> None:
     if by_pymc and run.options.get("compute_convergence_checks"):
         log_warnings(run_convergence_checks(idata, run.plan.model))
-    checked = not run.plan.independent and run.options.get("compute_convergence_checks") is not False
-    said = warn_unless_mixed(idata, [rv.name for rv in run.plan.others]) if checked else []
+    said = _check_mixing(idata, run)
     exact = [run.plan.prepared(field).posterior for field in run.plan.fixed if field.source.method == "exact"]
     if diagnostics is None and any(each.planner.route(each.planned).data_space_cost > _COSTLY_SOLVE for each in exact):
         warn("The diagnostics were left out, since they would take far longer than the draws. Call pk.diagnose(idata).")
@@ -206,6 +210,7 @@ def _sample_in_blocks(
             with _keeping_draws("reading their stored diagnostics", "Those are made again."):
                 if (stored := on_disk.diagnostics()) is not None and ("fields" in stored.attrs or diagnostics is False):
                     idata[GROUP] = stored
+                    _check_mixing(idata, run)
                     return idata
         if complete:
             _add_diagnostics(idata, run, diagnostics)
@@ -323,64 +328,45 @@ def sample(
         raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
     refuse_predictions(model)
     with fields_on(device):
-        return _sample(
-            model, draws, chains, random_seed, progressbar, var_names, store, client, dtype, diagnostics, cores, kwargs
-        )
-
-
-def _sample(
-    model: Any,
-    draws: int,
-    chains: int,
-    random_seed: Any,
-    progressbar: bool,
-    var_names: Sequence[str] | None,
-    store: Any,
-    client: Any,
-    dtype: Any,
-    diagnostics: bool | None,
-    cores: int | None,
-    kwargs: dict[str, Any],
-) -> Any:
-    plan = Plan(model, draws * chains)
-    require_memory(2e3 * chains, f"{chains} chains", "Ask for fewer.")
-    path = chosen_seed = None
-    if store is not None:
-        try:
-            from .folder import read_header, store_path
-            from .store import StoreSink  # noqa: F401
-        except ImportError as error:
-            raise ImportError('store= needs Zarr and Dask: pip install "pymc_krylov[zarr]"') from error
-        header = read_header(path := store_path(store)) or {"run": {"joint": True}}
-        if not header["run"].get("joint"):  # its draws go on as they began
-            plan = Plan(model, draws * chains, joint=False)
-        if random_seed is None:  # the store remembers the seed that it was given
-            random_seed = chosen_seed = header["run"].get("chosen_seed") or secrets.randbits(62)
-    streams = [chain_streams(rng) for rng in chain_generators(random_seed, chains)]
-    run = _Run(plan, chosen_variables(model, var_names), draws, streams, np.dtype(dtype), kwargs)
-    if run.plan.collapsed:
-        run = replace(run, plan=run.plan.for_hyperparameters(run.start()))
-    needs_blocks, foreign = path is not None or client is not None or run.dtype != np.float64, set(kwargs) - _OWN
-    if (
-        isinstance(kwargs.get("initvals"), Sequence) and not run.plan.independent
-    ):  # only `pm.sample` starts chains apart
-        foreign.add("initvals for each chain")
-    if needs_blocks and foreign:
-        raise ValueError(f"{sorted(foreign)} cannot be combined with store, client or dtype.")
-    if foreign and run.summarised:
-        warn(
-            f"With {sorted(foreign)} the run is handed to pm.sample, which keeps no mean or sd of {list(run.summarised)}."
-        )
-    with limit_threads(thread_count() if cores is None else min(thread_count(), whole_number(cores, "cores"))):
-        if not foreign and (
-            needs_blocks or run.plan.independent or run.summarised or (run.plan.joint and run.plan.collapsed)
-        ):
-            idata = _sample_in_blocks(run, path, chosen_seed, client, bool(progressbar), diagnostics)
-        else:
-            if any((field.source.options.device or "cpu") != "cpu" for field in plan.fields):
-                cores = 1  # a forked process cannot use its parent's card
-            if cores is None and run.plan.general and run.plan.latent_chain:  # PyMC would take half of the cores
-                cores = min(thread_count(), chains)
-            idata = _sample_by_pymc(run, diagnostics, cores=cores, random_seed=random_seed, progressbar=progressbar)
+        plan = Plan(model, draws * chains)
+        require_memory(2e3 * chains, f"{chains} chains", "Ask for fewer.")
+        path = chosen_seed = None
+        if store is not None:
+            try:
+                from .folder import read_header, store_path
+                from .store import StoreSink  # noqa: F401
+            except ImportError as error:
+                raise ImportError('store= needs Zarr and Dask: pip install "pymc_krylov[zarr]"') from error
+            header = read_header(path := store_path(store)) or {"run": {"joint": True}}
+            if not header["run"].get("joint"):  # its draws go on as they began
+                plan = Plan(model, draws * chains, joint=False)
+            if random_seed is None:  # the store remembers the seed that it was given
+                random_seed = chosen_seed = header["run"].get("chosen_seed") or secrets.randbits(62)
+        streams = [chain_streams(rng) for rng in chain_generators(random_seed, chains)]
+        run = _Run(plan, chosen_variables(model, var_names), draws, streams, np.dtype(dtype), kwargs)
+        if run.plan.collapsed:
+            run = replace(run, plan=run.plan.for_hyperparameters(run.start()))
+        needs_blocks, foreign = path is not None or client is not None or run.dtype != np.float64, set(kwargs) - _OWN
+        if (
+            isinstance(kwargs.get("initvals"), Sequence) and not run.plan.independent
+        ):  # only `pm.sample` starts chains apart
+            foreign.add("initvals for each chain")
+        if needs_blocks and foreign:
+            raise ValueError(f"{sorted(foreign)} cannot be combined with store, client or dtype.")
+        if foreign and run.summarised:
+            warn(
+                f"With {sorted(foreign)} the run is handed to pm.sample, which keeps no mean or sd of {list(run.summarised)}."
+            )
+        with limit_threads(thread_count() if cores is None else min(thread_count(), whole_number(cores, "cores"))):
+            if not foreign and (
+                needs_blocks or run.plan.independent or run.summarised or (run.plan.joint and run.plan.collapsed)
+            ):
+                idata = _sample_in_blocks(run, path, chosen_seed, client, bool(progressbar), diagnostics)
+            else:
+                if any((field.source.options.device or "cpu") != "cpu" for field in plan.fields):
+                    cores = 1  # a forked process cannot use its parent's card
+                if cores is None and run.plan.general and run.plan.latent_chain:  # PyMC would take half of the cores
+                    cores = min(thread_count(), chains)
+                idata = _sample_by_pymc(run, diagnostics, cores=cores, random_seed=random_seed, progressbar=progressbar)
     label_observed(idata, plan.fields)
     return allow_concat(idata)

@@ -112,3 +112,9 @@ def test_sorting_one_operator_leaves_those_that_share_its_indices_alone():
     operator = Sparse(matrix)
     operator.scaled(np.array([2.0])).entries.sort_indices()
     np.testing.assert_array_equal(operator.apply(np.eye(3)), [[2, 3, 1]])
+
+
+def test_an_adjoint_whose_entries_are_rounded_to_float32_is_taken():
+    A = 1 + 5e-8 + np.eye(4) * 8
+    rounded = LinearOperator((4, 4), A.__matmul__, (A * (1 + 2e-7)).__matmul__, dtype=np.float32)
+    np.testing.assert_allclose(as_operator(rounded, "A").apply(np.eye(4)), A)

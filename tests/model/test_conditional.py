@@ -58,3 +58,14 @@ def test_sampling_passes_over_it_and_what_cannot_be_is_refused():
         pm.Deterministic("total", new.sum())
         with pytest.raises(ValueError, match="after sampling"):
             pk.sample(5, **RUN)
+
+
+def test_covariates_of_new_sites_are_matched_by_row_and_by_level():
+    with pm.Model(coords={"gear": ["net", "line"]}):
+        s = pk.KrylovGaussian("s", pk.Matern(pk.Points({"x": [0.0, 1.0, 3.0]}), 0.5, 1.0))
+        pm.Normal("d", s + pm.Normal("u", dims="gear")[[0, 1, 1]], 0.2, observed=[2.0, -1.0, 0.0])
+        problem = pk.linear_problem("s")
+    new, post = pd.DataFrame({"x": [0.5, 2.0, 9.0], "net": [1, 0, 0], "line": [0, 1, 1]}), problem.posterior()
+    plain = post.predict(problem.cov.operator({"u": np.eye(2)[[0, 1, 1]]}), sites=new[["x"]].to_numpy())
+    turned = post.predict(problem.cov.operator({"u": new[["line", "net"]]}), sites=new[::-1])
+    np.testing.assert_allclose(turned.mean, plain.mean[::-1])

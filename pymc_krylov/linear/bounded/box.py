@@ -25,6 +25,8 @@ def _end(domain: Domain, value: Any, name: str, absent: float) -> Array:
     if is_symbolic(value):
         raise TypeError(f"{name} is a PyTensor variable, but bounds must be numbers.")
     match(value, domain.labels, name, "the domain", by_position=False)
+    if gaps := np.count_nonzero(np.isnan(np.asarray(value, float))):
+        raise ValueError(f"{name} has {gaps} NaN. To leave a cell free, give it {absent}.")
     finite = (
         np.clip(value, np.float64(-_HUGE), np.float64(_HUGE)) if np.isinf(np.asarray(value, float)).any() else value
     )
