@@ -37,7 +37,7 @@ class Budget:
         threads = thread_count()
         fits = max(1, int(self.total / 2 / self.column / threads))
         if self.wide:  # one block at a time, whose products share the threads
-            return max(1, min(count, fits * threads, 128))
+            return max(1, math.ceil(count / max(1, math.ceil(count / min(fits * threads, 128)))))
         widest = min(self.widest, 1 << (fits.bit_length() - 1))
         rounds = math.ceil(count / (widest * threads))
         return widest if rounds > 2 else max(1, math.ceil(count / (max(rounds, 1) * threads)))

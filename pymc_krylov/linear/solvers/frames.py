@@ -5,6 +5,7 @@ block for each frame in place of a number for each datum.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
@@ -160,26 +161,23 @@ class FramePreconditioner:
         return [*blocks[:-1], blocks[-1].T]
 
     @staticmethod
-    def _times(panels: list[tuple[slice, slice, Stored]], block: Array, transposed: bool = False) -> Array:
+    def _panels(panels: list[tuple[slice, slice, Stored]], block: Array) -> Iterator[tuple[slice, slice, Array]]:
+        """In the block's precision. Copies in float64 would treble the memory, so they are not kept."""
         backend = backend_of(block)
-        out = backend.zeros(block.shape, block)
         for rows, columns, stored in panels:
-            # Copies in float64 would treble the memory, so they are made as they are needed.
-            matrix = stored.like(block if block.itemsize == 4 else backend.cast(block[:0], np.float32))
-            matrix = matrix if block.itemsize == 4 else backend.cast(matrix, np.float64)
-            if transposed:
-                out[columns] += matrix.T @ block[rows]
-            else:
-                out[rows] = matrix @ block[columns]
-        return out
-
-    def _whiten(self, ordered: Array) -> Array:
-        return self._times(self._whiteners, ordered - self._times(self._predictors, ordered))
+            matrix = stored.like(backend.cast(block[:0], np.float32))
+            yield rows, columns, matrix if block.itemsize == 4 else backend.cast(matrix, np.float64)
 
     def precondition(self, block: Array) -> Array:
-        half = self._times(self._whiteners, self._whiten(block[self.order]), True)
-        out = block * 1
-        out[self.order] = half - self._times(self._predictors, half, True)
+        ordered, out = block[self.order], block * 1
+        left, half = ordered * 1, backend_of(block).zeros(ordered.shape, block)
+        for rows, columns, matrix in self._panels(self._predictors, block):
+            left[rows] -= matrix @ ordered[columns]
+        for _, columns, matrix in self._panels(self._whiteners, block):
+            half[columns] += matrix.T @ (matrix @ left[columns])
+        for rows, columns, matrix in self._panels(self._predictors, block):  # it changes only earlier rows
+            half[columns] -= matrix.T @ half[rows]
+        out[self.order] = half
         return out
 
     solve = precondition
@@ -223,7 +221,10 @@ class _FrameRoute(DataSpace):
 
     def suited(self, budget: Budget) -> Budget:
         """The factor is read once for each block, so narrow ones are better joined."""
-        return replace(budget, wide=True) if budget.width(1024) < 32 else budget
+        if budget.width(1024) >= 32:
+            return budget
+        total = budget.total if budget.given else max(budget.total, min(64 * budget.column, available_memory() / 2))
+        return replace(budget, wide=True, total=total)
 
 
 def offer(request: Request) -> Offer | str:
