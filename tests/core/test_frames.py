@@ -44,7 +44,7 @@ def test_its_route_gives_the_dense_posterior(lam, monkeypatch):
 
 def test_the_planner_weighs_frames_against_draws_and_memory():
     problem = pk.problems.dynamic(16, frames=10).problem()
-    routes = [problem.posterior(solver="krylov", memory=memory).planner.route(1000) for memory in (None, "8 MB")]
+    routes = [problem.posterior(solver="krylov", memory=memory).planner.route(1000) for memory in (None, "4 MB")]
     assert ["frames" in route.name for route in routes] == [True, False]
     rhs = problem.white_data[:, None]
     steps = [route.solve(problem.system, rhs, 0.01, None).report.iterations for route in routes]
