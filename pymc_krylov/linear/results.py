@@ -104,3 +104,6 @@ class Report(Result):
     method: str = "exact"
     device: str | None = None
     copied: tuple[str, ...] = ()
+
+    def _shown(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if self.device or key not in ("device", "copied")}

@@ -10,7 +10,7 @@ from ..helpers import SOLVERS, correlated, make_case
 
 def test_errors_cover_the_truth_and_are_not_padded():
     z, sizes = {}, {}
-    for seed in range(120):
+    for seed in range(200):
         case = make_case((8, 11), m=90, lam=0.5 + seed % 3, seed=seed)
         post, dense = case.problem().posterior(solver="krylov", memory="150 kB"), case.dense()
         for name, estimate in (

@@ -86,7 +86,8 @@ def test_point_profile_corrects_vecchias_likelihood():
     basis = np.linalg.qr(rng.normal(size=(800, 3)))[0]
     exact = DenseProfile(system, basis).at(0.5)
     rough, fine = (
-        PointProfile(system, basis, data_neighbours(system), Streams((0,)), flag).at(0.5) for flag in (True, False)
+        PointProfile(system, basis, data_neighbours(system), Streams((0,)), flag, None).at(0.5)
+        for flag in (True, False)
     )
     np.testing.assert_allclose(fine.gram, exact.gram, atol=1e-6)
     assert fine.logdets.mean() == pytest.approx(exact.logdets[0], abs=4 * fine.logdets.std() / np.sqrt(7))

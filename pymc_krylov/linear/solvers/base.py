@@ -184,9 +184,10 @@ class Route:
 
     def _refine(self, system: System, rhs: Array, aim: float, maxiter: int) -> tuple[list[Array], Array, Array]:
         state, iterations, single, stalls = None, np.zeros(rhs.shape[1], int), self.single, 0
+        margin = 0.8
         *parts, errors, residual = self._certify(system, rhs, None)
         while not (errors <= aim).all() and iterations.max() < maxiter and stalls < 2:
-            reduction = np.where(errors <= aim, 2.0, 0.8 * aim / np.maximum(errors, aim))
+            reduction = np.where(errors <= aim, 2.0, margin * aim / np.maximum(errors, aim))
             if single:  # equal cycles, so that the last is not a short one
                 reduction **= 1 / max(1, np.ceil(np.log(reduction.min()) / np.log(self.gain)))
             # Float32 can stagnate without breaking down, and must leave steps for float64.
@@ -204,6 +205,8 @@ class Route:
                 stalls += 1
             if trial_errors.max() < errors.max():
                 state, parts, errors, residual = trial, trial_parts, trial_errors, trial_residual
+            else:  # a correction measures its progress in a norm of its own, so a short one can do harm
+                margin /= 30
         return parts, errors, iterations
 
 
