@@ -93,6 +93,7 @@ def test_a_missing_or_full_device_raises(monkeypatch):
         problem.posterior(device="cpu").sample(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fixed", "hyperparameters", "counts"])
 def test_samplers_in_a_model(kind, monkeypatch):
     devices, refine = set(), Route._refine

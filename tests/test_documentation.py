@@ -42,6 +42,7 @@ def test_page_runs(page, tmp_path, monkeypatch):
     assert "pk" in namespace
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_example_runs(script, tmp_path, monkeypatch, capsys):
     if script.stem == "device":

@@ -46,6 +46,7 @@ def brownian(rate):
     return 1 + rate * np.minimum.outer(TIMES, TIMES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("random", ["scale", "rate"])
 def test_a_covariance_from_outside_samples_with_a_random_parameter(random):
     check_covariance(2 * Brownian(GRID, 0.7), 2 * brownian(0.7))

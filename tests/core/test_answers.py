@@ -8,6 +8,7 @@ from pymc_krylov.linear.answers import sensors
 from ..helpers import SOLVERS, correlated, make_case
 
 
+@pytest.mark.slow
 def test_errors_cover_the_truth_and_are_not_padded():
     z, sizes = {}, {}
     for seed in range(200):

@@ -67,6 +67,7 @@ def replicate(move, rng):
     return functions(state) - functions(first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("planted", [False, True], ids=["right", "planted"])
 @pytest.mark.parametrize("move", ["hmc", None, 1.0], ids=["hmc", "jump", "walk"])
 def test_each_move_passes_calibration_and_fails_with_a_wrong_ratio(move, planted, monkeypatch):

@@ -70,6 +70,7 @@ def geweke(name, kernel, kind, sweeps=5000):
     return np.abs(batches.mean(axis=0) / stats.sem(batches)).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["independence", "pcn", "hmc"])
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_kernels_pass_gewekes_test_which_fails_without_a_term_of_the_weight(name, kernel):

@@ -128,6 +128,7 @@ def test_only_a_huge_factorisation_is_kept_to_one_thread(monkeypatch):
         assert backend_of(matrix).cholesky(matrix) == threads
 
 
+@pytest.mark.slow
 def test_answers_do_not_depend_on_earlier_calls():
     used, fresh = (pk.problems.spherical_means(40).problem(lam=2.0).posterior(memory="60 MB") for _ in range(2))
     used.sampler(4000), used.loo(rng=0)

@@ -83,6 +83,7 @@ def test_small_covariances_in_two_units(form, Q):
         assert_root_matches(pk.Covariance(line(60), form(Q * scale * scale[:, None])), Q * scale * scale[:, None])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ratio", [1e3, 1e8])
 @pytest.mark.parametrize("kind", ["operator", "low rank", "sparse", "singular sparse"])
 def test_large_covariances_in_two_units(kind, ratio):

@@ -11,6 +11,7 @@ from ..helpers import make_case
 from .test_linear import model_of
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*The data contradict")
 def test_leave_one_out_ranks_the_true_model_first():
     case = make_case((9, 12), m=200)

@@ -39,6 +39,7 @@ def test_data_that_float32_cannot_hold_warn():
         pk.linear_problem("s", model=model_of(observed=CASE.kwargs["observed"] + 5e6, offset=5e6))
 
 
+@pytest.mark.slow
 def test_random_scale_length_and_trend():
     sites, given = points(*CASE.grid.coords.values()), CASE.kwargs
     X = np.column_stack([np.ones(35), sites[:, 0]]).astype("float32")
@@ -65,6 +66,7 @@ def test_random_scale_length_and_trend():
     assert np.mean(distances) == pytest.approx(35, abs=4 * np.sqrt(70 / 200))
 
 
+@pytest.mark.slow
 def test_general_likelihood_with_a_coefficient_a_scale_and_a_dispersion():
     y = np.array([[0.3, 1.9, 0.8], [0.1, 1.1, 1.0]])
     with pm.Model():

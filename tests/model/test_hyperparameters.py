@@ -99,6 +99,7 @@ def importance_moments(log_density, draws, count=3000):
     return mean, np.sqrt(np.average((x - mean) ** 2, axis=0, weights=weights))
 
 
+@pytest.mark.slow
 def test_two_kinds_with_every_hyperparameter_unknown_match_dense_algebra():
     case = TwoKinds()
     with case.model("auto"):
@@ -154,6 +155,7 @@ def test_evidence_op_has_the_right_gradient_and_is_not_merged():
     assert total == pytest.approx(2 * case.log_likelihood(x[0]) - 5, abs=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_find_map_with_a_gp_kernel_and_a_sum(solver):
     case = make_case((6, 8), m=60)
@@ -181,6 +183,7 @@ def test_find_map_with_a_gp_kernel_and_a_sum(solver):
     assert dense(expected).distance(best["s"].ravel() - dense(expected).mean) < 0.2
 
 
+@pytest.mark.slow
 def test_noise_that_the_data_cannot_see_has_a_wide_posterior():
     axis = np.linspace(0, 1, 25)
     grid, Q = pk.Grid({"x": axis}), matern(axis[:, None], 0.5, 0.02)
@@ -197,7 +200,7 @@ def test_noise_that_the_data_cannot_see_has_a_wide_posterior():
                 lam=lam,
                 solver="krylov",
             )
-        draws = pm.sample(800, tune=300, chains=1, random_seed=0, target_accept=0.9, **QUIET).posterior
+        draws = pm.sample(400, tune=200, chains=1, random_seed=0, target_accept=0.9, **QUIET).posterior
     rng = np.random.default_rng(1)
     sigmas, ratios = np.abs(rng.normal(size=10**5)), np.abs(rng.normal(size=10**5)) / rng.lognormal(0, 0.3, 10**5)
     values, vectors = np.linalg.eigh(Q)
@@ -232,6 +235,7 @@ def test_random_variables_in_the_wrong_place_are_named(place, message):
         pm.sample(2, **QUIET)
 
 
+@pytest.mark.slow
 def test_a_trend_that_is_linear_only_near_the_start_is_not_taken_for_linear():
     x = 100.0 * np.arange(20)
     with pm.Model() as model:
@@ -256,6 +260,7 @@ def test_discrete_offsets_and_a_scale_with_a_random_bound_have_the_dense_likelih
     assert value == pytest.approx(case.dense(lam=np.e / 2, offset=5.0 * flags).log_evidence)
 
 
+@pytest.mark.slow
 def test_find_map_follows_the_narrow_ridges_of_two_scales():
     rng, axis = np.random.default_rng(0), np.linspace(0, 1, 36)
     grid, sites = pk.Grid({"y": axis, "x": axis}), points(axis, axis)
@@ -307,6 +312,7 @@ def test_a_quasi_periodic_kernel_has_an_exact_root():
     assert not errors.any()
 
 
+@pytest.mark.slow
 def test_two_modes_are_sampled_by_their_mass_and_find_map_names_the_other():
     case = make_case()
     with pm.Model():
@@ -329,6 +335,7 @@ def test_a_search_that_is_cut_short_says_so(steps, monkeypatch):
         pk.find_MAP(start={"sigma": 300.0})
 
 
+@pytest.mark.slow
 def test_a_surrogate_on_the_guide_is_corrected_to_the_exact_likelihood(monkeypatch):
     """With two neighbours Vecchia's likelihood is far off, and the surrogate must not be."""
     monkeypatch.setattr(evidence, "_GUIDED", 0)

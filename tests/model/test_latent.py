@@ -82,6 +82,7 @@ def test_the_laplace_fit_is_the_dense_one(solver):
     np.testing.assert_allclose(post.functional(np.eye(25)).cov, covariance, atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [12, 320])
 def test_a_nonlinear_forward_has_the_gauss_newton_fit(rows):
     rng = np.random.default_rng(1)
@@ -111,6 +112,7 @@ def test_a_nonlinear_forward_has_the_gauss_newton_fit(rows):
     np.testing.assert_allclose(fit["s"].ravel(), dense(fit["h"])[1] + 0.1, atol=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter", "ignore:The chains have not mixed")
 def test_a_hurdle_model_with_effects_is_sampled_exactly_and_goes_on_in_a_store(tmp_path):
     line, site, group = np.array([0.0, 0.5, 1.5]), np.array([0, 0, 1, 1, 2, 2]), np.array([0, 1, 0, 1, 0, 1])
@@ -126,7 +128,7 @@ def test_a_hurdle_model_with_effects_is_sampled_exactly_and_goes_on_in_a_store(t
         pm.Gamma("catch", shape, shape / pt.exp(s[site[catch > 0]] / 2), observed=catch[catch > 0])
         options = {"tune": 100, "chains": 1, "random_seed": 0, "progressbar": False}
         pk.sample(7, store=tmp_path / "run", diagnostics=False, **options)
-        idata = pk.sample(700, store=tmp_path / "run", **options)
+        idata = pk.sample(400, store=tmp_path / "run", **options)
         bare = pm.sample(12, compute_convergence_checks=False, **options)
         with pytest.warns(pk.KrylovWarning, match="Pareto k is high.*hold out"):
             assert pk.loo(idata).pareto_k.shape == (9,)

@@ -38,6 +38,7 @@ def columns(idata, *names):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "pcn"])
 def test_counts_with_a_confounded_intercept(method):
     with pm.Model():
@@ -58,6 +59,7 @@ def test_counts_with_a_confounded_intercept(method):
     assert np.ptp(idata.sample_stats["s_step_size"].values, axis=1).max() == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("root", ["dense", "circulant"])
 @pytest.mark.filterwarnings("ignore:.*too long for an exact root")
 def test_random_scale_length_and_dispersion(root, monkeypatch):
@@ -129,6 +131,7 @@ def test_heavy_tailed_weights_warn_and_are_avoided():
     assert (run("auto").sample_stats["s_kernel"] == 2).all()
 
 
+@pytest.mark.slow
 def test_a_random_bound_on_the_scale_sees_the_data():
     y = np.array([[3.0, 1.9, -2.0], [2.5, 0.0, -3.0]])
     with pm.Model():

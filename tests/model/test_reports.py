@@ -77,6 +77,7 @@ def test_a_stored_field_is_read_in_blocks(tmp_path):
     assert peak < stored.nbytes / 4
 
 
+@pytest.mark.slow
 def test_a_report_follows_its_own_run_and_doubts_hyperparameters_that_disagree():
     def model():
         with pm.Model() as made:

@@ -181,6 +181,7 @@ def chain_model(kind):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["independence", "collapsed", "general"])
 def test_chains_go_on_from_their_saved_state(kind, tmp_path):
     options = RUN | {"model": chain_model(kind), "tune": 110, "diagnostics": False, "compute_convergence_checks": False}
@@ -195,6 +196,7 @@ def test_chains_go_on_from_their_saved_state(kind, tmp_path):
     assert np.ptp(whole.posterior["s"].values[:, 11:, 0, 0]) > 0.5
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_draws_and_survives_a_lost_worker(model, expected, tmp_path, monkeypatch):
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options) as cluster, Client(cluster) as client:

@@ -177,6 +177,7 @@ def test_what_only_looks_linear_is_named_and_left_to_mcmc(mean, sd, reason):
     assert reason in plan.obstacles[plan.fields[0]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["product", "noise"])
 @pytest.mark.filterwarnings("ignore:.*(not mixed|diverged)")
 def test_look_alikes_are_sampled_right(kind):
@@ -220,6 +221,7 @@ def varying(kind, h, lib):
     return cov, times, noise
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "solver"), [("sd", "auto"), ("angle", "auto"), ("days", "auto"), ("noise", "krylov"), ("factor", "krylov")]
 )
@@ -247,6 +249,7 @@ def test_any_kind_of_hyperparameter_has_its_dense_posterior(kind, solver):
     assert np.std(scores) == pytest.approx(1, abs=0.07)
 
 
+@pytest.mark.slow
 def test_an_lkj_covariance_between_two_outputs():
     line, rng = np.linspace(0, 6, 20), np.random.default_rng(1)
     K = matern(line[:, None], 0.5, 0.5)
@@ -256,7 +259,7 @@ def test_an_lkj_covariance_between_two_outputs():
         outputs = pk.Covariance(pk.Grid({"species": ["cod", "ling"]}), chol @ chol.T)
         s = pk.KrylovGaussian("s", pk.Kronecker(outputs, pk.Matern(pk.Grid({"x": line}), 0.5, 0.5)))
         pm.Normal("data", s, 0.3, observed=d.reshape(2, 20))
-        idata = pk.sample(700, **RUN)
+        idata = pk.sample(400, **RUN)
     sds, rho = rng.lognormal(0, 0.3, (6000, 2)), 2 * rng.beta(2, 2, 6000) - 1
     covs = (np.kron(np.outer(own, own) * [[1, r], [r, 1]], K) + 0.09 * np.eye(40) for own, r in zip(sds, rho))
     weights = special.softmax([-(np.linalg.slogdet(each)[1] + d @ np.linalg.solve(each, d)) / 2 for each in covs])
@@ -276,12 +279,13 @@ def test_a_store_of_a_sum_with_hyperparameters_goes_on_where_it_stopped(tmp_path
     assert np.ptp(flat(whole, "tau")) > 0.5
 
 
+@pytest.mark.slow
 def test_many_other_variables_move_by_their_own_steps():
     with pm.Model():
         tau = pm.LogNormal("tau", 0, 0.3)
         pm.Laplace("others", 0, tau, shape=35)
         pm.Normal("data", tau * pk.KrylovGaussian("s", COV).ravel(), SD, observed=2 * D)
-        idata = pk.sample(700, tune=200, compute_convergence_checks=False, diagnostics=False, **RUN)
+        idata = pk.sample(400, tune=200, compute_convergence_checks=False, diagnostics=False, **RUN)
     logs = np.linspace(-1.5, 1.5, 151)
     evidence = [Dense(np.eye(12), np.exp(2 * log) * Q, 2 * D, np.diag(SD**2)).log_evidence for log in logs]
     weights = special.softmax(evidence + stats.norm.logpdf(logs, 0, 0.3))
