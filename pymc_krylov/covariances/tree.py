@@ -7,7 +7,7 @@ import numpy as np
 from ..backend import Array
 
 #: About the terms of an expansion, by dimension. A far pair of boxes costs their square.
-_TERMS = {1: 30, 2: 50, 3: 200}
+_TERMS = {1: 30, 2: 100, 3: 200}
 _LONGEST_TILE = 512
 
 
