@@ -5,6 +5,7 @@ recomputed, and the Q-norm of the part that the bounds do not absorb bounds the 
 """
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 from ...backend import Array, ConvergenceError, column_dots, column_norms, compiled
 from ...covariances.base import BaseCovariance
@@ -18,6 +19,8 @@ from .box import Box
 
 #: What one cycle asks of its steps. The error of GᵀG would spoil more.
 _GAIN = 0.02
+#: The step times the largest curvature. With full momentum, steps past 4/3 diverge.
+_STEP = 1.28
 
 
 def _whitener(cov: BaseCovariance) -> Operator:
@@ -57,12 +60,10 @@ class ProjectedGradient:
             rng.choice([-1.0, 1.0], (n, 32))
         )
         varies = self.system.cov.diagonal() > 0
-        inverse, vector = varies / np.where(varies, np.square(probes).mean(axis=1), 1.0), rng.random((n, 1))
-        for _ in range(30):
-            vector = np.sqrt(inverse)[:, None] * self._curvature(
-                np.sqrt(inverse)[:, None] * vector / np.linalg.norm(vector)
-            )
-        self.rates = (inverse / (1.1 * np.linalg.norm(vector))).astype(np.float32)
+        scales = np.sqrt(varies / np.where(varies, np.square(probes).mean(axis=1), 1.0))
+        scaled = LinearOperator((n, n), lambda x: scales * self._curvature((scales * x)[:, None])[:, 0], dtype=float)
+        (largest,) = eigsh(scaled, 1, v0=rng.random(n), tol=1e-3, return_eigenvectors=False)
+        self.rates = (_STEP / largest * scales**2).astype(np.float32)
 
     def _precision(self, block: Array) -> Array:
         return self.whitener.adjoint(self.whitener.apply(block))
@@ -73,14 +74,13 @@ class ProjectedGradient:
         return image
 
     def _cycle(self, pull: Array, lower: Array, upper: Array, gains: Array, most: int) -> tuple[Array, int]:
-        """FISTA with restarts, for the change within these limits under the gradient `pull`."""
+        """The change within these limits under the gradient `pull`. Momentum is full, and is dropped at each overshoot."""
         pull, lower, upper = (np.clip(each, -1e30, 1e30).astype(np.float32, order="C") for each in (pull, lower, upper))
-        (point, ahead), ages, first = np.zeros((2, *pull.shape), np.float32), np.zeros(pull.shape[1], np.float32), None
+        (point, ahead), first = np.zeros((2, *pull.shape), np.float32), None
+        momenta = np.zeros(pull.shape[1], np.float32)
         for count in range(most):
-            squares, turns = _advance(
-                point, ahead, self._curvature(ahead), pull, lower, upper, self.rates, ages / (ages + 3)
-            )
-            ages, first = np.where(turns < 0, np.float32(0), ages + 1), squares if first is None else first
+            squares, turns = _advance(point, ahead, self._curvature(ahead), pull, lower, upper, self.rates, momenta)
+            momenta, first = (turns >= 0).astype(np.float32), squares if first is None else first
             if (squares <= gains**2 * first).all() and count > 20:
                 break
         # On a bound, to the bit, whatever float32 made of it.
