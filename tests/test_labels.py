@@ -3,6 +3,7 @@
 import datetime
 from contextlib import nullcontext
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pint
@@ -123,7 +124,7 @@ def test_the_order_of_labelled_arguments_changes_no_answer(forward, offset, sd, 
 def test_a_plot_shows_a_labelled_field_the_right_way_up(field):
     axes = pk.plots.field(field, GRID)
     np.testing.assert_allclose(axes.collections[0].get_array(), FIELD)
-    pk.plots.plt.close(axes.figure)
+    plt.close(axes.figure)
 
 
 @pytest.mark.parametrize("fit", [by_problem, by_model])

@@ -1,0 +1,136 @@
+"""How a field and its labels are laid on Matplotlib axes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array
+from ..inputs import one_of
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.ticker import ScalarFormatter
+except ImportError as error:
+    raise ImportError('Plots need Matplotlib: pip install "pymc_krylov[plots]"') from error
+
+_ACROSS = ("x", "lon", "longitude", "east", "easting")
+_PANELS = 4
+Selection = Mapping[str, int | Sequence[int]] | None
+
+
+def as_text(name: object) -> str:
+    """A user's name as plain text: Matplotlib would read a pair of dollar signs as a formula."""
+    return str(name).replace("$", r"\$")
+
+
+def given_axes(ax: Any, count: int = 1) -> Array:
+    if ax is None:
+        ax = plt.subplots(1, count, figsize=(5.2 if count == 1 else 3.3 * count + 0.8, 3.8), layout="compressed")[1]
+    if (axes := np.atleast_1d(np.asarray(ax, dtype=object)).ravel()).size != count:
+        raise ValueError(f"This plot needs {count} axes, but ax holds {axes.size}.")
+    return axes
+
+
+def _plane(ax: Any, values: Array, coords: Mapping[str, Array], style: dict[str, Any]) -> Any:
+    """The second dimension runs across, unless the first is named like an easting. Depth runs down."""
+    up, across = coords
+    if up.lower() in _ACROSS and across.lower() not in _ACROSS:
+        up, across, values = across, up, values.T
+    mesh = ax.pcolormesh(coords[across], coords[up], values, shading="nearest", rasterized=True, **style)
+    ax.set(xlabel=as_text(across), ylabel=as_text(up))
+    ax.yaxis.set_inverted("depth" in up.lower())
+    if (
+        all(coords[dim].dtype.kind in "iuf" for dim in coords)
+        and 0.2 < np.ptp(coords[up]) / (np.ptp(coords[across]) or np.inf) < 5
+    ):
+        ax.set_aspect("equal")
+    return mesh
+
+
+def show_field(
+    values: Array,
+    coords: Mapping[str, Array],
+    sites: Mapping[str, Array] | None,
+    label: str,
+    ax: Any,
+    along: str | None,
+    select: Selection,
+    style: dict[str, Any],
+) -> Any:
+    """`sites` holds the coordinates of scattered cells, which are then the last dimension."""
+    listed = [dim for dim, index in (select or {}).items() if np.ndim(index)]
+    values, coords, fixed = select_slices(values, coords, select)
+    scattered = sites is not None and len(sites) > 1
+    if sites is not None and not scattered:
+        coords = dict(list(coords.items())[:-1]) | dict(sites)
+    flat = 1 if scattered else 2
+    if values.ndim == 1 and not scattered:
+        (dim, positions), axes = next(iter(coords.items())), given_axes(ax)
+        order = np.argsort(positions)
+        axes[0].plot(positions[order], values[order])
+        axes[0].set(xlabel=as_text(dim), ylabel=as_text(label), title=as_text(", ".join(fixed)))
+        return axes[0]
+    if values.ndim == 2 and not scattered and (labelled := [dim for dim in coords if coords[dim].dtype.kind in "UO"]):
+        (dim, positions), axes = next(item for item in coords.items() if item[0] != labelled[0]), given_axes(ax)[0]
+        order = np.argsort(positions)
+        for name, line in zip(coords[labelled[0]], np.moveaxis(values, list(coords).index(labelled[0]), 0)):
+            axes.plot(positions[order], line[order], label=as_text(name))
+        axes.set(xlabel=as_text(dim), ylabel=as_text(label), title=as_text(", ".join(fixed)))
+        axes.legend(axes.lines, [line.get_label() for line in axes.lines], title=as_text(labelled[0]))
+        return axes
+    if values.ndim > flat + 1:
+        raise ValueError(f"A field on {list(coords)} has too many dimensions to show; fix one with select=.")
+    style = {"vmin": np.nanmin(values), "vmax": np.nanmax(values)} | style if "norm" not in style else style
+    panels = [(fixed, values)]
+    if values.ndim > flat:
+        along = one_of(along or next(iter(listed or coords)), "along", tuple(coords))
+        size, axis = len(coords[along]), list(coords).index(along)
+        count = size if along in listed else min(_PANELS, size) if ax is None else np.size(ax)
+        picks = ((np.arange(count) + 0.5) * size / count).astype(int)  # the middles of equal slabs
+        panels = [([*fixed, _place(along, coords[along][pick])], values.take(pick, axis)) for pick in picks]
+        coords = {dim: each for dim, each in coords.items() if dim != along}
+    axes = given_axes(ax, len(panels))
+    for own, (title, panel) in zip(axes, panels):
+        if scattered and sites is not None:
+            (across, x), (up, y) = list(sites.items())[:2]
+            mesh = own.scatter(x, y, c=panel, s=np.clip(2e4 / len(x), 1, 36), linewidths=0, **style)
+            own.set(xlabel=as_text(across), ylabel=as_text(up), aspect="equal")
+        else:
+            mesh = _plane(own, panel, coords, style)
+        own.set_title(as_text(", ".join(title)))
+        _fit_long_labels(own)
+    axes[0].figure.colorbar(mesh, ax=list(axes), label=as_text(label))
+    return axes[0] if len(axes) == 1 else axes
+
+
+def _fit_long_labels(ax: Any) -> None:
+    """Coordinates such as UTM's are written out in full, and few enough not to touch."""
+    for name, axis in (("x", ax.xaxis), ("y", ax.yaxis)):
+        if isinstance(axis.get_major_formatter(), ScalarFormatter) and 1e4 < max(abs(axis.get_view_interval())) < 1e8:
+            ax.ticklabel_format(axis=name, style="plain", useOffset=False)
+            ax.locator_params(axis=name, nbins=3)
+
+
+def _place(dim: str, at: Any) -> str:
+    shown = f"{at:.{7 if abs(at) > 1e3 else 4}g}" if isinstance(at, float) else str(at).removesuffix("T00:00:00")
+    return f"{dim} = {shown}"
+
+
+def select_slices(
+    values: Array, coords: Mapping[str, Array], select: Selection
+) -> tuple[Array, dict[str, Array], list[str]]:
+    """The values and coordinates that are left, and the place along each dimension that was fixed."""
+    left, fixed = dict(coords), []
+    for dim, given in (select or {}).items():
+        if dim not in left:
+            raise ValueError(f"select names {dim!r}, but the dimensions are {list(coords)}.")
+        index = np.asarray(given)
+        if index.dtype.kind not in "iu" or index.ndim > 1 or (np.abs(index + 0.5) > len(left[dim])).any():
+            raise ValueError(
+                f"select[{dim!r}] must be an index below {len(left[dim])}, or a list of them, not {given}."
+            )
+        values, left[dim] = values.take(index, list(left).index(dim)), left[dim][index]
+        if not index.ndim:
+            fixed.append(_place(dim, left.pop(dim)))
+    return values, left, fixed
