@@ -126,12 +126,15 @@ def posterior(
     table = group.get(f"{name}_sites")
     sites = None if table is None else dict(zip(map(str, table[table.dims[1]].values), table.values.T))
     all_coords = {str(dim): one[dim].values for dim in one.dims}
-    values, coords, _ = select_slices(whole := chosen.values * blank, all_coords, select)
+    whole = chosen.values * blank
     style = {"cmap": "magma" if kind == "sd" else "viridis"} | style
     axes = show_field(whole, all_coords, sites, f"{name}: posterior {kind}", ax, along, select, style)
-    if kind == "mean" and values.ndim == 1 and sites is None:
+    if kind != "mean" or sites is not None:
+        return axes
+    mean, coords, _ = select_slices(whole, all_coords, select)
+    if mean.ndim == 1:
         sd = select_slices(data.std(over).values, all_coords, select)[0]
-        axes.fill_between(*coords.values(), values - 2 * sd, values + 2 * sd, alpha=0.25, label="± 2 sd")
+        axes.fill_between(*coords.values(), mean - 2 * sd, mean + 2 * sd, alpha=0.25, label="± 2 sd")
         axes.legend()
     return axes
 
@@ -203,13 +206,14 @@ def sensors(design: Any, candidates: Any, post: Posterior, *, ax: Any = None, rn
     >>> import matplotlib.pyplot as plt
     >>> plt.close(ax.figure)
     """
-    domain, sd = post.problem.domain, post.sd(rng=rng).value
+    domain = post.problem.domain
     if len(domain.directions) > 2 or domain.members:
         raise ValueError("Sensors can be shown in one or two directions only.")
     operator = read_operator(candidates, domain, "candidates")[0].rows(design.indices)
     weights = np.abs(operator.adjoint(np.eye(len(design.indices)))).T
     weights /= weights.sum(axis=1, keepdims=True) + 1e-300
     cells = domain.scattered.values() if domain.scattered else np.meshgrid(*domain.coords.values(), indexing="ij")
+    sd = post.sd(rng=rng).value
     axes = field(sd, domain, ax=ax, label="posterior sd", cmap="magma")
     places = {as_text(name): weights @ real_array(each, name).ravel() for name, each in zip(domain.directions, cells)}
     x, y = places[axes.get_xlabel()], places.get(axes.get_ylabel(), weights @ sd.ravel())
