@@ -101,6 +101,11 @@ class Fit:
         chances = special.softmax(self.log_weights + (power - 1) * self.values)
         return self.points[rng.choice(len(self.points), count, p=chances)]
 
+    def distinct(self, rng: np.random.Generator, count: int, power: float) -> Array:
+        """As `resample`, without repeats."""
+        keys = self.log_weights + (power - 1) * self.values + rng.gumbel(size=len(self.points))
+        return self.points[np.argsort(-keys)[:count]]
+
 
 def flattening(size: int) -> float:
     """A power of the density that fills its tails, and still overlaps it in `size` dimensions."""
