@@ -45,6 +45,8 @@ class _Cholesky(DataSpace):
         self.lower, failed = backend_of(matrix).cholesky(matrix, overwrite=True)
         #: Whether rounding leaves the logarithms good to a thousandth.
         self.sound = not failed and size < 1e12
+        #: Whether a plain solve keeps eight digits, and so needs no refinement.
+        self.mild = size < 1e7 and system.size > 0
         self.logdet = 2 * float(np.log(np.diag(self.lower)).sum()) if self.sound else math.nan
 
     def _correct(self, system: System, residual: Array, reduction: Array, maxiter: int) -> tuple[Array, Array]:
@@ -122,10 +124,14 @@ class Evidence:
         else:
             logs, probes, solved = self._probe(system, route.near)
             logdets = route.near.logdet + logs
-        mean = self.solve(system, route, data)
-        misfit = np.square(data - system.push(mean.update)).sum() + max(float(mean.dual[:, 0] @ mean.update[:, 0]), 0.0)
+        if lower is not None and route.mild and not self.inexact:
+            weights = linalg.cho_solve((lower, True), data, check_finite=False)
+            misfit = data[:, 0] @ weights[:, 0]
+        else:
+            weights, dual, update = (mean := self.solve(system, route, data)).weights, mean.dual, mean.update
+            misfit = np.square(data - system.push(update)).sum() + max(float(dual[:, 0] @ update[:, 0]), 0.0)
         constant = misfit + system.size * math.log(2 * math.pi) + problem.noise_logdet - 2 * problem.log_factor
-        return Evaluation(problem, route, mean.weights, -(logdets + constant) / 2, probes, solved, lower)
+        return Evaluation(problem, route, weights, -(logdets + constant) / 2, probes, solved, lower)
 
     def _signs(self, size: int, count: int, part: slice) -> Array:
         return sign_columns(self.streams.generators(range(count)[part]), size)

@@ -61,7 +61,9 @@ class HyperSpace:
         density = pt.as_tensor_variable(self._plan.other_density(without, jacobian=self._settings[0]))
         inputs, (density,) = in_double([*self.variables, *self.rest], [density])
         compile_fn = self._plan.model.compile_fn
-        return compile_fn(density, inputs=inputs, point_fn=False, on_unused_input="ignore", **self._settings[1])
+        function = compile_fn(density, inputs=inputs, point_fn=False, on_unused_input="ignore", **self._settings[1])
+        function.trust_input = True  # checking the arguments takes longer than the density
+        return function
 
     @contextmanager
     def without_rest(self) -> Iterator[None]:
