@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -22,11 +21,11 @@ from ..linear.solvers.base import Route, Solution
 from ..linear.solvers.direct import Direct
 from ..marginal.chain import HyperSampler, Link
 from ..marginal.evidence import Evidence
-from ..marginal.modes import find_peaks
+from ..marginal.modes import Peak, find_peaks
 from ..marginal.posterior import HyperPosterior
 from ..marginal.progress import Progress
 from ..mcmc.moves import Move, State, metropolis
-from ..mcmc.tuning import TRANSITIONS
+from ..mcmc.tuning import TRANSITIONS, Tuner
 from .laplace import LaplaceEvidence
 from .model import Latent
 from .stand_in import StandIn
@@ -121,8 +120,13 @@ class LatentSampler:
         evidence = Evidence(mode.problem, self.options, streams.child(1))
         evidence.guided = False  # its guide would be for the first stand-in
         active = np.isin(range(laplace.size), laplace.active)
+        #: The slope that r adds to the log density of θ. It is moved from r to the stand-in, which leaves their product.
+        self.tilt = np.zeros(laplace.size)
         target = HyperPosterior(
-            laplace.log_prior, lambda x: [self.stand_in.problem(self.latent(x))], active, [evidence]
+            lambda x: laplace.log_prior(x) + self.tilt @ x,
+            lambda x: [self.stand_in.problem(self.latent(x))],
+            active,
+            [evidence],
         )
         for count in range(12):
             self.stand_in = self.stand_in.improved(self.latent(x), evidence, own)
@@ -133,9 +137,6 @@ class LatentSampler:
             x, distance = peak.x, peak.distance(x)
             if distance < 0.4:
                 break
-        if active.any():
-            self.hyper = HyperSampler(target, spread, streams.generator(0), x)
-            x = self.hyper.peaks[0].x
         typical = self.stand_in.problem(self.latent(x))
         # Beside a factor of its own a solve is one step. For other θ, Vecchia's factor does as well for far less.
         if active.any() and evidence.at_points and self.options.solver != "direct" and evidence.cost > 1e9:
@@ -143,12 +144,52 @@ class LatentSampler:
                 typical, SolveOptions(self.options.tol, "krylov", None, self.options.memory, self.options.device), own
             )
         self.route = Direct(typical.system) if evidence.dense else evidence.route(typical.system, fresh=True)
-        self.like = self._form(x, streams.generator(1))
+        self.like = self._form([x])
+        if active.any():
+            x = self._centre(target, spread, peak, streams.generator(2))
+            self.hyper = HyperSampler(target, spread, streams.generator(0), x)
+            self.like = self._form([self.hyper.peaks[0].x, *self.hyper.fit.resample(streams.generator(1), 12, 0.4)])
 
-    def _form(self, x: Array, rng: np.random.Generator) -> Root:
-        """The largest root among plausible θ, so that nearly all of them have one of its form."""
-        others: Any = [] if self.hyper is None else self.hyper.fit.resample(rng, 12, 0.4)
-        return max((self.latent(each).linear.prior.steady_root() for each in [x, *others]), key=lambda root: root.size)
+    def _form(self, plausible: list[Array]) -> Root:
+        """The largest root among these θ, so that nearly all have one of its form."""
+        return max((self.latent(each).linear.prior.steady_root() for each in plausible), key=lambda root: root.size)
+
+    def _centre(self, target: HyperPosterior, spread: Array, peak: Peak, rng: np.random.Generator) -> Array:
+        """Tilt the stand-in's posterior of θ until its peak is the true one's, and return that.
+
+        Many sparse counts set the two apart by several sds, and a chain sticks where its proposals are rare.
+        """
+        progress, tuner = Progress("Centring the proposals"), replace(TRANSITIONS["hmc"][1])
+        white = 0.7 * rng.standard_normal(self.like.size + len(self.stand_in.centre))
+        for count in range(4):
+            axes = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(peak.covariance) + np.eye(len(peak.x)))).T
+            try:
+                slopes, white = self._slopes(peak.x, axes, white, tuner, rng)
+            except (ConvergenceError, ValueError):  # any tilt is right, and the chain reports such failures itself
+                break
+            shift, noise = slopes.mean(axis=0) - axes @ self.tilt, slopes.var(axis=0, ddof=1).sum() / len(slopes)
+            progress(f"round {count + 1}, {(size := np.linalg.norm(shift)):.2g} sd off")
+            if size**2 < 2 * noise + 0.1:
+                break
+            self.tilt = self.tilt + np.linalg.solve(axes, shift) * min(1 - noise / size**2, 2.5 / size)
+            peak = find_peaks(target, spread, 0.03, several=False, origin=peak.x)[0]
+        return peak.x
+
+    def _slopes(
+        self, x: Array, axes: Array, white: Array, tuner: Tuner, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Samples of the slope of log r along the `axes`, from a short chain at this θ; and its last noise."""
+        state, slopes = self.state(Link(x, 0.0, None), white), []
+        for sweep in range(-2 if tuner.count else -6, 12):
+            state, move, _ = self.move_field(state, tuner.step, rng)
+            tuner.record(move.probability)
+            if sweep >= 0:
+                step = 0.5 * (-1) ** sweep  # changing sides, so that the curvature cancels in each pair
+                moved = (self.state(Link(x + step * axis, 0.0, None), state.white) for axis in axes)
+                slopes.append([(state.potential - each.potential) / step for each in moved])
+        if not np.isfinite(slopes).all():
+            raise ConvergenceError("The likelihood is zero close to the hyperparameters' mode.")
+        return np.reshape(slopes, (-1, 2, len(axes))).mean(axis=1), state.white
 
     def state(self, link: Link, white: Array) -> ChainState:
         latent, evaluations = self.latent(link.x), link.position.evaluations if link.position else ()
@@ -220,5 +261,5 @@ class LatentSampler:
         except ConvergenceError:
             self.hyper.target.failures += 1
             return state, 0.0
-        move = metropolis(state, proposal, rng.random(), change)
+        move = metropolis(state, proposal, rng.random(), change + self.tilt @ (link.x - state.link.x))
         return proposal if move.accepted else state, move.probability

@@ -43,7 +43,9 @@ def sampler():
 
     evidence = LaplaceEvidence(problems(np.zeros(2))[0], SolveOptions(), Streams((0,)))
     target = HyperPosterior(lambda x: -x @ x / 2, problems, np.ones(2, bool), [evidence])
-    return chain.LatentSampler(target, np.ones(2), Streams((1,))), counts
+    own = chain.LatentSampler(target, np.ones(2), Streams((1,)))
+    own.tilt = np.array([1.0, -0.8])  # any must be right
+    return own, counts
 
 
 def replicate(move, rng):
@@ -85,6 +87,27 @@ def test_each_move_passes_calibration_and_fails_with_a_wrong_ratio(move, planted
     assert changes.any(axis=1).mean() > 0.4
     chance = min(stats.wilcoxon(column).pvalue for column in changes.T if column.any())
     assert chance < 1e-4 if planted else chance > 2e-3
+
+
+def test_the_proposals_are_centred_on_the_exact_posterior_of_a_scale():
+    """Sparse counts in independent cells, whose evidence is a product of integrals over one variable each."""
+    rng, cells = np.random.default_rng(0), pk.Matern(line(200), 0.5, 1e-5)
+    counts = Counts(rng.poisson(np.exp(rng.normal(-2.5, 2.0, 200))))
+
+    def problems(x):
+        cov = np.exp(2 * x[0]) * cells
+        return [Latent(pk.LinearProblem(np.eye(200), cov, np.zeros(200), noise_sd=1, mu=-2.5), counts)]
+
+    evidence = LaplaceEvidence(problems(np.zeros(1))[0], SolveOptions(), Streams((0,)))
+    target = HyperPosterior(lambda x: -x @ x / 2, problems, np.ones(1, bool), [evidence])
+    own = chain.LatentSampler(target, np.ones(1), Streams((1,)))
+    logs, nodes = np.linspace(0, 1.4, 141), np.linspace(-14, 8, 800)
+    evidences = stats.poisson.pmf(counts.observed[:, None], np.exp(nodes)) @ stats.norm.pdf(
+        nodes[:, None], -2.5, np.exp(logs)
+    )
+    best, peak = logs[np.argmax(np.log(evidences).sum(axis=0) - logs**2 / 2)], own.hyper.peaks[0]
+    assert peak.distance(best) < 0.5
+    assert peak.distance(best + peak.covariance @ own.tilt) > 0.7
 
 
 def line(size, name="x"):
