@@ -74,6 +74,27 @@ def kernel_matrix(table: Array, first: Array, second: Array) -> Array:
     return out
 
 
+@compiled(fastmath=True)
+def crosses(matrix: Array, error: float) -> tuple[Array, Array]:
+    """Thin L and R with LᵀR within this root-mean-square `error` of `matrix`, by pivoted elimination in place."""
+    size = len(matrix)
+    left, right, squares = np.empty((size, size)), np.empty((size, size)), (matrix * matrix).sum(axis=1)
+    rank = 0
+    while rank < size and squares.sum() > (size * error) ** 2:
+        pivot_row = right[rank]
+        pivot_row[:] = matrix[squares.argmax()]
+        column = np.abs(pivot_row).argmax()
+        for i in range(size):
+            row, total = matrix[i], 0.0
+            left[rank, i] = factor = row[column] / pivot_row[column]
+            for j in range(size):
+                row[j] -= factor * pivot_row[j]
+                total += row[j] * row[j]
+            squares[i] = total
+        rank += 1
+    return left[:rank].copy(), right[:rank].copy()
+
+
 @lru_cache(maxsize=20_000)
 def interpolation_error(nu: float, dim: int, side: float, degree: int) -> float:
     """The root-mean-square error between two boxes of that `side`, in lengths, that are a little closer than any far pair."""

@@ -6,7 +6,7 @@ level follows from the `Allowance` in force.
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import pairwise
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -19,7 +19,7 @@ from ..operators.allowance import current_allowance
 from ..operators.base import Symmetric
 from ..operators.sparse import Sparse
 from .domains import Domain
-from .expansions import MOST_DEGREE, basis, chebyshev_terms, interpolation_error, kernel_matrix, to_parent
+from .expansions import MOST_DEGREE, basis, chebyshev_terms, crosses, interpolation_error, kernel_matrix, to_parent
 from .kernels import Kernel, matern_table
 from .radial import radial_tile
 from .tiled import Tiled
@@ -30,6 +30,8 @@ _KEPT_NEAR, _KEPT_FAR = 10**8, 4 * 10**6
 #: Up to this many sites, an accuracy that no degree reaches is had from all entries.
 _MOST_EXACT = 50_000
 _ROUNDING = 3e-15
+#: In a plane, a far matrix that this many pairs of boxes share is worth factorising.
+_MANY_PAIRS = 24
 _trees: WeakKeyDictionary[Domain, list[tuple[Array, BoxTree]]] = WeakKeyDictionary()
 
 
@@ -99,9 +101,9 @@ class Multipole(Symmetric):
         self.kernel, self.domain, self.dim, self.shape = kernel, domain, dim, (domain.size, domain.size)
         self.stretch, self.tree = _tree(domain, kernel.stretched(np.eye(dim)))
         self._entries, self._sites = matern_table(kernel.nu), self.tree.sites @ self.stretch
-        self.cost = self._cost(9)
+        self._scale, self.cost = np.linalg.norm(self.stretch, 2), self._cost(9)
         self._near: Array | None = None
-        self._far: dict[tuple[int, int, int], Array] = {}
+        self._far: dict[tuple[int, int, int], list[Array]] = {}
         self._term_matrices: dict[tuple[int, int], Sparse] = {}
 
     def _cost(self, degree: int) -> float:
@@ -117,15 +119,19 @@ class Multipole(Symmetric):
     def _exact(self) -> Tiled:
         return Tiled(self.kernel, self.domain.positions())
 
+    def _error(self, level: Level, degree: int) -> float:
+        side = 2 ** (math.ceil(4 * math.log2(self._scale * level.side)) / 4)
+        return interpolation_error(self.kernel.nu, self.dim, side, degree)
+
     def degrees(self, wanted: float) -> tuple[list[int], float]:
         """For each level, and the error that they leave."""
-        degrees, squares, scale = [], _ROUNDING**2, np.linalg.norm(self.stretch, 2)
+        degrees, squares = [], _ROUNDING**2
         for level in self.tree.levels:
             # Only some of the far pairs are as close as those that the error is measured for.
-            side, crowd = 2 ** (math.ceil(4 * math.log2(scale * level.side)) / 4), max(level.crowd, 1) / self.dim
+            crowd = max(level.crowd, 1) / self.dim
             aim = max(wanted / math.sqrt(crowd * len(self.tree.levels)), _ROUNDING)
             for degree in range(2, MOST_DEGREE[self.dim] + 1, 2):
-                if (error := interpolation_error(self.kernel.nu, self.dim, side, degree)) <= aim:
+                if (error := self._error(level, degree)) <= aim:
                     break
             degrees.append(degree)
             squares += crowd * error**2
@@ -137,16 +143,21 @@ class Multipole(Symmetric):
         nodes, charges = level.side / 2 * own.nodes @ self.stretch, backend.cast(_times(moments, own.fit), dtype)
         values = backend.zeros(charges.shape, charges)
         for kind, (offset, first, second) in enumerate(level.pairs):
-            if (matrix := self._far.get((number, degree, kind))) is None:
-                matrix = kernel_matrix(self._entries, nodes, nodes + level.side * offset @ self.stretch)
-                if matrix.size * len(level.pairs) <= _KEPT_FAR:
-                    self._far[number, degree, kind] = matrix
-            matrix = matrix.astype(dtype, copy=False)
+            if (factors := self._far.get((number, degree, kind))) is None:
+                factors = [kernel_matrix(self._entries, nodes, nodes + level.side * offset @ self.stretch)]
+                # So small a share of the interpolation's error leaves that as it is, but rounding has no low rank.
+                if self.dim == 2 and len(first) >= _MANY_PAIRS and (error := self._error(level, degree) / 20) > 2e-16:
+                    left, right = crosses(factors[0].copy(), error)
+                    factors = [left.T, right] if 0 < len(left) < 0.45 * len(nodes) else factors
+                if len(nodes) ** 2 * len(level.pairs) <= _KEPT_FAR:
+                    self._far[number, degree, kind] = factors
+            factors = [each.astype(dtype, copy=False) for each in factors]
+            transposed = [each.T for each in reversed(factors)]
             for part in slices(
                 len(first), 2**15 // math.prod(charges.shape[1:]) if isinstance(charges, np.ndarray) else len(first)
             ):
-                values[first[part]] += _times(charges[second[part]], matrix.T)
-                values[second[part]] += _times(charges[first[part]], matrix)
+                values[first[part]] += reduce(_times, transposed, charges[second[part]])
+                values[second[part]] += reduce(_times, factors, charges[first[part]])
         return _times(backend.cast(values, np.float64), own.fit.T)
 
     def _term_matrix(self, number: int, degree: int) -> Sparse:

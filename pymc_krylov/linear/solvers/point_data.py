@@ -43,14 +43,13 @@ def reads_points(system: System) -> bool:
     return bool(large) and all(_is_local(*part) for part in large)
 
 
-def _sizes(system: System) -> tuple[int, int]:
+def _sizes(system: System, solves: int) -> tuple[int, int]:
     """The most cells in a reading, and the neighbours that each reading gets."""
     large = _sorted_parts(system)[0]
     cells = max(int(np.diff(matrix.indptr).max()) for matrix, _ in large)
     cov = large[-1][1]
-    return cells, 16 if cells > 4 else cov.neighbour_count if cov.cost > 4e4 * cov.domain.size else min(
-        cov.neighbour_count, 30
-    )
+    dear = cov.cost * max(1, solves / 20) > 4e4 * cov.domain.size
+    return cells, 16 if cells > 4 else cov.neighbour_count if dear else min(cov.neighbour_count, 30)
 
 
 def data_sites(system: System) -> Array:
@@ -65,8 +64,8 @@ def data_sites(system: System) -> Array:
     return sites
 
 
-def data_neighbours(system: System) -> Neighbours:
-    return find_neighbours(data_sites(system), _sizes(system)[1])
+def data_neighbours(system: System, solves: int = 1) -> Neighbours:
+    return find_neighbours(data_sites(system), _sizes(system, solves)[1])
 
 
 @compiled(fastmath=True)
@@ -180,9 +179,9 @@ class PointPreconditioner:
         return PointPreconditioner(system.merged[0], self.neighbours, brief)
 
 
-def _route(system: System) -> Route:
+def _route(system: System, solves: int) -> Route:
     largest = system.signal(np.ones((system.size, 1))).max()  # about ‖K‖, since its entries are mostly positive
-    near = PointPreconditioner(system, data_neighbours(system))
+    near = PointPreconditioner(system, data_neighbours(system, solves))
     # Taking an effect off again cancels as many digits as its eigenvalue has.
     return DataSpace(
         near, single=bool(max(largest, 100 * near.effects.values[-1] if near.effects else 0) < SINGLE_LIMIT)
@@ -194,8 +193,8 @@ def offer(request: Request) -> Offer | str:
     if not reads_points(system) or 600 * system.size >= request.budget.total:
         return "the data are not readings at points, or too many for the memory"
     setup = (
-        system.size * (2e5 + 100.0 * math.prod(_sizes(system)) ** 2)
+        system.size * (2e5 + 100.0 * math.prod(_sizes(system, request.solves)) ** 2)
         + 20.0 * sum(cov.domain.size for _, cov in _sorted_parts(system)[1]) ** 3
     )
     cost = setup + 15 * request.solves * (system.cost + 400 * system.size)
-    return Offer(cost, partial(_route, system), decisive=True, reusable=True)
+    return Offer(cost, partial(_route, system, request.solves), decisive=True, reusable=True)
