@@ -129,7 +129,7 @@ class Multipole(Symmetric):
         for level in self.tree.levels:
             # Only some of the far pairs are as close as those that the error is measured for.
             crowd = max(level.crowd, 1) / self.dim
-            aim = max(wanted / math.sqrt(crowd * len(self.tree.levels)), _ROUNDING)
+            aim = max(wanted / math.sqrt(crowd * len(self.tree.levels)), 5 * _ROUNDING)  # where rounding sets in
             for degree in range(2, MOST_DEGREE[self.dim] + 1, 2):
                 if (error := self._error(level, degree)) <= aim:
                     break
