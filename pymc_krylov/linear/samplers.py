@@ -24,6 +24,8 @@ class Sampler(ABC):
     cells: int
     budget: Budget
     tol: float
+    #: An error below `tol` that solves go on towards, while they make progress.
+    aim: float | None = None
 
     @abstractmethod
     def draw(self, generators: Generators) -> Draws: ...
@@ -52,11 +54,18 @@ def join(blocks: Sequence[Draws]) -> Draws:
 
 
 def perturb_and_solve(
-    system: System, route: Route, prior: Array, data: Array, generators: Generators, tol: float, maxiter: int | None
+    system: System,
+    route: Route,
+    prior: Array,
+    data: Array,
+    generators: Generators,
+    tol: float,
+    maxiter: int | None,
+    aim: float | None = None,
 ) -> Draws:
     """Condition the prior draws in the rows of `prior` on whitened `data`, with fresh noise on the data."""
     rhs = data - system.push(np.ascontiguousarray(prior.T)) - normal_rows(generators, system.size).T
-    solution = route.solve(system, np.ascontiguousarray(rhs), tol, maxiter)
+    solution = route.solve(system, np.ascontiguousarray(rhs), tol, maxiter, aim=aim)
     return Draws(prior + solution.update.T, {"iterations": solution.iterations, "error": solution.errors})
 
 
@@ -79,5 +88,5 @@ class ExactSampler(Sampler):
     def draw(self, generators: Generators) -> Draws:
         prior, errors = self.root.draw(generators, self.tol / 4)
         system, maxiter = self.problem.system, self.options.maxiter
-        draws = perturb_and_solve(system, self.route, prior, self.data, generators, self.tol, maxiter)
+        draws = perturb_and_solve(system, self.route, prior, self.data, generators, self.tol, maxiter, self.aim)
         return Draws(draws.values + self.problem.mu, draws.stats | {"prior_error": errors})

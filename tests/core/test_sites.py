@@ -51,6 +51,15 @@ def test_the_product_is_as_exact_as_it_says(forced, data):
     assert np.sqrt(np.mean((image - matern(sites @ turn, nu, ls) @ block) ** 2)) <= 3 * claimed + 1e-10
 
 
+def test_factorised_far_matrices_keep_the_claimed_error(forced):
+    sites, block = scattered("uniform", 2000), np.random.default_rng(1).normal(size=(2000, 3))
+    cov = pk.Matern(pk.Points(sites), 1.5, 0.2)
+    with allowing(lambda: 1e-9) as allowance:
+        image = cov @ block
+    assert any(len(factors) == 2 for factors in cov.product._far.values())
+    assert np.sqrt(np.mean((image - matern(sites, 1.5, 0.2) @ block) ** 2)) <= allowance.achieved[0] <= 1e-9
+
+
 def test_the_sphere_and_a_time_axis(forced):
     lat, lon = (scattered("uniform", 400) * [170, 360] - [85, 180]).T
     space = pk.Matern(pk.Points({"lat": lat, "lon": lon}, sphere=10.0), 1.5, 4.0)

@@ -82,7 +82,9 @@ class ProjectedSampler(Sampler):
             inner.budget,
             inner.tol,
         )
-        self.description = inner.description | {"method": "projected"}
+        self.description, mean = inner.description | {"method": "projected"}, projector.posterior.mean.ravel()
+        if np.count_nonzero(projector.box.clip(mean) != mean) > _FEW_CELLS:
+            inner.aim = self.tol / 8  # which leaves most of tol to the far dearer projection
 
     def draw(self, generators: Generators) -> Draws:
         return self.projector.project(self.inner.draw(generators))
