@@ -48,7 +48,7 @@ def _sizes(system: System, solves: int) -> tuple[int, int]:
     large = _sorted_parts(system)[0]
     cells = max(int(np.diff(matrix.indptr).max()) for matrix, _ in large)
     cov = large[-1][1]
-    dear = cov.cost * max(1, solves / 20) > 4e4 * cov.domain.size
+    dear = cov.cost * max(1, solves / 12) > 4e4 * cov.domain.size
     return cells, 16 if cells > 4 else cov.neighbour_count if dear else min(cov.neighbour_count, 30)
 
 
