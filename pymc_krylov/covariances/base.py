@@ -363,11 +363,14 @@ class Sum(BaseCovariance):
     def make_steady_root(self, like: Root | None) -> Root:
         return SumRoot([weight for weight, _ in self.terms], steady_roots([term for _, term in self.terms], like))
 
+    @property
+    def parts(self) -> dict[Any, tuple[slice, BaseCovariance]]:
+        # A cache that held `self` would keep a chain's past matrices until the next garbage collection.
+        return super().parts if len(self.terms) > 1 or None in self.terms[0][1].parts else self._weighted_parts
+
     @cached_property
-    def parts(self) -> dict[Any, tuple[slice, BaseCovariance]]:  # type: ignore[override]
+    def _weighted_parts(self) -> dict[Any, tuple[slice, BaseCovariance]]:
         weight, term = self.terms[0]
-        if len(self.terms) > 1 or None in term.parts:
-            return super().parts
         return {name: (cells, weight * part) for name, (cells, part) in term.parts.items()}
 
     def diagonal(self) -> Array:

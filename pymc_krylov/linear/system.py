@@ -65,12 +65,16 @@ class System:
             else {name: entries[:, own] if len(parts) > 1 else entries for name, (own, _) in parts.items()}
         )
 
-    @cached_property
+    @property
     def merged(self) -> tuple["System", Array | None]:
         """The same K from fewer cells, and for each cell its place among those; None if there are no fewer.
 
         Fields that the data see only as their sum are one field, with one FFT for a product. Unseen ones drop out.
         """
+        return self._fewer or (self, None)  # `self` in a cache would outlive its last use
+
+    @cached_property
+    def _fewer(self) -> tuple["System", Array] | None:
         if len(parts := self.cov.parts) == 1 and None not in parts:  # the solvers should see a lone field's grid
             return System(self.forward, next(iter(parts.values()))[1]), np.arange(self.cov.domain.size)
         covs, owners = dict[Any, BaseCovariance](), {}
@@ -83,7 +87,7 @@ class System:
                 owners[name] = owner = next(alike, name)
                 covs[owner] = covs[owner] + cov if owner in covs else cov
         if len(covs) in (0, len(self.cov.parts)):
-            return self, None
+            return None
         fields = Fields(covs)
         places = [
             np.r_[fields.parts[owners[name]][0]] if name in owners else np.full(part.domain.size, fields.domain.size)

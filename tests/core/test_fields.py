@@ -1,5 +1,8 @@
 """Several fields, varying sds, rotated lengths, the sphere and labels, against dense algebra."""
 
+import gc
+import weakref
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -216,3 +219,20 @@ def test_a_lone_field_takes_the_route_that_it_takes_outside_fields():
     )
     assert "Vecchia" in bare.report.route == wrapped.report.route
     np.testing.assert_allclose(wrapped.mean, bare.mean.ravel(), atol=1e-4)
+
+
+@pytest.mark.parametrize("effects", [False, True])
+def test_a_covariance_is_freed_without_the_garbage_collector(effects):
+    """A chain makes a new one for every move."""
+    grid = pk.Grid({"x": np.arange(30.0)})
+    cov = 2.0 * pk.Matern(grid, 0.5, 3.0)
+    whole = pk.Fields({"s": cov, "b": pk.Covariance(pk.Grid({"i": [0]}), np.eye(1))}) if effects else cov
+    system = pk.LinearProblem(sparse.csr_array(np.ones((30, 30 + effects))), whole, np.ones(30), noise_sd=1.0).system
+    gc.disable()
+    try:
+        assert system.merged[0].cov.parts
+        left = weakref.ref(cov)
+        del cov, whole, system
+        assert left() is None
+    finally:
+        gc.enable()
