@@ -225,8 +225,8 @@ def test_a_lone_field_takes_the_route_that_it_takes_outside_fields():
 def test_a_covariance_is_freed_without_the_garbage_collector(effects):
     """A chain makes a new one for every move."""
     grid = pk.Grid({"x": np.arange(30.0)})
-    cov = 2.0 * pk.Matern(grid, 0.5, 3.0)
-    whole = pk.Fields({"s": cov, "b": pk.Covariance(pk.Grid({"i": [0]}), np.eye(1))}) if effects else cov
+    cov = pk.Matern(grid, 0.5, 3.0)
+    whole = pk.Fields({"s": cov, "b": pk.Covariance(pk.Grid({"i": [0]}), np.eye(1))}) if effects else 2.0 * cov
     system = pk.LinearProblem(sparse.csr_array(np.ones((30, 30 + effects))), whole, np.ones(30), noise_sd=1.0).system
     gc.disable()
     try:
