@@ -123,7 +123,7 @@ class LatentSampler:
         #: The slope that r adds to the log density of θ. It is moved from r to the stand-in, which leaves their product.
         self.tilt = np.zeros(laplace.size)
         target = HyperPosterior(
-            lambda x: laplace.log_prior(x) + self.tilt @ x,
+            lambda x: laplace.log_prior(x) + float(self.tilt @ x),
             lambda x: [self.stand_in.problem(self.latent(x))],
             active,
             [evidence],

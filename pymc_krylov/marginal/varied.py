@@ -78,12 +78,31 @@ def draw_alone(problem: LinearModel, route: Route, options: SolveOptions, genera
     return Draws(draws.values + problem.mu, draws.stats | {"prior_error": errors})
 
 
-class VariedSampler:
-    """One preconditioner, built for the `typical` hyperparameters, serves the draws for all nearby ones."""
+def _unshared_bytes(first: BaseCovariance, second: BaseCovariance) -> float:
+    """About what the product and the root take, for the terms that are built anew for each problem."""
+    total = 0.0
+    for (_, own), (_, other) in zip(first.parts.values(), second.parts.values()):
+        for (_, term), (_, counterpart) in zip(own.terms, other.terms):
+            if term is not counterpart:  # a multipole product keeps its near entries, a matrix all, and an FFT few
+                entries = term.domain.size**2
+                total += 0.5 * term.cost if term.inexact else 24 * entries if term.cost >= entries else 0.15 * term.cost
+    return total
 
-    def __init__(self, typical: Inversion, draws: int) -> None:
+
+class VariedSampler:
+    """One preconditioner, built for the `typical` hyperparameters, serves the draws for all nearby ones.
+
+    `other` is a second problem of the family, which shows what they share.
+    """
+
+    def __init__(self, typical: Inversion, other: LinearModel, draws: int) -> None:
         self.sampler = ExactSampler(typical, draws, in_data_space=True)
         self.problem, self.options = typical.problem, typical.options
+        self._most = typical.budget.total / (1 + _unshared_bytes(self.problem.prior, other.prior))
+
+    def round_size(self, draws: int) -> int:
+        """How many problems to draw for at once."""
+        return max(1, int(min(self.sampler.round_size(draws), self._most)))
 
     def _block(self, problems: Sequence[LinearModel], generators: Generators) -> Draws:
         tol = self.options.tol

@@ -57,7 +57,8 @@ def _collapsed_steps(
     figures, steps = hyper.fit(), []
     for each in hyper.collapsed:
         field = each.field
-        sampler = VariedSampler(Inversion(each.problem(hyper.point)[0], field.source.options), draws)
+        typical, other = (each.problem(hyper.point)[0] for _ in range(2))
+        sampler = VariedSampler(Inversion(typical, field.source.options), other, draws)
         steps.append(VariedDraws(field.values, field, sampler, figures[field], alone, each.problem, model=field.model))
     inner = hyper.steps(variables, nuts)
     block = min(step.round_size(draws) for step in steps) if alone else 1

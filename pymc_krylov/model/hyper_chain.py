@@ -51,8 +51,10 @@ class HyperChain(FieldStep):
         with space.without_rest():
             self.space, self.sampler = space, HyperSampler(space.posterior, space.spread, streams.generator(0))
         figures, self.draws = checked_figures(space, self.sampler), list[VariedDraws]()
-        for group, typical in zip(space.groups, space.problems(self.sampler.peaks[0].x)):
-            varied = None if self.sampler.exact else VariedSampler(Inversion(typical, group.source.options), draws)
+        for group, typical, other in zip(space.groups, *(space.problems(self.sampler.peaks[0].x) for _ in range(2))):
+            varied = (
+                None if self.sampler.exact else VariedSampler(Inversion(typical, group.source.options), other, draws)
+            )
             self.draws.append(VariedDraws(group.values, group, varied, figures, True, model=group.model))
         self.block = 1 if space.rest else min(step.round_size(draws) for step in self.draws)
         self.default_tune_steps = None if space.rest else 0

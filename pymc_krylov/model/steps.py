@@ -205,7 +205,7 @@ class VariedDraws(FieldStep):
         self.redrawn = [value.name for value in vars]
 
     def round_size(self, draws: int) -> int:
-        return 1 if self.sampler is None else self.sampler.sampler.round_size(draws)
+        return 1 if self.sampler is None else self.sampler.round_size(draws)
 
     def begin(self, chain: Streams, draws: int | None) -> None:
         super().begin(chain, draws)

@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 from scipy import linalg, sparse
 
 import pymc_krylov as pk
+from pymc_krylov.backend import limit_threads
 from pymc_krylov.covariances import base, expansions, multipole, stationary, tree
+from pymc_krylov.marginal.varied import VariedSampler
 from pymc_krylov.operators.allowance import allowing
 
 from ..helpers import SOLVERS, Dense, matern
@@ -149,3 +151,16 @@ def test_prediction_in_space_and_time_and_what_is_refused():
     ]:
         with pytest.raises(ValueError, match=cause):
             predict(cov, table, **changes)
+
+
+@pytest.mark.parametrize(("own_length", "expected"), [(False, 32), (True, 3)])
+def test_problems_with_matrices_of_their_own_are_drawn_within_the_memory(own_length, expected):
+    sites = pk.Points(scattered("uniform", 700))
+    kernels = [pk.Matern(sites, 0.5, 0.2), pk.Matern(sites, 0.5, 0.3)]
+    typical, other = (
+        pk.LinearProblem(sparse.eye_array(700), scale * kernel, np.ones(700), noise_sd=0.3)
+        for scale, kernel in ((1.5, kernels[0]), (2.0, kernels[own_length]))
+    )
+    three_matrices = 3 * 8 * 700**2
+    with limit_threads(1):
+        assert VariedSampler(typical.posterior(memory=3.5 * three_matrices), other, 32).round_size(32) == expected
