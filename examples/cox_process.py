@@ -10,7 +10,7 @@ import pymc_krylov as pk
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="a coarse grid and short chains")
-rows, draws = (6, 150) if parser.parse_args().quick else (32, 400)
+rows, draws = (6, 150) if parser.parse_args().quick else (32, 800)
 
 y, x = np.linspace(0, 500, rows), np.linspace(0, 1000, 2 * rows)
 cov = pk.Matern(pk.Grid({"y": y, "x": x}), nu=1.5, ls=150.0)

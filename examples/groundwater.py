@@ -55,7 +55,7 @@ truth = cov.sample(1, rng=1)[0]
 levels = levels_at(truth) + np.random.default_rng(1).normal(0, 0.02, 25)
 
 with pm.Model():
-    log_k = pk.KrylovGaussian("log_k", cov)
+    log_k = pk.KrylovGaussian("log_k", cov, method="hmc")  # the adjoint is cheap, so gradients pay
     pm.Normal("levels", pk.nonlinear(levels_at, log_k, vjp=adjoint), 0.02, observed=levels)
     print(pk.find_MAP().attrs)
     idata = pk.sample(draws, tune=100, chains=2, random_seed=0)

@@ -92,7 +92,7 @@ def _unshared_bytes(first: BaseCovariance, second: BaseCovariance) -> float:
 class VariedSampler:
     """One preconditioner, built for the `typical` hyperparameters, serves the draws for all nearby ones.
 
-    `other` is a second problem of the family, which shows what they share.
+    `other` is the problem at other hyperparameters, which shows what they share.
     """
 
     def __init__(self, typical: Inversion, other: LinearModel, draws: int) -> None:

@@ -55,9 +55,11 @@ def _collapsed_steps(
 ) -> tuple[list[Any], list[FieldStep]]:
     """`alone` says that no step of the user's reads the fields between ours."""
     figures, steps = hyper.fit(), []
+    first = hyper.continuous[0].name
+    elsewhere = max(hyper.draws, key=lambda draw: abs(draw[first] - hyper.point[first]).sum())
     for each in hyper.collapsed:
         field = each.field
-        typical, other = (each.problem(hyper.point)[0] for _ in range(2))
+        typical, other = (each.problem(point)[0] for point in (hyper.point, elsewhere))
         sampler = VariedSampler(Inversion(typical, field.source.options), other, draws)
         steps.append(VariedDraws(field.values, field, sampler, figures[field], alone, each.problem, model=field.model))
     inner = hyper.steps(variables, nuts)

@@ -51,7 +51,10 @@ class HyperChain(FieldStep):
         with space.without_rest():
             self.space, self.sampler = space, HyperSampler(space.posterior, space.spread, streams.generator(0))
         figures, self.draws = checked_figures(space, self.sampler), list[VariedDraws]()
-        for group, typical, other in zip(space.groups, *(space.problems(self.sampler.peaks[0].x) for _ in range(2))):
+        problems = map(
+            space.problems, (self.sampler.peaks[0].x, self.sampler.fit.points[self.sampler.fit.values.argmax()])
+        )
+        for group, typical, other in zip(space.groups, *problems):
             varied = (
                 None if self.sampler.exact else VariedSampler(Inversion(typical, group.source.options), other, draws)
             )

@@ -9,7 +9,7 @@ from scipy import linalg, optimize, special, stats
 import pymc_krylov as pk
 from pymc_krylov.backend.random import Streams
 from pymc_krylov.covariances.base import BaseCovariance
-from pymc_krylov.marginal import evidence
+from pymc_krylov.marginal import evidence, varied
 from pymc_krylov.marginal.chain import HyperSampler
 from pymc_krylov.marginal.modes import Peak
 from pymc_krylov.marginal.proposal import fit_mixture
@@ -355,3 +355,19 @@ def test_a_surrogate_on_the_guide_is_corrected_to_the_exact_likelihood(monkeypat
         exact.append(stats.multivariate_normal(cov=eta**2 * matern(sites, 1.5, ls) + 0.01 * np.eye(120)).logpdf(d))
     assert np.std([space.posterior.guide.at(x).likelihood for x in draws] - np.array(exact)) > 0.5
     assert np.std([sampler.surrogate.likelihood(x) for x in draws] - np.array(exact)) < 0.2
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
+@pytest.mark.parametrize("linear", [False, True], ids=["chain", "surface"])
+def test_a_random_length_limits_the_draws_that_are_made_at_once(linear, monkeypatch):
+    seen, real = [], varied._unshared_bytes
+    monkeypatch.setattr(varied, "_unshared_bytes", lambda *covs: seen.append(real(*covs)) or seen[-1])
+    sites, d = np.linspace(0, 1, 12) ** 2, np.cos(np.arange(12))
+    with pm.Model():
+        cov = pk.Matern(pk.Points({"x": sites}), 0.5, pm.LogNormal("ls", -1, 0.2))
+        if linear:
+            pk.KrylovLinearGaussian("s", np.eye(12), cov, observed=d, noise_sd=0.5, solver="krylov")
+        else:
+            pm.Normal("d", pk.KrylovGaussian("s", cov, solver="krylov"), 0.5, observed=d)
+        pk.sample(2, tune=2, chains=1, random_seed=0, progressbar=False, diagnostics=False)
+    assert seen == [3 * 8 * 12**2]
