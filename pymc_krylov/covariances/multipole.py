@@ -137,6 +137,16 @@ class Multipole(Symmetric):
             squares += crowd * error**2
         return degrees, math.sqrt(squares)
 
+    def _far_factors(self, level: Level, degree: int, nodes: Array, offset: Array, pairs: int) -> list[Array]:
+        """The matrix between the `nodes` of two boxes, or two thin factors of it where that saves work."""
+        matrix = kernel_matrix(self._entries, nodes, nodes + level.side * offset @ self.stretch)
+        # So small a share of the interpolation's error leaves that as it is, but rounding has no low rank.
+        if self.dim == 2 and pairs >= _MANY_PAIRS and (error := self._error(level, degree) / 20) > 2e-16:
+            left, right = crosses(matrix.copy(), error)
+            if 0 < len(left) < 0.45 * len(nodes):
+                return [left.T, right]
+        return [matrix]
+
     def _across(self, number: int, level: Level, degree: int, moments: Array, dtype: Any) -> Array:
         """The polynomials that the far boxes of one level give rise to."""
         own, backend = basis(self.dim, degree), backend_of(moments)
@@ -144,11 +154,7 @@ class Multipole(Symmetric):
         values = backend.zeros(charges.shape, charges)
         for kind, (offset, first, second) in enumerate(level.pairs):
             if (factors := self._far.get((number, degree, kind))) is None:
-                factors = [kernel_matrix(self._entries, nodes, nodes + level.side * offset @ self.stretch)]
-                # So small a share of the interpolation's error leaves that as it is, but rounding has no low rank.
-                if self.dim == 2 and len(first) >= _MANY_PAIRS and (error := self._error(level, degree) / 20) > 2e-16:
-                    left, right = crosses(factors[0].copy(), error)
-                    factors = [left.T, right] if 0 < len(left) < 0.45 * len(nodes) else factors
+                factors = self._far_factors(level, degree, nodes, offset, len(first))
                 if len(nodes) ** 2 * len(level.pairs) <= _KEPT_FAR:
                     self._far[number, degree, kind] = factors
             factors = [each.astype(dtype, copy=False) for each in factors]

@@ -96,14 +96,17 @@ class Fit:
     values: Array
     log_weights: Array
 
+    def _log_chances(self, power: float) -> Array:
+        return self.log_weights + (power - 1) * self.values
+
     def resample(self, rng: np.random.Generator, count: int, power: float = 1.0) -> Array:
         """Draws from the density raised to `power`."""
-        chances = special.softmax(self.log_weights + (power - 1) * self.values)
+        chances = special.softmax(self._log_chances(power))
         return self.points[rng.choice(len(self.points), count, p=chances)]
 
     def distinct(self, rng: np.random.Generator, count: int, power: float) -> Array:
         """As `resample`, without repeats."""
-        keys = self.log_weights + (power - 1) * self.values + rng.gumbel(size=len(self.points))
+        keys = self._log_chances(power) + rng.gumbel(size=len(self.points))
         return self.points[np.argsort(-keys)[:count]]
 
 

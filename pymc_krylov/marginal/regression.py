@@ -19,7 +19,7 @@ class Regression:
         self.factor, self.inverse, size = factor, np.linalg.inv(factor), len(factor)
         _, widths, self._directions = np.linalg.svd(factor)
         self._widths, self._sds = widths / widths[0], np.linalg.norm(factor, axis=1)
-        #: The logs of the process's length and variance, its `_kernel`'s power, and the rates of the warps for each sd.
+        #: The logs of the process's length and variance, its `_metric`'s power, and the rates of the warps for each sd.
         self._settings = np.append([math.log(2 * size) / 2, 0.0, 0.25], np.zeros(size))
 
     def _metric(self, length: float, power: float) -> Array:
