@@ -13,44 +13,47 @@ from .compile import Array, compiled
 
 @intrinsic(prefer_literal=True)
 def _row_times_panel(
-    typing_context: Any, values: Any, columns: Any, block: Any, target: Any, first: Any, width: Any
+    _: Any, values: Any, columns: Any, start: Any, stop: Any, block: Any, out: Any, row: Any, first: Any, width: Any
 ) -> Any:
-    """target[first:first+width] += values @ block[columns, first:first+width], for a constant width.
+    """out[row, panel] += values[start:stop] @ block[columns[start:stop], panel], for `width` columns from `first`.
 
-    Written with explicit vectors, so that the sums stay in registers: the loop vectoriser keeps them
-    in memory, which is several times slower on blocks this narrow.
+    Written with explicit vectors, so that the sums stay in registers: the loop vectoriser keeps them in memory, which is
+    several times slower on blocks this narrow. Odd and even entries have a sum each, so that neither waits for the other.
     """
     if not isinstance(width, types.IntegerLiteral):
         return None
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         data, index, source, result = (
-            context.make_array(kind)(context, builder, value) for kind, value in zip(signature.args[:4], arguments[:4])
+            context.make_array(signature.args[k])(context, builder, arguments[k]) for k in (0, 1, 4, 5)
         )
-        lanes = width.literal_value
-        vector = ir.VectorType(context.get_value_type(block.dtype), lanes)
-        lane_zero = ir.Constant(ir.IntType(32), 0)
-        everywhere = ir.Constant(ir.VectorType(ir.IntType(32), lanes), None)
+        vector = ir.VectorType(context.get_value_type(block.dtype), width.literal_value)
+        everywhere = ir.VectorType(ir.IntType(32), width.literal_value)(None)
         stride = cgutils.unpack_tuple(builder, source.shape)[1]
+        begin, end, one = arguments[2], arguments[3], stride.type(1)
 
-        def panel(array: Any, offset: Any) -> Any:
-            address = builder.gep(array.data, [builder.add(offset, arguments[4])])
+        def panel(array: Any, number: Any) -> Any:
+            address = builder.gep(builder.gep(array.data, [arguments[7]]), [builder.mul(number, stride)])
             return builder.bitcast(address, vector.as_pointer())
 
-        total = cgutils.alloca_once_value(builder, ir.Constant(vector, None))
-        with cgutils.for_range(builder, data.nitems) as loop:
-            column = builder.load(builder.gep(index.data, [loop.index]))
-            column = context.cast(builder, column, columns.dtype, types.intp)
-            weight = builder.load(builder.gep(data.data, [loop.index]))
-            weight = builder.insert_element(ir.Constant(vector, None), weight, lane_zero)
+        def add(total: Any, entry: Any) -> None:
+            column = context.cast(builder, builder.load(builder.gep(index.data, [entry])), columns.dtype, types.intp)
+            weight = builder.load(builder.gep(data.data, [entry]))
+            weight = builder.insert_element(vector(None), weight, ir.IntType(32)(0))
             weight = builder.shuffle_vector(weight, weight, everywhere)
-            row = builder.load(panel(source, builder.mul(column, stride)), align=4)
-            term = builder.fmul(weight, row, flags=["fast"])
-            builder.store(builder.fadd(builder.load(total), term, flags=["fast"]), total)
-        place = panel(result, ir.Constant(stride.type, 0))
-        builder.store(builder.fadd(builder.load(place, align=4), builder.load(total)), place, align=4)
+            term = builder.fmul(weight, builder.load(panel(source, column), align=4), flags=["contract"])
+            builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
 
-    return types.void(values, columns, block, target, types.intp, width), generate
+        even, odd = (cgutils.alloca_once_value(builder, vector(None)) for _ in range(2))
+        with cgutils.for_range_slice(builder, begin, builder.sub(end, one), stride.type(2)) as (entry, _):
+            add(even, entry)
+            add(odd, builder.add(entry, one))
+        with builder.if_then(builder.trunc(builder.sub(end, begin), ir.IntType(1))):
+            add(even, builder.sub(end, one))
+        place, total = panel(result, arguments[6]), builder.fadd(builder.load(even), builder.load(odd))
+        builder.store(builder.fadd(builder.load(place, align=4), total), place, align=4)
+
+    return types.void(values, columns, types.intp, types.intp, block, out, types.intp, types.intp, width), generate
 
 
 @compiled()
@@ -80,25 +83,24 @@ def add_products(
     for piece in range(len(rows)):
         if not top <= rows[piece] < top + len(out):
             continue
-        data, index = values[pointers[piece] : pointers[piece + 1]], columns[pointers[piece] : pointers[piece + 1]]
-        target, first = out[rows[piece] - top], 0
-        while first + 32 <= width:  # two registers, or each addition waits for the last
-            _row_times_panel(data, index, block, target, first, 32)  # type: ignore[call-arg]
+        start, stop, row, first = pointers[piece], pointers[piece + 1], rows[piece] - top, 0
+        while first + 32 <= width:
+            _row_times_panel(values, columns, start, stop, block, out, row, first, 32)  # type: ignore[call-arg]
             first += 32
         if first + 16 <= width:
-            _row_times_panel(data, index, block, target, first, 16)  # type: ignore[call-arg]
+            _row_times_panel(values, columns, start, stop, block, out, row, first, 16)  # type: ignore[call-arg]
             first += 16
         if first + 8 <= width:
-            _row_times_panel(data, index, block, target, first, 8)  # type: ignore[call-arg]
+            _row_times_panel(values, columns, start, stop, block, out, row, first, 8)  # type: ignore[call-arg]
             first += 8
         if first + 4 <= width:
-            _row_times_panel(data, index, block, target, first, 4)  # type: ignore[call-arg]
+            _row_times_panel(values, columns, start, stop, block, out, row, first, 4)  # type: ignore[call-arg]
             first += 4
         if first + 2 <= width:
-            _row_times_panel(data, index, block, target, first, 2)  # type: ignore[call-arg]
+            _row_times_panel(values, columns, start, stop, block, out, row, first, 2)  # type: ignore[call-arg]
             first += 2
         if first < width:
-            _row_times_panel(data, index, block, target, first, 1)  # type: ignore[call-arg]
+            _row_times_panel(values, columns, start, stop, block, out, row, first, 1)  # type: ignore[call-arg]
 
 
 @compiled(fastmath={"contract"})

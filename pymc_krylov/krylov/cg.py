@@ -35,11 +35,12 @@ def conjugate_gradients(
     maxiter: int,
     *,
     preconditioned_norm: bool = False,
+    reduction: Array | float = 0.0,
 ) -> CGRun:
     """Iterate in the precision of `rhs` until each column's residual is below `target`, or `maxiter`.
 
-    The residual is measured in the 2-norm, or in the norm of the preconditioner. A column also stops
-    where the matrix proves not to be positive definite. Each step costs one call of both maps.
+    The residual is measured in the 2-norm, or in the norm of the preconditioner. A column also stops where that has fallen
+    by `reduction`, or the matrix proves not to be positive definite. Each step costs one call of both maps.
     """
     backend, width = backend_of(rhs), rhs.shape[1]
     residual, solution, direction = (backend.zeros(rhs.shape, rhs) for _ in range(3))
@@ -57,6 +58,8 @@ def conjugate_gradients(
         energy = column_dots(residual, search)
         if preconditioned_norm:
             norms = np.sqrt(np.abs(energy))
+        if iteration == 0:
+            target = np.maximum(target, reduction * norms)
         active &= (norms > target) & (energy > 0)
         if not active.any() or iteration == maxiter:
             break

@@ -28,7 +28,7 @@ class LowRankPlan:
         self.system, self.solves = system, solves
         # The basis and its rotation in float64, then the rotation in float32; and the small eigenproblem.
         max_rank = int(min(budget.total / 2 / (16 * system.size), math.sqrt(budget.total / 100)))
-        width = max(1, min(32 if solves > 8 else 8, max_rank // 4))
+        width = max(1, min(max(solves, 8), 32, max_rank // 4))
         self.nystrom = Nystrom(
             partial(via_device, system.signal, budget.device),
             system.size,

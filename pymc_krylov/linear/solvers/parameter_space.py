@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -23,10 +24,34 @@ from ..system import System
 from .base import Offer, Request, Route, Solution
 
 
+
+class _ErrorBound:
+    """Bounds √(rᵀΣr), the error in posterior sds that a residual r stands for.
+
+    For any v, rᵀΣr ≤ (r − Ãᵀv)ᵀQ(r − Ãᵀv) + vᵀv. With v = 0 the bound can be thousands of times too high, all of it in the
+    smooth fields, which the data fix best. So v is the best one among the data that the `smooth` fields give.
+    """
+
+    def __init__(self, system: System, smooth: Array) -> None:
+        data = system.push(smooth)
+        values, vectors = np.linalg.eigh(data.T @ data)
+        seen = values > 1e-9 * values[-1]
+        pulled = system.pull(data @ (vectors * seen / np.sqrt(np.where(seen, values, 1.0))))  # of orthonormal data
+        spread = system.smooth(pulled)
+        values, vectors = np.linalg.eigh(pulled.T @ spread)
+        best = ((vectors / (1 + np.abs(values))) @ vectors.T) @ spread.T
+        self._pulled, self._best = Stored(pulled), Stored(best)
+
+    def __call__(self, system: System, residual: Array) -> Array:
+        data = self._best.like(residual) @ residual
+        rest = residual - self._pulled.like(residual) @ data
+        return np.sqrt(np.abs(column_dots(rest, system.smooth(rest))) + column_dots(data, data))
+
+
 class ParameterSpace(Route):
     """Solves (Q⁻¹ + H)δ = Ãᵀrhs, with the matrix's diagonal in the cosine basis as preconditioner.
 
-    The iterate is x = Q⁻¹δ, so the Q-norm of the residual, which bounds the error in posterior sds, is exact. Each
+    The iterate is x = Q⁻¹δ, so the residual, which bounds the error in posterior sds, is exact. Each
     correction uses Vecchia's GᵀG in place of Q⁻¹, and so costs no FFT; the next one repairs the difference.
     """
 
@@ -47,6 +72,7 @@ class ParameterSpace(Route):
         corner = tuple(slice(3) for _ in self.shape)
         smooth[corner] = diagonal[corner]  # where it falls too steeply to be smoothed
         self._inverse = Stored(1 / smooth[..., None])
+        self._bound = _ErrorBound(system, self._longest_waves(min(probes // 2, 4 * width, 64)))
         self.step_cost = 0.55 * (2 * system.forward.cost + 2 * self.whitener.cost + (24 * math.log2(n) + 150) * n)
         self.cycle_cost = 2 * system.cost + 4 * (system.cov.cost + 2 * self.whitener.cost)
 
@@ -54,6 +80,14 @@ class ParameterSpace(Route):
         return backend_of(block).fft.dctn(
             block.reshape(*self.shape, -1), axes=range(len(self.shape)), norm="ortho", workers=thread_count()
         )
+
+    def _longest_waves(self, count: int) -> Array:
+        frequencies = sum(np.square(index) for index in np.indices(self.shape, sparse=True))
+        chosen = np.argsort(frequencies, axis=None, kind="stable")[:count]
+        waves = np.ones((1, len(chosen)))
+        for size, index in zip(self.shape, np.unravel_index(chosen, self.shape)):
+            waves = (waves[:, None] * np.cos(np.pi / size * np.outer(np.arange(size) + 0.5, index))).reshape(-1, len(chosen))
+        return waves
 
     def _precondition(self, block: Array) -> Array:
         waves = self._cosines(block)
@@ -69,7 +103,7 @@ class ParameterSpace(Route):
         update = dual if state is None else system.smooth(dual)
         weights = rhs if state is None else rhs - system.push(update)
         residual = system.pull(weights) - dual
-        return weights, dual, update, np.sqrt(np.abs(column_dots(residual, system.smooth(residual)))), residual
+        return weights, dual, update, self._bound(system, residual), residual
 
     def _correct(self, system: System, residual: Array, reduction: Array, maxiter: int) -> tuple[Array, Array]:
         def apply(block: Array) -> Array:
@@ -77,13 +111,12 @@ class ParameterSpace(Route):
             image += system.hessian(block)
             return image
 
-        def norms(block: Array, image: Array) -> Array:
-            return np.sqrt(np.abs(column_dots(block, image)))
-
-        target = np.maximum(0.5 * reduction, 0.1 * self.gain) * norms(residual, self._precondition(residual))
-        run = conjugate_gradients(apply, self._precondition, residual, target, maxiter, preconditioned_norm=True)
-        target = 1e-5 * norms(run.solution, self._precision(run.solution))
-        dual = conjugate_gradients(system.smooth, self._precision, run.solution, target, 30, preconditioned_norm=True)
+        solve = partial(conjugate_gradients, target=0.0, preconditioned_norm=True)
+        # A cycle costs as much as a few steps, so none is short.
+        wanted = np.where(reduction < 1, np.clip(reduction, 0.1 * self.gain, 0.01), 1.0)
+        run = solve(apply, self._precondition, residual, maxiter=maxiter, reduction=wanted)
+        # The data magnify what separates Q·dual from the update.
+        dual = solve(system.smooth, self._precision, run.solution, maxiter=30, reduction=np.maximum(wanted / 100, 1e-5))
         return dual.solution, run.iterations
 
     def solve(
