@@ -26,38 +26,43 @@ class CirculantRoot(Root):
     def __init__(self, shape: tuple[int, ...], spectrum: Array) -> None:
         self.shape, self.periods = shape, spectrum.shape
         self.size, self.cells = spectrum.size, math.prod(shape)
-        self.amplitude = np.sqrt(np.maximum(spectrum, 0) / spectrum.size)
+        self.amplitude = np.maximum(spectrum, 0, order="C")
+        np.sqrt(np.divide(self.amplitude, spectrum.size, out=self.amplitude), out=self.amplitude)
+
+    @property
+    def _rows(self) -> Array:
+        return self.amplitude.reshape(-1, self.periods[-1])
 
     def _room(self, count: int) -> Array:
         # One more, since a stride of a power of two would keep hitting the same sets of the cache.
         return np.empty((count, self.size // self.periods[-1], self.shape[-1] + 1), complex)[..., :-1]
 
-    def _transform(self, noise: Callable[[slice], Array], waves: Array) -> tuple[Array, Array]:
-        """`noise` gives the next rows of each draw's torus. Few go at a time, so that they stay in the cache."""
-        count, last, rows = len(waves), self.shape[-1], self.amplitude.reshape(-1, self.periods[-1])
-        for part in slices(len(rows), _IN_CACHE // (max(count, 1) * rows.shape[1])):
-            waves[:, part] = fft.rfft(noise(part) * rows[part])[..., :last]
+    def _transform(self, noise: Callable[[slice], Array], waves: Array, out: Array) -> None:
+        """`noise` gives the next rows of each draw's torus, scaled. Few go at a time, so that they stay in the cache."""
+        count, last = len(waves), self.shape[-1]
+        for part in slices(waves.shape[1], _IN_CACHE // (max(count, 1) * self.periods[-1])):
+            waves[:, part] = fft.rfft(noise(part))[..., :last]
         waves = waves.reshape(count, *self.periods[:-1], last)
         for axis in range(len(self.shape) - 1, 0, -1):
             waves = fft.fft(waves, axis=axis, overwrite_x=True)[(*[slice(None)] * axis, slice(self.shape[axis - 1]))]
-        return (waves.real - waves.imag).reshape(count, self.cells), np.zeros(count)
+        np.subtract(waves.real, waves.imag, out=out.reshape(waves.shape))
 
     def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
-        rows = noise.reshape(len(noise), self.size // self.periods[-1], self.periods[-1])
-        return self._transform(lambda part: rows[:, part], self._room(len(noise)))
+        rows, values = noise.reshape(len(noise), *self._rows.shape), np.empty((len(noise), self.cells))
+        self._transform(lambda part: rows[:, part] * self._rows[part], self._room(len(noise)), values)
+        return values, np.zeros(len(values))
 
     def draw(self, generators: Generators, tol: float) -> tuple[Array, Array]:
         if self.size <= 4 * _IN_CACHE:
             return super().draw(generators, tol)
 
         def noise(generator: np.random.Generator, part: slice) -> Array:
-            return normal_rows([generator], (part.stop - part.start) * self.periods[-1]).reshape(
-                1, -1, self.periods[-1]
-            )
+            rows = normal_rows([generator], self._rows[part].size).reshape(1, -1, self.periods[-1])
+            return np.multiply(rows, self._rows[part], out=rows)
 
         values, room = np.empty((len(generators), self.cells)), self._room(1)
         for row, generator in zip(values, generators):
-            row[:] = self._transform(partial(noise, generator), room)[0]
+            self._transform(partial(noise, generator), room, row)
         return values, np.zeros(len(values))
 
     def adjoint(self, vector: Array) -> Array:

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, sparse
 
 import pymc_krylov as pk
 from pymc_krylov.backend.arrays import backend_of
@@ -11,7 +11,9 @@ from pymc_krylov.covariances.tiled import Tiled
 from pymc_krylov.linear.solvers.base import Route
 from pymc_krylov.linear.solvers.parameter_space import ParameterSpace
 from pymc_krylov.linear.solvers.point_data import data_neighbours
+from pymc_krylov.linear.system import System
 from pymc_krylov.marginal.profiles import DenseProfile, PointProfile
+from pymc_krylov.operators.sparse import Sparse
 
 from ..helpers import Dense, make_case, matern, points
 
@@ -24,6 +26,23 @@ def test_parameter_space_error_is_below_its_bound(lam, nu):
         ParameterSpace(problem.system, 32, 16, None), problem.system, problem.white_data[:, None], 0.01, None
     )
     assert dense.distance(problem.mu + solution.update[:, 0] - dense.mean) <= solution.errors[0] <= 0.01
+
+
+@pytest.mark.parametrize("data", ["rich", "fewer than the waves", "blind to a constant", "blind"])
+def test_the_bound_in_parameter_space_holds_for_any_residual(data):
+    rng, cov = np.random.default_rng(0), 3.0 * pk.Matern(pk.Grid({"y": np.arange(7.0), "x": np.arange(9.0)}), 1.5, 4.0)
+    rich = rng.random((90, 63))
+    forward = {"rich": rich, "fewer than the waves": rich[:5], "blind": 0 * rich}.get(
+        data, rich - rich.mean(1)[:, None]
+    )
+    system = System(Sparse(sparse.csr_array(20 * forward)), cov)
+    residuals = np.column_stack([rng.normal(size=(63, 40)), np.ones(63), rich.T @ np.ones(90)])
+    posterior = np.linalg.inv(np.linalg.inv(cov.dense()) + 400 * forward.T @ forward)
+    exact, plain = (np.sqrt(np.sum(residuals * (each @ residuals), axis=0)) for each in (posterior, cov.dense()))
+    some, every = (ParameterSpace(system, 32, 16, None, waves)._bound(system, residuals) for waves in (16, 64))
+    assert (exact * (1 - 1e-6) <= some).all()
+    assert (some <= plain * (1 + 1e-6)).all()
+    np.testing.assert_allclose(every, exact, rtol=1e-4)
 
 
 def test_parameter_space_is_chosen_for_rich_data_and_gives_the_same_draws():

@@ -24,7 +24,6 @@ from ..system import System
 from .base import Offer, Request, Route, Solution
 
 
-
 class _ErrorBound:
     """Bounds √(rᵀΣr), the error in posterior sds that a residual r stands for.
 
@@ -58,7 +57,7 @@ class ParameterSpace(Route):
     name = "parameter space, cosine preconditioner"
     gain = 3e-4
 
-    def __init__(self, system: System, probes: int, width: int, fallback: Callable[[], Route]) -> None:
+    def __init__(self, system: System, probes: int, width: int, fallback: Callable[[], Route], waves: int = 16) -> None:
         self.shape, self.whitener, self.fallback = system.cov.domain.shape, system.cov.whitener[0], fallback
         (m, n), streams = system.forward.shape, Streams((0,))
 
@@ -72,7 +71,7 @@ class ParameterSpace(Route):
         corner = tuple(slice(3) for _ in self.shape)
         smooth[corner] = diagonal[corner]  # where it falls too steeply to be smoothed
         self._inverse = Stored(1 / smooth[..., None])
-        self._bound = _ErrorBound(system, self._longest_waves(min(probes // 2, 4 * width, 64)))
+        self._bound = _ErrorBound(system, self._longest_waves(waves))
         self.step_cost = 0.55 * (2 * system.forward.cost + 2 * self.whitener.cost + (24 * math.log2(n) + 150) * n)
         self.cycle_cost = 2 * system.cost + 4 * (system.cov.cost + 2 * self.whitener.cost)
 
@@ -86,7 +85,9 @@ class ParameterSpace(Route):
         chosen = np.argsort(frequencies, axis=None, kind="stable")[:count]
         waves = np.ones((1, len(chosen)))
         for size, index in zip(self.shape, np.unravel_index(chosen, self.shape)):
-            waves = (waves[:, None] * np.cos(np.pi / size * np.outer(np.arange(size) + 0.5, index))).reshape(-1, len(chosen))
+            waves = (waves[:, None] * np.cos(np.pi / size * np.outer(np.arange(size) + 0.5, index))).reshape(
+                -1, len(chosen)
+            )
         return waves
 
     def _precondition(self, block: Array) -> Array:
@@ -136,8 +137,10 @@ def offer(request: Request) -> Offer | str:
     cheap = request.rival < 1e6 * min(cells, 1e5) + 25 * (solves + 1) * system.cost
     if cheap or 20 * system.size < cells or request.budget.total < 1000 * cells:  # the last is for its Vecchia factor
         return "not worth a trial"
-    route = ParameterSpace(system, int(np.clip(4 * solves, 32, 256)), request.budget.width(16), request.fallback)
-    route.on(request.budget.device)
+    probes, budget = int(np.clip(4 * solves, 32, 256)), request.budget
+    waves = min(max(solves, 16), 64, int(2 * budget.total / budget.column))
+    route = ParameterSpace(system, probes, budget.width(16), request.fallback, waves)
+    route.on(budget.device)
     route.data_space_cost, rng = request.rival / solves, np.random.default_rng(0)
     # A margin, since this route's operations run more slowly than its rivals' matrix products.
     if (affordable := int((request.rival / 1.4 / (solves + 1) - 4 * route.cycle_cost) / route.step_cost)) > 10:
