@@ -1,6 +1,6 @@
 """The benchmark suite. It prints a Markdown table; every ratio is between rows of one run.
 
-The full setting takes about an hour on two cores. Peers need interpreters of their own: see docs/speed.md.
+The full setting takes about half an hour on two cores. Peers need interpreters of their own: see docs/speed.md.
 """
 
 import argparse
@@ -140,12 +140,6 @@ def in_model(case, name, given, draws, against=None, **settings):
 
 def arguments(example):
     return {key: getattr(example, key) for key in ("forward", "cov", "observed", "noise_sd")} | {"lam": LAM}
-
-
-def million():
-    size, frames = sized((256, 20), (8, 3))
-    given = arguments(pk.problems.dynamic(size, frames=frames))
-    in_model(f"dynamic {size}² × {frames}, true noise", "pk.sample", given, 10, diagnostics=False)
 
 
 def bare():
@@ -303,7 +297,6 @@ CASES = [
     scaling,
     kriging,
     large,
-    million,
     limits,
 ]
 if __name__ == "__main__":
