@@ -1,16 +1,15 @@
-"""Timing, product counts, peak memory and errors, as rows of one table."""
+"""Timing, product counts and errors, as rows of one table."""
 
 import subprocess
 import tempfile
-import threading
 import time
 from collections import Counter
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
-import psutil
+from footprint import peak_memory
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
@@ -23,28 +22,6 @@ HEADER = (
     + "|---" * 9
     + "|"
 )
-
-
-@contextmanager
-def peak_memory():
-    """The peak over this process and its children, in GB, with shared pages counted once."""
-    peak, done, me = [0.0], threading.Event(), psutil.Process()
-
-    def watch():
-        while True:
-            with suppress(psutil.Error):
-                own = me.memory_info().rss + sum(child.memory_full_info().uss for child in me.children(recursive=True))
-                peak[0] = max(peak[0], own / 1e9)
-            if done.wait(0.2):
-                return
-
-    watcher = threading.Thread(target=watch)
-    watcher.start()
-    try:
-        yield peak
-    finally:
-        done.set()
-        watcher.join()
 
 
 @contextmanager

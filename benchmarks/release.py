@@ -16,6 +16,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from footprint import peak_memory
 
 import pymc_krylov as pk
 
@@ -106,35 +107,34 @@ CASES = {
 
 
 def work(name, draws, limit):
-    """In the new process: print the seconds, or stop at `limit`."""
+    """In the new process: print the seconds and the peak memory, or stop at `limit`."""
     make, size = CASES[name][:2]
-    make(size // 8 if size > 64 else size // 2, 4)()  # loads the compiled kernels
+    make(5000 if make is kriging else size // 8 if size > 64 else size // 2, 4)()  # loads the compiled kernels
     if size > 64:
         spherical(96, 4)()
     run = make(size, draws)
     signal.alarm(limit)
-    start = time.perf_counter()
-    run()
-    print(time.perf_counter() - start)
+    with peak_memory() as peak:
+        start = time.perf_counter()
+        run()
+        seconds = time.perf_counter() - start
+    print(seconds, peak[0])
 
 
 def timed(source, name, draws, limit=0):
     """The seconds, which are infinite beyond `limit`, and the peak memory."""
-    from measure import peak_memory
-
     command = [sys.executable, "-W", "ignore", __file__, "--work", name, str(draws), str(limit)]
-    with peak_memory() as peak:
-        run = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(source)}, stdout=subprocess.PIPE, check=False)
+    run = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(source)}, stdout=subprocess.PIPE, check=False)
     if run.returncode == -signal.SIGALRM:
-        return math.inf, peak[0]
+        return math.inf, math.nan
     run.check_returncode()
-    return float(run.stdout.split()[-1]), peak[0]
+    return tuple(map(float, run.stdout.split()[-2:]))
 
 
 def compare(name, earlier, patience):
-    """The best of up to three turns."""
+    """The best of several turns, if they are short."""
     draws, fewer, now, before = CASES[name][2], CASES[name][-1], [], []
-    while not now or (len(now) < 3 and now[0][0] < 15):
+    while not now or len(now) < (7 if now[0][0] < 2 else 3 if now[0][0] < 15 else 1):
         now.append(timed(ROOT, name, draws))
         limit = math.ceil(max(60, patience * now[0][0] * fewer / draws))
         before.append(timed(earlier, name, fewer, limit))

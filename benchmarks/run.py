@@ -11,7 +11,8 @@ from functools import partial
 
 import baselines
 import numpy as np
-from measure import HEADER, ours, peak_memory, plain, row, run_peer, sd_error
+from footprint import peak_memory
+from measure import HEADER, ours, plain, row, run_peer, sd_error
 from scipy import fft
 from threadpoolctl import threadpool_limits
 

@@ -6,7 +6,7 @@ import time
 import arviz as az
 import numpy as np
 import pymc as pm
-from measure import peak_memory
+from footprint import peak_memory
 from scipy import stats
 
 import pymc_krylov as pk

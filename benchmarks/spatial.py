@@ -7,7 +7,8 @@ import time
 import arviz as az
 import numpy as np
 import pymc as pm
-from measure import peak_memory, run_peer
+from footprint import peak_memory
+from measure import run_peer
 from scipy import sparse
 
 import pymc_krylov as pk
