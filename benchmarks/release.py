@@ -111,7 +111,7 @@ def work(name, draws, limit):
     make, size = CASES[name][:2]
     make(5000 if make is kriging else size // 8 if size > 64 else size // 2, 4)()  # loads the compiled kernels
     if size > 64:
-        spherical(96, 4)()
+        spherical(128, 10)()
     run = make(size, draws)
     signal.alarm(limit)
     with peak_memory() as peak:
