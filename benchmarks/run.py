@@ -60,7 +60,7 @@ def large():
 
 
 def solvers():
-    for size in sized([16, 32, 64, 128], [8]):
+    for size in sized([16, 32, 64], [8]):  # at 128², OpenBLAS can crash in the threaded baseline
         example, case = pk.problems.spherical_means(size), f"spherical {size}²"
         rates = [
             row(case, "dense Cholesky", 1000, best_time(lambda e=example: baselines.dense_cholesky(e, LAM, 1000), 1))
