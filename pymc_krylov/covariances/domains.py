@@ -256,7 +256,7 @@ class Grid(Domain):
             extent = ", ".join(f"{axis.name} from {axis.values[0]} to {axis.values[-1]}" for axis in self.axes)
             raise ValueError(
                 f"{outside} of {len(columns[0].values)} sites lie outside the grid ({extent}). Check the order of "
-                "their columns, extend the grid, or drop them."
+                "their columns, extend the grid, or drop them. Clip one within an edge cell to that cell's centre."
             )
         return reduce(_row_products, (axis.interpolation(place) for axis, place in zip(self.axes, places)))
 

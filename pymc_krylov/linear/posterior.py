@@ -214,6 +214,12 @@ class Posterior(Inversion, Result):
         domain = self.domain
         if not hasattr(source, "matvec") and not hasattr(source, "nnz"):
             shape, labels = np.shape(source), Labels.of(source)
+            members = getattr(domain, "members", {}) if shape[-1:] != (domain.size,) else {}
+            if fitting := [key for key, each in members.items() if shape in (each.shape, (each.size,))]:
+                raise ValueError(
+                    f"{name} covers one field, but the problem holds {list(members)}. Say which, as in "
+                    f"problem.cov.operator({{{fitting[0]!r}: {name}.reshape(1, -1)}})."
+                )
             labelled = labels and (labels.names or labels.indexed) and labels.size == domain.size
             by_name = labels and labelled and find_places(labels, domain.labels) is not None
             if len(shape) == 1 or by_name or (shape == domain.shape and shape[-1] != domain.size):

@@ -48,6 +48,18 @@ def _plane(ax: Any, values: Array, coords: Mapping[str, Array], style: dict[str,
     return mesh
 
 
+def _lines(ax: Any, values: Array, coords: Mapping[str, Array], labelled: str | None) -> None:
+    """One line, or one for each label along the dimension `labelled`."""
+    dim = next(dim for dim in coords if dim != labelled)
+    order = np.argsort(coords[dim])
+    lines = ax.plot(coords[dim][order], np.moveaxis(values, list(coords).index(dim), 0)[order])
+    ax.set(xlabel=as_text(dim))
+    if labelled is not None:
+        for line, name in zip(lines, coords[labelled]):
+            line.set_label(as_text(name))
+        ax.legend(ax.lines, [line.get_label() for line in ax.lines], title=as_text(labelled))
+
+
 def show_field(
     values: Array,
     coords: Mapping[str, Array],
@@ -65,19 +77,11 @@ def show_field(
     if sites is not None and not scattered:
         coords = dict(list(coords.items())[:-1]) | dict(sites)
     flat = 1 if scattered else 2
-    if values.ndim == 1 and not scattered:
-        (dim, positions), axes = next(iter(coords.items())), given_axes(ax)
-        order = np.argsort(positions)
-        axes[0].plot(positions[order], values[order])
-        axes[0].set(xlabel=as_text(dim), ylabel=as_text(label), title=as_text(", ".join(fixed)))
-        return axes[0]
-    if values.ndim == 2 and not scattered and (labelled := [dim for dim in coords if coords[dim].dtype.kind in "UO"]):
-        (dim, positions), axes = next(item for item in coords.items() if item[0] != labelled[0]), given_axes(ax)[0]
-        order = np.argsort(positions)
-        for name, line in zip(coords[labelled[0]], np.moveaxis(values, list(coords).index(labelled[0]), 0)):
-            axes.plot(positions[order], line[order], label=as_text(name))
-        axes.set(xlabel=as_text(dim), ylabel=as_text(label), title=as_text(", ".join(fixed)))
-        axes.legend(axes.lines, [line.get_label() for line in axes.lines], title=as_text(labelled[0]))
+    labelled = next((dim for dim in coords if values.ndim == 2 and coords[dim].dtype.kind in "UO"), None)
+    if not scattered and (values.ndim == 1 or labelled is not None):
+        axes = given_axes(ax)[0]
+        _lines(axes, values, coords, labelled)
+        axes.set(ylabel=as_text(label), title=as_text(", ".join(fixed)))
         return axes
     if values.ndim > flat + 1:
         raise ValueError(f"A field on {list(coords)} has too many dimensions to show; fix one with select=.")

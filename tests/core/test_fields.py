@@ -236,3 +236,15 @@ def test_a_covariance_is_freed_without_the_garbage_collector(effects):
         assert left() is None
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize("shape", [(4, 5), (20,)])
+def test_weights_for_one_of_several_fields_name_the_remedy(shape):
+    cov = pk.Fields({"s": pk.Matern(GRID, 0.5, 1.0), "u": pk.Matern(pk.Grid({"t": [0.0, 1.0]}), 0.5, 1.0)})
+    post = pk.LinearProblem(np.eye(22), cov, np.arange(22.0), noise_sd=1.0).posterior()
+    with pytest.raises(ValueError, match=r"holds \['s', 'u'\].*operator\(\{'s': C.reshape\(1, -1\)\}\)"):
+        post.functional(np.ones(shape))
+    total = post.functional(cov.operator({"s": np.ones(shape).reshape(1, -1)}))
+    assert total.mean == pytest.approx(
+        (cov.dense() @ np.linalg.solve(cov.dense() + np.eye(22), np.arange(22)))[:20].sum()
+    )
