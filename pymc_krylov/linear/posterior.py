@@ -214,7 +214,7 @@ class Posterior(Inversion, Result):
         domain = self.domain
         if not hasattr(source, "matvec") and not hasattr(source, "nnz"):
             shape, labels = np.shape(source), Labels.of(source)
-            members = getattr(domain, "members", {}) if shape[-1:] != (domain.size,) else {}
+            members = domain.members if shape[-1:] != (domain.size,) else {}
             if fitting := [key for key, each in members.items() if shape in (each.shape, (each.size,))]:
                 raise ValueError(
                     f"{name} covers one field, but the problem holds {list(members)}. Say which, as in "
