@@ -100,7 +100,7 @@ def priors():
 
 def method_one():
     example, draws = pk.problems.spherical_means(sized(128, 12)), sized(500, 20)
-    hybrid = example.problem().hybrid()
+    hybrid = example.problem().hybrid(stop="paper")
     approximation = example.problem(lam=hybrid.lam).low_rank(hybrid.rank - 1)
     runs = [partial(source.sample, draws, rng=0) for source in (example.cov, approximation)]
     prior, seconds = np.min([[best_time(run, 1) for run in runs] for _ in range(7)], axis=0)  # in turn, against drift
@@ -116,7 +116,7 @@ def method_one():
 def dynamic():
     size, frames = sized((64, 20), (8, 3))
     example = pk.problems.dynamic(size, frames=frames)
-    paper_lam = np.sqrt(example.problem(noise_sd=np.sqrt(0.02)).hybrid().lam)
+    paper_lam = np.sqrt(example.problem(noise_sd=np.sqrt(0.02)).hybrid(stop="paper").lam)
     for setting, noise_sd, lam in (("the paper's settings", 1.0, paper_lam), ("true noise", example.noise_sd, LAM)):
         case, prior = f"dynamic {size}² × {frames}, {setting}", baselines.FramesPrior(size, frames)
         rate = plain(case, "Method 2", baselines.method_two(example.forward, prior, noise_sd, lam))

@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from .model.conditional import conditional
     from .model.optimise import find_MAP
     from .model.physics import nonlinear
-    from .model.plan import linear_problem
     from .model.priors import pc_prior
+    from .model.problem import linear_problem
     from .ops.draws import posterior_draw
     from .ops.products import matvec
     from .output.diagnostics import diagnose
@@ -29,11 +29,11 @@ if TYPE_CHECKING:
     from .output.loo import loo
     from .sampling.driver import sample
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 # These need PyMC, which is imported when one of them is first used.
 _LAZY = dict.fromkeys(("KrylovGaussian", "KrylovLinearGaussian"), ".model.components")
-_LAZY |= {"find_MAP": ".model.optimise", "linear_problem": ".model.plan", "sample": ".sampling.driver"}
+_LAZY |= {"find_MAP": ".model.optimise", "linear_problem": ".model.problem", "sample": ".sampling.driver"}
 _LAZY |= {"conditional": ".model.conditional", "nonlinear": ".model.physics", "pc_prior": ".model.priors"}
 _LAZY |= {"matvec": ".ops.products", "posterior_draw": ".ops.draws"}
 _LAZY |= {"diagnose": ".output.diagnostics", "loo": ".output.loo", "summary": ".output.findings"}

@@ -1,7 +1,7 @@
-"""Labelled input is matched by its labels. Where it cannot be, the call warns or raises, and names the argument."""
+"""Labelled input is matched by its labels. Where it cannot be, the call raises, and names the argument."""
 
 import datetime
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,7 +11,7 @@ import pylops
 import pymc as pm
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import pymc_krylov as pk
@@ -46,8 +46,8 @@ def by_model(**changes):
         return pk.linear_problem("s").posterior().mean.ravel()
 
 
-def told(name):
-    return pytest.warns(pk.KrylovWarning, match=f"{name}.*(other coordinates|another order).*read by position")
+def refused(name):
+    return pytest.raises(ValueError, match=f"{name}.*(other coordinates|another order)")
 
 
 def orders(size):
@@ -127,13 +127,40 @@ def test_a_plot_shows_a_labelled_field_the_right_way_up(field):
     plt.close(axes.figure)
 
 
+def spoilt(draw, table):
+    """Shuffled, and then perhaps with labels that are misspelt, lost, repeated or numbered afresh."""
+    table = table.iloc[draw(orders(len(table)))]
+    first = table.index[0]
+    faults = [
+        lambda: table,
+        lambda: table.rename({first: f"{first}x" if isinstance(first, str) else 99}),
+        lambda: table.rename({first: table.index[1]}),
+        lambda: table.rename(lambda label: label.upper() if isinstance(label, str) else label + 100),
+        lambda: table.rename_axis("other"),
+        lambda: table[1:],
+    ]
+    numbered_afresh = [lambda: table.reset_index(drop=True)] * (table.index.name is not None)
+    return draw(st.sampled_from(faults + numbered_afresh))()
+
+
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("fit", [by_problem, by_model])
-@given(st.sampled_from(["forward", "offset", "noise_sd", "mu"]), st.sampled_from([str.upper, "{}b".format]))
-def test_other_labels_are_read_by_position_with_a_warning(fit, name, relabel):
-    values = {"forward": pd.DataFrame(A, STATIONS), "offset": OFFSET, "noise_sd": SD}
-    value = values[name].rename(relabel) if name in values else FIELD.to_pandas().rename(lambda y: y + 9)
-    with told(name):
-        np.testing.assert_allclose(fit(observed=DATA, **{name: value}), DENSE.mean, atol=1e-8)
+@pytest.mark.parametrize("index", [STATIONS, pd.RangeIndex(9)], ids=["names", "row numbers"])
+@settings(max_examples=60)
+@given(data=st.data(), name=st.sampled_from(["forward", "observed", "offset", "noise_sd", "mu"]))
+def test_spoilt_labels_give_the_same_posterior_or_an_error(fit, index, data, name):
+    tables = {"forward": SITES, "observed": DATA, "offset": OFFSET, "noise_sd": SD}
+    tables = {key: each.set_axis(index) for key, each in tables.items()} | {"mu": FIELD.to_pandas()}
+    tables[name] = spoilt(data.draw, tables[name])
+    labels = tables["observed"].index
+    assume(len(labels) == 9 and labels.is_unique)  # fewer or repeated data are another problem
+    with suppress(ValueError):
+        np.testing.assert_allclose(fit(**tables | {"forward": GRID.observe(tables["forward"])}), DENSE.mean, atol=1e-8)
+
+
+def test_a_refusal_names_the_labels_that_differ():
+    with pytest.raises(ValueError, match=r"forward has other.*lacks \[ST3\]. Rename"):
+        by_problem(forward=GRID.observe(SITES), observed=DATA.rename({"st3": "ST3"}))
 
 
 @pytest.mark.parametrize(
@@ -169,16 +196,17 @@ def test_tables_as_they_come_from_a_join(fit):
     ).mean
     given = {"forward": GRID.observe(some), "observed": some.d, "offset": table.offset, "noise_sd": table.sd[::-1]}
     np.testing.assert_allclose(fit(**given), expected)
-    np.testing.assert_allclose(fit(observed=table.d, offset=table.offset[::-1], noise_sd=SD), DENSE.mean)
+    np.testing.assert_allclose(fit(observed=table.d, offset=table.offset[::-1]), DENSE.mean)
+    np.testing.assert_allclose(fit(forward=GRID.observe(table[::-1]), observed=table.d), DENSE.mean)
+    with refused("noise_sd"):
+        fit(observed=table.d, noise_sd=SD)
     twice = np.r_[:9, :9]  # repeated visits, and one correction for each station
     given = {"forward": GRID.observe(SITES), "observed": DATA.iloc[twice], "offset": OFFSET, "noise_sd": SD * 2**0.5}
     np.testing.assert_allclose(fit(**given), DENSE.mean)
-    with told("noise_sd"):
+    with refused("noise_sd"):
         fit(offset=OFFSET, noise_sd=SD[::-1])
-    with told("offset"):
-        fit(observed=DATA.set_axis([np.nan] * 9), offset=OFFSET.set_axis([np.nan] * 9))
-    with told("forward"):
-        fit(forward=GRID.observe(table[::-1]), observed=table.d)
+    with refused("forward"):  # numbered afresh after a row was dropped
+        fit(forward=GRID.observe(table), observed=some.d.reset_index(drop=True), offset=0.0, noise_sd=1.0)
 
 
 def test_a_sinogram_takes_values_by_angle_or_stacked():
@@ -190,22 +218,24 @@ def test_a_sinogram_takes_values_by_angle_or_stacked():
     np.testing.assert_allclose(found, by_problem(offset=np.repeat(by_angle.values, 3)))
 
 
-def test_an_image_in_another_order_warns_unless_forward_has_that_order():
+def test_an_image_in_another_order_is_refused_unless_forward_has_that_order():
     plain = {"offset": 0.0, "noise_sd": 0.3}
     expected = by_problem(forward=np.eye(20), observed=FIELD, **plain)
     for image in (FIELD.T, FIELD.sortby("y"), FIELD.T.to_series()):
-        with told("observed"):
+        with refused("observed"):
             by_problem(forward=np.eye(20), observed=image, **plain)
-    forward = GRID.observe(FIELD.T.to_series().index.to_frame(index=False))
+    forward = GRID.observe(FIELD.T.to_series().index.to_frame())
     np.testing.assert_allclose(by_problem(forward=forward, observed=FIELD.T, **plain), expected)
     forward = GRID.observe(FIELD.to_series().index)
     np.testing.assert_allclose(by_problem(forward=forward, observed=FIELD.T, **plain), expected)
 
 
 def test_columns_with_other_names():
-    with told("sites"):
-        np.testing.assert_allclose(GRID.observe(SITES.set_axis(["north", "east"], axis=1)).toarray(), A)
-    for table in (SITES.rename(columns={"x": "east"}), SITES.set_axis(["a", "b"], axis=1).assign(c=1)):
+    for table in (
+        SITES.rename(columns={"x": "east"}),
+        SITES.set_axis(["north", "east"], axis=1),
+        SITES.set_axis(["a", "b"], axis=1).assign(c=1),
+    ):
         with pytest.raises(ValueError, match="no column for the axes .*'x'.*its columns are"):
             GRID.observe(table)
     for table in (SITES.set_index("x"), SITES[["x", "y"]].to_records(), {"y": SITES.y, "x": SITES.x[::-1]}):
@@ -227,11 +257,22 @@ def test_scattered_sites_are_labelled_by_their_table():
 
 def test_row_numbers_are_not_taken_for_coordinates():
     down, values = pk.Grid({"x": [2, 1, 0]}), [5.0, 6.0, 7.0]
-    for mu in (pd.Series(values), xr.DataArray(values, {"cell": range(3)}), pd.Series(values, [2, 1, 0])):
-        np.testing.assert_array_equal(down.flat_field(mu, "mu"), values)
+    np.testing.assert_array_equal(down.flat_field(pd.Series(values, [2, 1, 0]), "mu"), values)
     np.testing.assert_array_equal(down.flat_field(xr.DataArray(values, {"x": range(3)}), "mu"), values[::-1])
-    with told("mu"):
-        np.testing.assert_array_equal(down.flat_field(pd.Series(values, [1, 0, 2]), "mu"), values)
+    for mu in (pd.Series(values), pd.Series(values, [1, 0, 2])):
+        with refused("mu"):
+            down.flat_field(mu, "mu")
+
+
+def test_new_data_cannot_come_with_other_labels():
+    with pm.Model(coords={"station": STATIONS}):
+        pk.KrylovLinearGaussian("s", **PLAIN | {"observed": pm.Data("d", 0 * DATA.values, dims="station")})
+        pm.set_data({"d": DATA.values}, coords={"station": STATIONS})
+        np.testing.assert_allclose(pk.linear_problem("s").posterior().mean.ravel(), DENSE.mean)
+        pm.set_data({"d": DATA.values[::-1]}, coords={"station": STATIONS[::-1]})
+        for call in (pk.sample, pm.sample, pk.find_MAP):
+            with pytest.raises(ValueError, match="coords of 'station' were"):
+                call()
 
 
 def test_variables_of_a_model_are_matched_by_their_dims():
@@ -242,7 +283,7 @@ def test_variables_of_a_model_are_matched_by_their_dims():
     with pm.Model(coords={"x": X, "north": Y, "station": STATIONS[::-1]}):
         mu, sd = pm.Data("mu", FIELD.values.T, dims=("x", "north")), pm.Data("sd", SD.values[::-1], dims="station")
         np.testing.assert_allclose(by_model(mu=mu, noise_sd=sd, observed=DATA, dims=("north", "x")), DENSE.mean)
-    with pm.Model(coords={"axis": ["x", "y"]}), told("'ls'"):
+    with pm.Model(coords={"axis": ["x", "y"]}), refused("'ls'"):
         pk.KrylovGaussian("s", pk.Matern(GRID, 0.5, pm.LogNormal("ls", dims="axis")))
 
 
@@ -256,12 +297,12 @@ def test_variables_of_a_model_are_matched_by_their_dims():
     ],
 )
 def test_dims_do_not_relabel_a_field_in_silence(coords, dims, message):
-    with pm.Model(coords=coords) as model, pytest.warns(pk.KrylovWarning, match=message) if message else nullcontext():
+    with pm.Model(coords=coords) as model, pytest.raises(ValueError, match=message) if message else nullcontext():
         pk.KrylovGaussian("s", COV, dims=dims)
-    assert model.named_vars_to_dims["s"] == dims
+    assert model.named_vars_to_dims.get("s") == (None if message else dims)
 
 
-def test_an_operator_for_another_shape_warns_wherever_it_is_given():
+def test_an_operator_for_another_shape_is_refused_wherever_it_is_given():
     wrong, message = pylops.Identity((5, 4)), r"built for arrays of shape \(5, 4\)"
     calls = [
         lambda: by_problem(forward=wrong, observed=np.ones(20), offset=0, noise_sd=1),
@@ -270,9 +311,9 @@ def test_an_operator_for_another_shape_warns_wherever_it_is_given():
         lambda: pk.matvec(wrong, FIELD.values),
     ]
     for call in calls:
-        with pytest.warns(pk.KrylovWarning, match=message):
+        with pytest.raises(ValueError, match=message):
             call()
-    assert POST.predict(pylops.Identity((4, 5))).mean == pytest.approx(DENSE.mean)
+    assert POST.predict(pylops.Identity((4, 5)), offset=0).mean == pytest.approx(DENSE.mean)
 
 
 def test_float32_coordinates_neither_snap_sites_nor_move_in_silence():
@@ -322,7 +363,7 @@ def test_time_zones():
         12,
         20,
     ]
-    with pytest.warns(pk.KrylovWarning, match="have a zone.*read as UTC"):
+    with pytest.raises(ValueError, match="have a zone.*tz_localize"):
         cov.domain.observe({"time": hours[[12]].tz_localize(None), "x": [0]})
     mu = pd.Series(np.arange(48.0), hours.tz_convert("Europe/Paris"))[::-1]
     np.testing.assert_allclose(pk.Grid({"time": hours}).flat_field(mu, "mu"), np.arange(48))
@@ -352,7 +393,7 @@ def test_units_of_coordinates_and_in_attrs():
     for call in calls:
         with pytest.raises(ValueError, match="is in kilometer, but .* is in meter"):
             call()
-    with pytest.warns(pk.KrylovWarning, match="noise_sd is in cm, but observed is in m"):
+    with pytest.raises(ValueError, match="noise_sd is in cm, but observed is in m"):
         by_problem(observed=DATA.to_xarray().assign_attrs(units="m"), noise_sd=SD.to_xarray().assign_attrs(units="cm"))
 
 

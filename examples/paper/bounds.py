@@ -12,7 +12,7 @@ parser.add_argument("--quick", action="store_true", help="a small problem")
 size, top = (48, 10) if parser.parse_args().quick else (256, 60)
 
 example = pk.problems.heat(size)
-fit = example.problem().hybrid("wgcv")
+fit = example.problem().hybrid("wgcv", stop="paper")
 problem, tau, identity = example.problem(lam=fit.lam), fit.lam**2, np.eye(size)
 print(fit, f"which is λ = {fit.lam * example.noise_sd:.2g} for R = I")
 

@@ -29,7 +29,7 @@ def steps(product, G, start, limit, *, inverse=False, relative_to=None):
 def row(name, example, draws):
     cov, n = example.cov, example.truth.size
     fitted = example.problem(noise_sd=np.sqrt(0.02))
-    fit = fitted.hybrid("wgcv")
+    fit = fitted.hybrid("wgcv", stop="paper")
     k, tau = fit.rank - 1, fit.lam
     sampled = example.problem(noise_sd=1.0, lam=np.sqrt(tau))
     A, G, plain = sampled.system.forward, cov.laplacian_whitener(), Diagonal(np.ones(n))

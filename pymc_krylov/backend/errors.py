@@ -16,8 +16,12 @@ class ConvergenceError(RuntimeError):
         self.report = report
 
 
+class OutOfRange(ValueError):
+    """A number that is not finite, or not within its range. For a hyperparameter that means a density of zero."""
+
+
 class KrylovWarning(UserWarning):
-    """A result is less accurate than asked for, or a model is probably not what was meant."""
+    """A result is right but weak: its draws are few, or the data contradict the model."""
 
 
 def warn(message: str) -> None:

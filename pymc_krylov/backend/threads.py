@@ -10,7 +10,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import TypeVar
 
@@ -22,6 +22,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _local = threading.local()
+_workers = contextvars.ContextVar("workers", default=1)
 _QUOTA = cpu_quota()
 
 
@@ -38,11 +39,23 @@ def thread_count() -> int:
     return math.ceil(min(cores, _QUOTA))
 
 
+def side_by_side() -> int:
+    """How many threads `parallel_map` is running, this one among them. They share any limit on memory."""
+    return _workers.get()
+
+
 @cache
 def _blas() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  SciPy has a BLAS of its own, which must be loaded to be found.
 
     return ThreadpoolController().select(user_api="blas")
+
+
+def _take_control(blas: ThreadpoolController) -> None:
+    """From version 3.8, threadpoolctl ignores all threads but the first that set a limit on OpenBLAS."""
+    for library in blas.lib_controllers:
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread(force=True)
 
 
 @contextmanager
@@ -51,24 +64,30 @@ def limit_threads(count: int | None = None) -> Iterator[None]:
 
     A BLAS that is within the limit is left alone, so threads that overlap never restore each other's limit.
     """
-    previous, count = getattr(_local, "limit", None), count or thread_count()
+    previous = getattr(_local, "limit", None)
+    _local.limit = count = count or thread_count()
     above = [library.filepath for library in _blas().lib_controllers if library.num_threads > count]
-    _local.limit = count
     try:
-        with _blas().select(filepath=above).limit(limits=count) if above else nullcontext():
+        with ExitStack() as stack:
+            if above:
+                blas = _blas().select(filepath=above)
+                _take_control(blas)
+                stack.enter_context(blas.limit(limits=count))
+                stack.callback(_take_control, blas)
             yield
     finally:
         _local.limit = previous
 
 
-def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """`function` of each item, in order. Work inside `function` is single-threaded."""
+def parallel_map(function: Callable[[Item], Result], items: Iterable[Item], most: int | None = None) -> list[Result]:
+    """`function` of each item, in order and for at `most` so many at once. Work that runs side by side is single-threaded."""
     items = list(items)
-    workers = min(thread_count(), len(items))
+    workers = min(thread_count(), len(items), most or len(items))
     if workers <= 1:
         with nullcontext() if getattr(_local, "limit", None) else limit_threads():
             return [function(item) for item in items]
     context = contextvars.copy_context()  # so that the threads add to their caller's counts
+    context.run(_workers.set, workers)
     # OpenBLAS's own pool has one limit for the process; MKL and OpenMP have one for each thread.
     with limit_threads(1), ThreadPoolExecutor(workers) as pool:
         return list(pool.map(lambda item: context.copy().run(limit_threads(1)(function), item), items))
@@ -80,6 +99,6 @@ def slices(size: int, width: int) -> list[slice]:
     return [slice(start, min(start + width, size)) for start in range(0, size, width)]
 
 
-def map_slices(function: Callable[[slice], Result], size: int, width: int) -> list[Result]:
+def map_slices(function: Callable[[slice], Result], size: int, width: int, most: int | None = None) -> list[Result]:
     """`function` of each of the `slices`, in parallel."""
-    return parallel_map(function, slices(size, width))
+    return parallel_map(function, slices(size, width), most)

@@ -126,8 +126,8 @@ class Axis:
         offsets, nodes = self._offsets(column.values, name), sign * self.offsets
         if column.zoned != self.zoned:
             zoned, naive = (name, "the axis") if column.zoned else ("the axis", name)
-            warn(
-                f"The times of {zoned} have a zone, and those of {naive} none, so these are read as UTC. Use tz_localize."
+            raise ValueError(
+                f"The times of {zoned} have a zone, and those of {naive} none. Give them one, by tz_localize."
             )
         sites = (sign * offsets + self._overhang) % 360 - self._overhang if self.wraps else sign * offsets
         if self.wraps and len(nodes) > 1 and 0 < 360 - nodes[-1] <= 1.001 * np.diff(nodes).max():

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Generators, Seed, backend_of, require_memory, slices, unit_columns, warn
+from ..backend import Array, ConvergenceError, Generators, Seed, backend_of, require_memory, slices, unit_columns
 from ..inputs import is_symbolic, positive_number
 from ..krylov.vecchia import Neighbours, VecchiaFactor, find_neighbours
 from ..operators.allowance import allowing
@@ -25,11 +25,11 @@ DENSE_ROOT_SIZE = 2048
 _NEIGHBOURS = 30
 
 
-def warn_of_prior_error(errors: Array, tol: float) -> None:
+def check_prior_error(errors: Array, tol: float) -> None:
     if errors.size and errors.max() > tol:
-        warn(
+        raise ConvergenceError(
             f"The iterative prior draws have an estimated error of up to {errors.max():.2g} sd, above tol={tol:g}. "
-            "The covariance is nearly singular: use a rougher kernel, a shorter ls or fewer cells."
+            "The covariance is nearly singular: use a rougher kernel, a shorter ls or fewer cells, or raise tol."
         )
 
 
@@ -242,6 +242,11 @@ class BaseCovariance(Parametrised, Symmetric):
         array([[4.   , 1.472],
                [1.472, 4.   ]])
         """
+        # The entries are made from about three arrays of their own size.
+        require_memory(24.0 * self.domain.size**2, f"The matrix of {self.domain.size} cells", "Use products: cov @ x.")
+        return self.make_dense()
+
+    def make_dense(self) -> Array:
         if not self.has_entries:
             return self.apply(np.eye(self.domain.size))
         return self.blocks(np.arange(self.domain.size)[None])[0]
@@ -257,7 +262,7 @@ class BaseCovariance(Parametrised, Symmetric):
     def sample(self, draws: int, *, rng: Seed = None, tol: float = 0.01) -> Array:
         """Independent draws from N(0, Q), of shape ``(draws, *domain.shape)``.
 
-        They are exact or, where the root is iterative, within an estimated `tol` sd; a larger error warns.
+        They are exact or, where the root is iterative, within an estimated `tol` sd; a larger error raises.
 
         Parameters
         ----------
@@ -296,7 +301,7 @@ class BaseCovariance(Parametrised, Symmetric):
             if root.iterative
             else min(16, 2**22 // self.domain.size),
         )
-        warn_of_prior_error(result.stats.get("prior_error", np.zeros(0)), tol)
+        check_prior_error(result.stats.get("prior_error", np.zeros(0)), tol)
         return result.values.reshape(draws, *self.domain.shape)
 
     def __mul__(self, weight: Any) -> "BaseCovariance":
@@ -376,7 +381,7 @@ class Sum(BaseCovariance):
     def diagonal(self) -> Array:
         return sum((weight * term.diagonal() for weight, term in self.terms), np.zeros(()))
 
-    def dense(self) -> Array:
+    def make_dense(self) -> Array:
         return sum((weight * term.dense() for weight, term in self.terms), np.zeros(()))
 
     def _scaled(self, operator: Operator, power: float) -> Operator:

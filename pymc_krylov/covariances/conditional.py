@@ -8,7 +8,7 @@ from scipy import linalg
 from ..backend import Array, ConvergenceError
 from ..krylov.cg import BlockMap, conjugate_gradients
 from ..operators.allowance import allowing
-from .base import DENSE_ROOT_SIZE, BaseCovariance, warn_of_prior_error
+from .base import DENSE_ROOT_SIZE, BaseCovariance, check_prior_error
 from .roots import ROUNDING
 
 
@@ -30,7 +30,7 @@ class Extension:
     def draw(self, deviation: Array, rng: np.random.Generator) -> Array:
         """A prior draw, moved by kriging so that it meets `deviation`."""
         (prior,), errors = self.wider.steady_root().draw([rng], self.tol / 4)
-        warn_of_prior_error(errors, self.tol)
+        check_prior_error(errors, self.tol)
         gap, dual = (deviation - prior[self.places])[:, None], np.zeros((len(prior), 1))
         with allowing(lambda: ROUNDING):
             # In the norm of Q⁻¹ the residual bounds the error of every functional, in its prior sds.

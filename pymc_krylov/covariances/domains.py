@@ -8,7 +8,6 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from scipy import sparse
 
 from ..backend import Array, require_memory
@@ -126,8 +125,7 @@ class Domain(ABC):
 
     def places(self, value: Any, name: str) -> Array | None:
         """Each cell's flat position in a labelled field; None if `value` is to be read as it stands."""
-        flat = isinstance(value, xr.DataArray) and value.ndim == 1 and value.dims[0] not in self.dims
-        return match(value, self.labels, name, "the domain", by_position=flat or not isinstance(value, xr.DataArray))
+        return match(value, self.labels, name, "the domain")
 
     def align(self, value: Any, name: str, *, allow_missing: bool = False) -> Array:
         """`value` as numbers: a field if its labels say how, and otherwise in its own shape."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..backend import Array, Generators, Seed, Streams, map_slices, require_memory, slices
+from ..backend import Array, Generators, Seed, Streams, map_slices, require_memory
 from ..inputs import whole_number
 
 
@@ -25,9 +25,9 @@ def checked_count(draws: int, cells: int) -> int:
 
 
 def fill_draws(
-    draw: Callable[[Generators], Draws], count: int, cells: int, rng: Seed, width: int, *, together: bool = True
+    draw: Callable[[Generators], Draws], count: int, cells: int, rng: Seed, width: int, workers: int | None = None
 ) -> Draws:
-    """Blocks run `together` in threads, or one by one so that their products have the threads."""
+    """At most `workers` blocks run side by side."""
     streams, values = Streams.from_seed(rng), np.empty((count, cells))
 
     def run(part: slice) -> dict[str, Array]:
@@ -35,5 +35,5 @@ def fill_draws(
         values[part] = block.values
         return block.stats
 
-    stats = map_slices(run, count, width) if together else [run(part) for part in slices(count, width)]
+    stats = map_slices(run, count, width, workers)
     return Draws(values, {key: np.concatenate([each[key] for each in stats]) for key in (stats or [{}])[0]})

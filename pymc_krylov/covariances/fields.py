@@ -54,7 +54,7 @@ class White(BaseCovariance):
 
     def __init__(self, shape: tuple[int, ...], zero_sums: int = 0, labels: Labels | None = None) -> None:
         super().__init__(Cells(shape or (1,)))
-        if labels and labels.indexed and labels.shape == shape:
+        if labels and labels.indexed and labels.telling and labels.shape == shape:
             self.domain.labels = labels
         self._centring = _Centring(self.domain.shape, tuple(range(len(shape) - zero_sums, len(shape))))
 
@@ -138,19 +138,27 @@ class Fields(BaseCovariance):
         read = {
             name: read_operator(each, self.covs[name].domain, f"forward[{name!r}]") for name, each in forwards.items()
         }
-        labelled = {name: rows for name, (_, rows) in read.items() if rows}
-        first = max(labelled, key=lambda name: labelled[name].indexed, default="")
+        labelled = {name: each.rows for name, each in read.items() if each.rows}
+        first = max(labelled, key=lambda name: (labelled[name].indexed, labelled[name].telling), default="")
         labels = labelled.get(first)
         operators = {}
-        for name, (operator, rows) in read.items():
-            places = match(rows, labels, f"forward[{name!r}]", f"forward[{first!r}]", row_numbers=True)
-            operators[name] = operator if places is None else operator.rows(places)
+        for name, each in read.items():
+            places = match(each.rows, labels, f"forward[{name!r}]", f"forward[{first!r}]")
+            operators[name] = each.operator if places is None else each.operator.rows(places)
         if len(set((counts := {name: each.shape[0] for name, each in operators.items()}).values())) > 1:
             raise ValueError(f"The operators must have one row for each datum, but their numbers of rows are {counts}.")
         joined = self.join(operators)
         result: Any = joined.entries.copy() if joined.entries is not None else SideBySide([joined])
-        result.row_labels = labels
+        result.row_labels, result.read_fields = labels, tuple(read)
+        result.outside_mask = self.flags({name: each.outside for name, each in read.items()})
         return result
+
+    def flags(self, own: Mapping[str, Array | None]) -> Array | None:
+        """Booleans for all cells, from those of some fields; None if no field has any."""
+        flags = np.zeros(self.domain.size, bool)
+        for name, each in own.items():
+            flags[self.parts[name][0]] = False if each is None else each
+        return flags if flags.any() else None
 
     def join(self, operators: Mapping[str, Operator]) -> Operator:
         """As `operator`, for operators that have been checked."""
@@ -219,7 +227,7 @@ class Fields(BaseCovariance):
     def diagonal(self) -> Array:
         return np.concatenate([cov.diagonal() for cov in self.covs.values()])
 
-    def dense(self) -> Array:
+    def make_dense(self) -> Array:
         return linalg.block_diag(*[cov.dense() for cov in self.covs.values()])
 
     def __repr__(self) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..backend import Array, warn
+from ..backend import Array
 from ..inputs import real_array, require_symmetric
 from ..operators.adapters import External, sparse_matrix
 from ..operators.base import Dense, Diagonal, Operator
@@ -43,18 +43,14 @@ class Given(BaseCovariance):
     def _refuse_indefinite(self) -> None:
         if share := self._negativity(np.ones(self.domain.size)):
             raise IndefiniteError("cov", share, "Set its negative eigenvalues to zero, or build it as F @ F.T.")
-        negative = self._scales is not None and self._negativity(self._scales)
-        if negative and not self.has_entries and self.domain.size <= DENSE_ROOT_SIZE:
+        share = 0.0 if self._scales is None else self._negativity(self._scales)
+        if share and not self.has_entries and self.domain.size <= DENSE_ROOT_SIZE:
             matrix = (self.dense() + self.dense().T) / 2  # only the entries tell pinned cells from small units
             self._scales = scales = matrix_scales(matrix)
-            negative = scales is not None and matrix_negativity(matrix / scales / scales[:, None])
-        if negative:
-            self._scales = None
-            warn(
-                "cov is not positive semidefinite among its cells of small variance. That is harmless if they are "
-                "meant to be fixed and hold only rounding: set their rows and columns to zero. If they are in a "
-                "smaller unit, their part of cov is wrong, and so are their draws."
-            )
+            share = 0.0 if scales is None else matrix_negativity(matrix / scales / scales[:, None])
+        if share:
+            advice = "If those cells are meant to be fixed and hold only rounding, set their rows and columns to zero."
+            raise IndefiniteError("cov, among its cells of small variance,", share, advice)
 
     def make_product(self) -> Operator:
         return self.operator
@@ -73,8 +69,8 @@ class Given(BaseCovariance):
             return plain
         return LanczosRoot(self.apply, Diagonal(1 / self._scales), Diagonal(self._scales))
 
-    def dense(self) -> Array:
-        return super().dense() if not self.has_entries or sparse.issparse(self._matrix) else self._matrix.copy()
+    def make_dense(self) -> Array:
+        return super().make_dense() if not self.has_entries or sparse.issparse(self._matrix) else self._matrix.copy()
 
     def blocks(self, index: Array) -> Array:
         if sparse.issparse(self._matrix) and len(index) == 1:

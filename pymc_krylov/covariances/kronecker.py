@@ -123,7 +123,7 @@ class Kronecker(BaseCovariance):
         factors, inverses = zip(*[factor.whitener for factor in self.factors])
         return KroneckerOperator(factors), KroneckerOperator(inverses)
 
-    def dense(self) -> Array:
+    def make_dense(self) -> Array:
         return reduce(np.kron, [factor.dense() for factor in self.factors])
 
     def metric_positions(self) -> Array:

@@ -1,14 +1,35 @@
 """Users' matrices and operators whose columns are the cells of a domain."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..backend import warn
+from ..backend import Array
 from ..inputs import Labels, match, real_array
 from ..operators.adapters import as_operator
 from ..operators.base import Operator
 from .domains import Domain
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """A user's operator, on whole flat fields.
+
+    Attributes
+    ----------
+    rows
+        The labels of its rows.
+    outside
+        The cells that it has no columns for, if it has them only for those of a mask.
+    members
+        Those of several fields that it was given for.
+    """
+
+    operator: Operator
+    rows: Labels | None
+    outside: Array | None
+    members: tuple[Any, ...]
 
 
 def check_layout(dims: Any, shape: tuple[int, ...], name: str, owner: str) -> None:
@@ -17,9 +38,9 @@ def check_layout(dims: Any, shape: tuple[int, ...], name: str, owner: str) -> No
         return
     own, wanted = ({1, *np.cumprod(each).tolist()} for each in (dims, shape))
     if max(own) == max(wanted) and not (own <= wanted or wanted <= own):
-        warn(
-            f"{name} was built for arrays of shape {tuple(map(int, dims))}, but {owner} has shape {shape}. It is read by "
-            "position, in C order, which scrambles a transposed array. Build it on the same shape."
+        raise ValueError(
+            f"{name} was built for arrays of shape {tuple(map(int, dims))}, but {owner} has shape {shape}, so it would "
+            "scramble the cells. Build it on the same shape."
         )
 
 
@@ -43,8 +64,9 @@ def _by_labels(source: Any, labels: Labels, domain: Domain, name: str) -> tuple[
     return matrix if places is None else matrix[:, places], labels.on_axes(rows)
 
 
-def read_operator(source: Any, domain: Domain, name: str) -> tuple[Operator, Labels | None]:
-    """An operator on whole flat fields, from one that may take only the cells in the mask; and its rows' labels."""
+def read_operator(source: Any, domain: Domain, name: str) -> Weights:
+    """From a matrix or an operator with a column for each cell, or for each cell in the mask."""
+    outside, members = getattr(source, "outside_mask", None), getattr(source, "read_fields", tuple(domain.members))
     labels, rows = Labels.of(source, domain.labels.names), getattr(source, "row_labels", None)
     if labels is not None and len(labels.shape) > 1:
         source, rows = _by_labels(source, labels, domain, name)
@@ -53,17 +75,17 @@ def read_operator(source: Any, domain: Domain, name: str) -> tuple[Operator, Lab
     count, columns = operator.shape
     rows = rows if isinstance(rows, Labels) and rows.size == count else None
     if columns == domain.size:
-        return operator, rows
+        return Weights(operator, rows, outside, members)
     sizes = [domain.size] + ([] if domain.mask is None else [int(np.count_nonzero(domain.mask))])
     if domain.mask is not None and columns == sizes[-1]:
-        return operator.spread(np.flatnonzero(domain.mask), domain.size), rows
+        return Weights(operator.spread(np.flatnonzero(domain.mask), domain.size), rows, ~domain.mask.ravel(), members)
     hint = "It looks transposed." if count in sizes else "Build it and cov on the same domain."
     raise ValueError(
         f"{name} has shape {operator.shape}, but {domain} needs {' or '.join(map(str, sizes))} columns. {hint}"
     )
 
 
-def square_matrix(source: Any, target: Labels | None, name: str, owner: str, *, row_numbers: bool = False) -> Any:
+def square_matrix(source: Any, target: Labels | None, name: str, owner: str) -> Any:
     """A covariance with its rows and columns in the order of `target`, or without one in that of its own rows."""
     labels = Labels.of(source, target.names if target else ())
     if labels is None or len(labels.shape) != 2:
@@ -74,6 +96,6 @@ def square_matrix(source: Any, target: Labels | None, name: str, owner: str, *, 
     )
     target, owner = (target, owner) if target else (rows, "its rows")
     for axis, own in enumerate((rows, columns)):
-        if (places := match(own, target, name, owner, row_numbers=row_numbers)) is not None:
+        if (places := match(own, target, name, owner)) is not None:
             matrix = matrix.take(places, axis)
     return matrix

@@ -46,7 +46,9 @@ class Points(Domain):
             self.sphere = own = Sphere.named(sphere, named, "coords")
             named = {key: column for key, column in (named or {}).items() if str(key) in (own.latitude, own.longitude)}
         sources = unnamed_columns(coords) if named is None else list(named.values())
-        if not sources or len(sources) > 10 or not np.size(sources[0]):
+        if sources and not np.size(sources[0]):
+            raise ValueError("coords has no rows. Check how the table was filtered or joined.")
+        if not sources or len(sources) > 10:
             shape = np.shape(coords) if named is None else (np.size(sources[0]) if sources else 0, len(named))
             hint = " It looks transposed." if len(shape) == 2 and 0 < shape[0] <= 10 else ""
             raise ValueError(f"coords has shape {shape}, but needs (n, dim), with at most 10 directions.{hint}")

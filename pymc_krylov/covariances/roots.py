@@ -8,7 +8,7 @@ from functools import reduce
 import numpy as np
 from scipy import linalg
 
-from ..backend import Array, Generators, backend_of, limit_threads, normal_rows, slices
+from ..backend import Array, Generators, backend_of, limit_threads, normal_rows, side_by_side, slices
 from ..krylov.cg import BlockMap
 from ..krylov.lanczos import lanczos_root
 from ..krylov.vecchia import Neighbours
@@ -17,6 +17,7 @@ from .definite import IndefiniteError, matrix_scales, negative_share
 
 _NOISE_AT_ONCE = 2**19
 _MAX_STEPS = 300
+#: The entries of Lanczos bases that all threads together may hold.
 _BASIS_ENTRIES = 3 * 10**8
 #: A root may be off by this share of the variance, which is what rounding in a large FFT or sum comes to.
 ROUNDING = 1e-11
@@ -128,7 +129,7 @@ class LanczosRoot(Root):
         # Each draw keeps its basis. Most need few steps; the others start again, in narrower blocks.
         for steps in (32, _MAX_STEPS):
             pending = np.flatnonzero(errors > tol)
-            for part in slices(len(pending), _BASIS_ENTRIES // (steps * self.size)):
+            for part in slices(len(pending), _BASIS_ENTRIES // (steps * self.size * side_by_side())):
                 run = lanczos_root(self.whitened, noise[pending[part]].T, tol * self.unit, steps)
                 values[pending[part]], errors[pending[part]] = self.inverse.apply(run.values).T, run.errors / self.unit
         return values, errors

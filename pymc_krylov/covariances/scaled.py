@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, OutOfRange
 from ..inputs import is_symbolic
 from ..operators.base import Diagonal, Operator, Product
 from .base import BaseCovariance, require_covariance, steady_roots
@@ -44,7 +44,7 @@ class Scaled(BaseCovariance):
         self.sd = self._flat(self.domain.align(sd, "sd"))
         if (self.sd < 0).any():
             cell = tuple(map(int, np.unravel_index(self.sd.argmin(), shape)))
-            raise ValueError(f"sd must not be negative, but is {self.sd.min():g} in the cell {cell}.")
+            raise OutOfRange(f"sd must not be negative, but is {self.sd.min():g} in the cell {cell}.")
 
     def _flat(self, sd: Array) -> Array:
         trailing = sd.ndim < len(self.domain.shape) and sd.size != self.domain.size  # as NumPy broadcasts
@@ -97,7 +97,7 @@ class Scaled(BaseCovariance):
     def diagonal(self) -> Array:
         return self.sd**2 * self.cov.diagonal()
 
-    def dense(self) -> Array:
+    def make_dense(self) -> Array:
         return self.sd[:, None] * self.cov.dense() * self.sd
 
     def __repr__(self) -> str:

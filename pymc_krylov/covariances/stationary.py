@@ -164,9 +164,9 @@ class Stationary(BaseCovariance):
 
     _matrix = cached_property(_entries)
 
-    def dense(self) -> Array:
+    def make_dense(self) -> Array:
         if self._toeplitz is not None:
-            return super().dense()
+            return super().make_dense()
         return self._matrix.copy() if self.domain.size <= 2 * DENSE_ROOT_SIZE else self._entries()
 
     def blocks(self, index: Array) -> Array:

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from ..backend import Array
-from ..inputs import Labels, Level, is_numbering, match, real_array, report_unmatched, unit_of, unpacked
+from ..inputs import Labels, Level, is_numbering, match, real_array, unit_of, unpacked
 
 _NANOSECOND_RANGE = np.array(["1678", "2262"], "datetime64[us]")
 
@@ -59,7 +59,7 @@ class Column:
 def named_columns(table: Any) -> dict[Any, Any] | None:
     """The columns of a table, a dict, a Dataset, a record array or a MultiIndex; None if they have no names."""
     if isinstance(table, pd.MultiIndex):
-        table = table.to_frame(index=False)
+        table = table.to_frame()
     if isinstance(table, xr.DataArray) and table.ndim == 2 and table.dims[1] in table.indexes:
         return {key: table[:, number] for number, key in enumerate(table.indexes[table.dims[1]])}
     if isinstance(table, pd.DataFrame) and is_numbering(table.columns):
@@ -104,7 +104,7 @@ def read_columns(columns: Mapping[str, Any], name: str, rows: Labels | None) -> 
     result = []
     for key, source in columns.items():
         column, what = Column.read(source, f"{name} along {key!r}"), f"The column {key!r} of {name}"
-        places = match(source, rows, what, "its first column", row_numbers=True)
+        places = match(source, rows, what, "its first column")
         result.append(
             Column(np.atleast_1d(column.values)[... if places is None else places], column.zoned, column.unit)
         )
@@ -135,14 +135,13 @@ def read_sites(sites: Any, names: Sequence[str], *, named: bool) -> tuple[list[C
     if len(found) < len(names):
         in_order = list(columns.values()) if columns is not None else unnamed_columns(sites)
         fits = in_order is not None and len(in_order) == len(names)
-        if columns is not None and (found or not fits or (named and isinstance(sites, Mapping))):
+        if columns is not None and (found or not fits or named):
             missing = [name for name in names if name not in found]
             raise ValueError(
-                f"sites has no column for the axes {missing}; its columns are {list(columns)}. Rename them."
+                f"sites has no column for the axes {missing}; its columns are {list(columns)}. Rename them, or "
+                "pass a plain array if their order is right."
             )
         if in_order is None or not fits:
             raise ValueError(f"sites has shape {np.shape(sites)}, but needs (m, {len(names)}), for {tuple(names)}.")
-        if columns is not None and named:
-            report_unmatched("sites", f"the columns {list(columns)}", "the domain", list(names), by_position=True)
         found = dict(zip(names, in_order))
     return read_columns(found, "sites", rows), rows

@@ -8,10 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..backend import Array
+from ..backend import Array, OutOfRange
+from .labels import Labels
 from .units import magnitude
 
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+#: An sd from fewer distinct draws can be tiny by chance.
+_FEWEST_DRAWS = 6
+#: What tables, netCDF, GRIB and GeoTIFF files commonly put for a missing value.
+_FILL_VALUES = np.array([-999, -999.9, -999.99, -9999, -99999, -999999, -32767, -32768, 9999, 99999, 32767, 65535])
+_FILL_VALUES = np.append(
+    _FILL_VALUES, [1e20, -1e20, 9.999e20, -1e30, 9.96921e36, -9.96921e36, 3.4028235e38, -3.4028235e38]
+)
 
 
 def is_symbolic(value: Any) -> bool:
@@ -37,6 +45,37 @@ def unpacked(value: Any) -> Any:
     return magnitude(value)
 
 
+def first_of(wrong: Array, values: Array, source: Any = None) -> str:
+    """Words for the first entry that is `wrong`: its value, its row, and its label if `source` has one."""
+    wrong, values = np.broadcast_arrays(wrong, values)
+    first = int(wrong.argmax())
+    found = f"is {values.flat[first]:g}"
+    if not values.ndim:
+        return found
+    place = f"row {first}" if values.ndim == 1 else f"entry {tuple(map(int, np.unravel_index(first, values.shape)))}"
+    labels = Labels.of(source)
+    if labels is not None and labels.telling and labels.indexed and labels.size == values.size:
+        place += f" (label {labels.as_index()[first : first + 1].tolist()[0]!r})"
+    others = np.count_nonzero(wrong) - 1
+    return f"{found} in {place}" + f", and {others} more are wrong" * bool(others)
+
+
+def refuse_fill_values(values: Array, name: str, source: Any = None) -> None:
+    """Refuse a number that files use for "missing", where it lies far from all other data."""
+    with np.errstate(over="ignore"):
+        marked = np.isin(values.astype(np.float32), _FILL_VALUES.astype(np.float32))
+    others = values[~marked & np.isfinite(values)]
+    if not marked.any() or others.size < 2:
+        return
+    gaps = np.maximum(others.min() - values, values - others.max())
+    stray = marked & (gaps > 10 * np.ptp(others)) & (gaps > np.abs(values) / 2)
+    if stray.any():
+        raise ValueError(
+            f"{name} {first_of(stray, values, source)}, while the other data lie between {others.min():g} and "
+            f"{others.max():g}. That number marks a missing value in many files: drop those rows, or set them to NaN."
+        )
+
+
 def real_array(value: Any, name: str, *, allow_missing: bool = False) -> Array:
     """A float64 copy of `value` in C order. Masked and missing entries become NaN, if allowed."""
     if (
@@ -49,6 +88,7 @@ def real_array(value: Any, name: str, *, allow_missing: bool = False) -> Array:
         raise TypeError(f"{name} is a PyTensor variable, but only numbers are supported here.")
     if value is None:
         raise TypeError(f"{name} must be numeric, not None.")
+    given = value
     try:
         value = unpacked(value)
         raw: Any = np.ma.asarray(value if isinstance(value, np.ma.MaskedArray | list | tuple) else np.asarray(value))
@@ -62,15 +102,29 @@ def real_array(value: Any, name: str, *, allow_missing: bool = False) -> Array:
     refuse_complex(array.dtype, name)
     bad = np.isinf(array) if allow_missing else ~np.isfinite(array)
     if bad.any():
-        what = "infinite values; mark missing ones with NaN" if allow_missing else "NaN or infinite values"
-        raise ValueError(f"{name} must be finite, but holds {np.count_nonzero(bad)} {what}.")
+        advice = " Mark missing values with NaN." * allow_missing
+        raise OutOfRange(f"{name} must be finite, but {first_of(bad, array, given)}.{advice}")
     return np.asarray(array)
+
+
+def require_spread_survives(draws: Array, name: str, advice: str) -> None:
+    """Refuse float32 for `draws` (in rows) whose spread is too small against their size."""
+    size, spread = np.abs(draws).max(axis=0), draws.std(axis=0)
+    with np.errstate(over="ignore", invalid="ignore"):
+        rounding = np.spacing(size.astype(np.float32))
+    varies = np.count_nonzero(np.diff(np.sort(draws, axis=0), axis=0) > 1e-12 * size, axis=0) >= _FEWEST_DRAWS - 1
+    if (lost := varies & ~(rounding < spread / 2)).any():
+        first = int(lost.argmax())
+        raise ValueError(
+            f"float32 would round away the spread of {name!r}: near {size.flat[first]:.4g} it has steps of "
+            f"{rounding.flat[first]:.2g}, and the posterior sd is about {spread.flat[first]:.2g}. {advice}"
+        )
 
 
 def positive_array(value: Any, name: str) -> Array:
     array = real_array(value, name)
     if (array <= 0).any():
-        raise ValueError(f"{name} must be positive, but its smallest value is {array.min():g}.")
+        raise OutOfRange(f"{name} must be positive, but {first_of(array <= 0, array, value)}.")
     return array
 
 

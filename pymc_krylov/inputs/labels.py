@@ -1,29 +1,38 @@
-"""The one rule for labelled input.
+"""The one rule for labelled input: where both sides have labels they are matched by them, or the call raises.
 
-What carries labels is matched by them, and what carries none is read by position. Labels that cannot be matched are
-named: in a warning where the values can still be read by position, and otherwise in an error.
+The numbers that pandas gives to rows are labels too. Only what has none is read by position.
 """
 
 import math
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
-from itertools import permutations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..backend import Array, warn
+from ..backend import Array
+
+#: Coordinates that were rounded on their way through a file still match, within this share of their spacing.
+_ROUNDING = 0.01
+
+
+class LabelError(ValueError):
+    """Labels that cannot be matched."""
 
 
 def is_numbering(index: pd.Index) -> bool:
-    """Whether `index` is 0, 1, 2, …, which pandas and xarray also give to what has no labels."""
+    """Whether `index` is 0, 1, 2, …"""
     return index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index)))
 
 
-def _is_shuffled_numbering(index: pd.Index) -> bool:
+def _is_row_numbers(index: pd.Index) -> bool:
     return index.dtype.kind in "iu" and is_numbering(index.sort_values())
+
+
+def _some(index: pd.Index) -> str:
+    return f"[{', '.join(map(str, index[:3]))}{', …' * (len(index) > 3)}]"
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,16 +47,11 @@ class Level:
 
     @classmethod
     def along(cls, index: pd.Index, axis: int) -> list["Level"]:
-        parts = [index.get_level_values(number) for number in range(index.nlevels)]
-        if len(parts) == 1 and index.name is None and is_numbering(index):
-            return [cls(None, None, axis)]
-        return [cls(part.name, part, axis) for part in parts]
+        return [cls(name, index.get_level_values(number), axis) for number, name in enumerate(index.names)]
 
     def __str__(self) -> str:
         name = "unnamed" if self.name is None else repr(self.name)
-        if self.index is None:
-            return name
-        return f"{name} [{', '.join(map(str, self.index[:3]))}{', …' * (len(self.index) > 3)}]"
+        return name if self.index is None else f"{name} {_some(self.index)}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,24 +64,31 @@ class Labels:
     @classmethod
     def of(cls, value: Any, known: Collection[Hashable] = ()) -> "Labels | None":
         """A dimension without an index is labelled by those of its coordinates whose names are `known`."""
-        levels: list[Level] = []
-        if isinstance(value, Labelled | Labels):
-            return getattr(value, "labels", value)  # type: ignore[arg-type]
+        if isinstance(value, Labelled):
+            return value.labels
+        if isinstance(value, Labels):
+            return value
         if isinstance(value, pd.Series | pd.DataFrame):
-            axes = value.axes[:1] if value.shape[1:] == (1,) else value.axes
-            levels = [level for axis, index in enumerate(axes) for level in Level.along(index, axis)]
-            return cls(value.shape[: len(axes)], tuple(levels))
+            levels = Level.along(value.index, 0)
+            if value.shape[1:] in ((), (1,)):
+                return cls(value.shape[:1], tuple(levels))
+            unlabelled = value.columns.name is None and is_numbering(value.columns)
+            return cls(
+                value.shape, (*levels, *([Level(None, None, 1)] if unlabelled else Level.along(value.columns, 1)))
+            )
         if not isinstance(value, xr.DataArray) or not value.ndim:
             return None
+        levels = []
         for axis, dim in enumerate(value.dims):
-            index, name = value.indexes.get(dim), None if dim == f"dim_{axis}" else dim
+            index = value.indexes.get(dim)
+            name = None if dim in (f"dim_{axis}", "index") else dim  # what xarray calls an axis without a name
             others = [key for key in known if key in value.coords and value[key].dims == (dim,)]
-            if others and dim not in known and not isinstance(index, pd.MultiIndex):
+            if isinstance(index, pd.MultiIndex):
+                levels += Level.along(index, axis)
+            elif others and dim not in known:
                 levels += [Level(key, pd.Index(value[key].values), axis) for key in others]
-            elif index is None:
-                levels.append(Level(name, None, axis))
             else:
-                levels += Level.along(index if index.nlevels > 1 else index.rename(name), axis)
+                levels.append(Level(name, index, axis))
         return cls(value.shape, tuple(levels))
 
     @property
@@ -90,8 +101,13 @@ class Labels:
 
     @property
     def indexed(self) -> bool:
-        """Whether it says more than the entries' positions and their dimensions' names."""
-        return any(level.index is not None and not is_numbering(level.index) for level in self.levels)
+        """Whether any entry has a label."""
+        return any(level.index is not None for level in self.levels)
+
+    @property
+    def telling(self) -> bool:
+        """Whether it says more than the entries' positions, and so is worth giving back with a result."""
+        return bool(self.names) or any(each.index is not None and not is_numbering(each.index) for each in self.levels)
 
     def on_axes(self, axes: Sequence[int]) -> "Labels":
         levels = [replace(level, axis=axes.index(level.axis)) for level in self.levels if level.axis in axes]
@@ -100,12 +116,10 @@ class Labels:
     def flat(self, kept: Array) -> "Labels":
         """The labels of the entries `kept`, as a vector."""
         places = np.unravel_index(np.flatnonzero(kept), self.shape)
-        levels = [
-            Level(
-                level.name, pd.Index(places[level.axis]) if level.index is None else level.index[places[level.axis]], 0
-            )
-            for level in self.levels
-        ]
+        levels = []
+        for level in self.levels:
+            index = pd.RangeIndex(self.shape[level.axis]) if level.index is None else level.index
+            levels.append(Level(level.name, index[places[level.axis]], 0))
         return Labels((len(places[0]),), tuple(levels))
 
     def as_index(self) -> pd.Index:
@@ -126,142 +140,133 @@ class Labelled:
     labels: Labels
 
 
-def _naive(index: pd.Index) -> pd.Index:
-    return index.tz_convert(None) if getattr(index, "tz", None) else index
-
-
-def _find(have: pd.Index, wanted: pd.Index) -> Array | None:
-    """The place in `have` of each label in `wanted`, if each has just one."""
-    if have.nlevels == 1 and have.isna().sum() > 1:
-        return None
-    if have.equals(wanted):
-        return np.arange(len(have))
-    if not have.is_unique or not len(have):
-        return None
-    if (getattr(have, "tz", None) is None) != (getattr(wanted, "tz", None) is None) and len(have) != wanted.nunique():
-        return None  # only the same instants show that times without a zone are in UTC
-    if {have.dtype.kind, wanted.dtype.kind} <= set("iuf") and not (have.hasnans or wanted.hasnans):
-        have, wanted = (pd.Index(each.to_numpy(float)) for each in (have, wanted))
-        places = have.get_indexer(wanted)
-        if (places < 0).any():  # coordinates that were rounded on their way through a file
-            order, gaps = have.argsort(), np.diff(np.unique(np.append(wanted, wanted[0])))
-            gaps = np.append(gaps, np.diff(have[order]))
-            slack = min(0.01 * gaps.min(initial=np.inf), 1e-2 * np.abs(wanted).max())
-            nearest = have[order].get_indexer(wanted, method="nearest", tolerance=slack if gaps.size else 1e-4 * slack)
-            places = np.where(nearest < 0, -1, order[nearest])
-    else:
-        places = _naive(have).get_indexer(_naive(wanted))
-    return None if (places < 0).any() else places
-
-
-def _level_places(own: Level, size: int, other: Level, wanted: int, row_numbers: bool) -> Array | None:
-    have, want = (
-        pd.RangeIndex(n) if level.index is None else level.index for level, n in ((own, size), (other, wanted))
-    )
-    same_name, in_order = own.name is not None and own.name == other.name, np.arange(size) if size == wanted else None
-    if own.name is not None and own.name == other.numbered_as and _is_shuffled_numbering(have):
-        return _find(have, want if same_name and own.index is not None and have.equals(want) else pd.RangeIndex(wanted))
-    if same_name and own.index is not None and other.index is not None:
-        return _find(have, want)
-    if not same_name and (is_numbering(have) or is_numbering(want)):
-        # One side may only be counting its rows. A longer table may be the one that the other was filtered from.
-        if row_numbers and (size == wanted or not is_numbering(want)) and (places := _find(have, want)) is not None:
-            return places
-        if (
-            not row_numbers
-            and other.numbered_as is None
-            and _is_shuffled_numbering(have)
-            and _is_shuffled_numbering(want)
-        ):
-            return in_order if is_numbering(have) and (is_numbering(want) or other.name is not None) else None
-        if is_numbering(want) and other.index is not None and not row_numbers and not is_numbering(have):
-            return None
-    elif own.index is not None and other.index is not None:
-        coordinates = not row_numbers and own.name is None and other.name is not None and other.numbered_as is None
-        return None if coordinates and _is_shuffled_numbering(have) and not have.equals(want) else _find(have, want)
-    return np.zeros(wanted, int) if size == 1 else in_order
-
-
-def _places_given_pairs(own: Labels, target: Labels, partners: Sequence[Level], row_numbers: bool) -> Array | None:
-    def spread(places: Array, level: Level) -> Array:
-        return places.reshape([-1 if axis == level.axis else 1 for axis in range(len(target.shape))])
-
-    index = []
-    for axis, size in enumerate(own.shape):
-        pairs = [(level, other) for level, other in zip(own.levels, partners) if level.axis == axis]
-        if len(pairs) == 1:
-            level, other = pairs[0]
-            if (places := _level_places(level, size, other, target.shape[other.axis], row_numbers)) is None:
-                return None
-            index.append(spread(places, other))
-            continue
-        have, want = [], []
-        for level, other in pairs:
-            codes, distinct = pd.factorize(level.index)
-            one = replace(level, index=distinct)
-            if (places := _level_places(one, len(distinct), other, target.shape[other.axis], True)) is None:
-                return None
-            have.append(codes)
-            want.append(np.broadcast_to(spread(places, other), target.shape).ravel())
-        if (places := _find(pd.MultiIndex.from_arrays(have), pd.MultiIndex.from_arrays(want))) is None:
-            return None
-        index.append(places.reshape(target.shape))
-    return np.broadcast_to(np.ravel_multi_index(index, own.shape), target.shape).ravel()
-
-
-def find_places(own: Labels, target: Labels, *, row_numbers: bool = False) -> Array | None:
-    """For each entry of `target`, the flat position of the entry of `own` that belongs to it; None if one has none.
-
-    `row_numbers` says that the numbers which pandas gives to unlabelled rows are to be matched too.
-    """
-    named = {name: level for level in target.levels for name in (level.name, level.numbered_as) if name is not None}
-    known = [named.get(level.name) for level in own.levels]
-    free = [level for level in target.levels if level not in known]
-    loose = [level for level, partner in zip(own.levels, known) if partner is None]
-    if loose and len(own.levels) != len(target.levels):
-        return None
-    # A level without a name pairs up by its place or its labels. So does the only level, whatever its name.
-    for order in permutations(free, len(loose)):
-        vague = any(None not in (level.name, other.name) for level, other in zip(loose, order))
-        swapped = list(order) != free[: len(loose)]
-        if len(own.levels) > 1 and (vague or (swapped and any(level.index is None for level in (*loose, *order)))):
-            continue
-        rest = iter(order)
-        partners = [partner or next(rest) for partner in known]
-        if (places := _places_given_pairs(own, target, partners, row_numbers)) is not None:
-            return places
-    return None
-
-
-def report_unmatched(name: str, own: object, owner: str, target: object, *, by_position: bool) -> None:
-    finding = f"{name} has other coordinates or labels than {owner}: {own}, against {target}."
-    if not by_position:
-        raise ValueError(f"{finding} Rename or reindex it.")
-    warn(
-        f"{finding} It is read by position, its first entry for their first. Give both the same labels, or pass a "
-        "plain array if that order is right."
-    )
-
-
 def bare(value: Any) -> Any:
     return value.value if isinstance(value, Labelled) else value
 
 
-def in_order(own: Labels, target: Labels, *, row_numbers: bool = False) -> bool:
-    return np.array_equal(find_places(own, target, row_numbers=row_numbers), np.arange(own.size))  # type: ignore[arg-type]
+def _in_one_zone(have: pd.Index, wanted: pd.Index) -> tuple[pd.Index, pd.Index]:
+    zoned = [getattr(index, "tz", None) is not None for index in (have, wanted)]
+    have, wanted = (index.tz_convert(None) if own else index for index, own in zip((have, wanted), zoned))
+    # Results hold their times in UTC without a zone. The very same instants show that these are such.
+    if zoned[0] != zoned[1] and len(have.symmetric_difference(wanted, sort=False)):
+        raise LabelError("Only one of them has a time zone; give the other one by tz_localize.")
+    return have, wanted
 
 
-def match(
-    value: Any, target: Labels | None, name: str, owner: str, *, by_position: bool = True, row_numbers: bool = False
-) -> Array | None:
-    """The flat position in `value` of each entry of `target`, or None if `value` is to be read as it stands."""
-    if target is None or (own := Labels.of(value, target.names)) is None:
+def _get_indexer(have: pd.Index, wanted: pd.Index) -> Array:
+    """The place in `have` of each label in `wanted`."""
+    if have.equals(wanted):
+        return np.arange(len(have))
+    if not have.is_unique:
+        raise LabelError(f"It repeats {_some(have[have.duplicated()])}.")
+    have, wanted = _in_one_zone(have, wanted)
+    places = have.get_indexer(wanted)
+    kinds = {have.dtype.kind, wanted.dtype.kind}
+    if (places < 0).any() and "f" in kinds and kinds <= set("iuf") and not have.hasnans:
+        ordered, order = have.astype(float).sort_values(return_indexer=True)
+        spacing = min(np.diff(np.unique(each.astype(float))).min(initial=np.inf) for each in (have, wanted))
+        tolerance = _ROUNDING * spacing if np.isfinite(spacing) else 1e-6 * np.abs(wanted).max()
+        nearest = ordered.get_indexer(wanted.astype(float), method="nearest", tolerance=tolerance)
+        places = np.append(order, -1)[nearest]
+    if (places < 0).any():
+        raise LabelError(f"It lacks {_some(wanted[places < 0].unique())}.")
+    return places
+
+
+def _level_places(own: Level, size: int, other: Level, count: int) -> Array:
+    """For each of the `count` entries along `other`, its place among the `size` along `own`."""
+    have, wanted = own.index, other.index
+    if own.name is not None and own.name == other.numbered_as != other.name:
+        wanted = pd.RangeIndex(count)
+    elif have is not None and wanted is not None and not have.equals(wanted):
+        # Row numbers look like any other whole numbers, so they are matched only to those of the same table.
+        if own.name != other.name and None in (own.name, other.name):
+            unnamed = have if own.name is None else wanted
+            if _is_row_numbers(unnamed):
+                raise LabelError("One of them has only row numbers.")
+        if own.name is None and other.name is None and _is_row_numbers(wanted) and size > count:
+            raise LabelError("They number the rows of two tables of different lengths.")
+    if have is not None and wanted is not None:
+        return _get_indexer(have, wanted)
+    if size not in (1, count):
+        raise LabelError(f"It has {size} entries along {own}, not {count}.")
+    return np.broadcast_to(np.arange(size), count)
+
+
+def _places(own: Labels, target: Labels, partners: Sequence[Level]) -> Array:
+    index = []
+    for axis, size in enumerate(own.shape):
+        codes, found = [], []
+        pairs = [(level, other) for level, other in zip(own.levels, partners) if level.axis == axis]
+        for level, other in pairs:
+            if len(pairs) > 1:
+                code, distinct = pd.factorize(level.index)
+                codes.append(code)
+                level, size = replace(level, index=distinct), len(distinct)
+            places = _level_places(level, size, other, target.shape[other.axis])
+            along = [-1 if each == other.axis else 1 for each in range(len(target.shape))]
+            found.append(np.broadcast_to(places.reshape(along), target.shape).ravel())
+        if codes:
+            stacked = pd.MultiIndex.from_arrays(codes)
+            found = [stacked.get_indexer(pd.MultiIndex.from_arrays(found))] if stacked.is_unique else [np.array([-1])]
+            if (found[0] < 0).any():
+                raise LabelError("It lacks or repeats some combinations of them.")
+        index.append(found[0])
+    return np.ravel_multi_index(index, own.shape)
+
+
+def find_places(own: Labels, target: Labels) -> Array:
+    """For each entry of `target`, the flat position of the entry of `own` that belongs to it; or a `LabelError`."""
+    named = {name: level for level in target.levels for name in (level.name, level.numbered_as) if name is not None}
+    known = [named.get(level.name) for level in own.levels]
+    loose = [level for level, partner in zip(own.levels, known) if partner is None]
+    free = [level for level in target.levels if level not in known]
+    if not loose:
+        return _places(own, target, [partner for partner in known if partner])
+    # A level without a name pairs up by its place, or else by its labels. So does the only level, whatever its name.
+    renamed = len(own.levels) > 1 and any(None not in (level.name, other.name) for level, other in zip(loose, free))
+    if len(loose) != len(free) or renamed:
+        raise LabelError("Their dimensions differ.")
+    try:
+        rest = iter(free)
+        return _places(own, target, [partner or next(rest) for partner in known])
+    except LabelError:
+        if len(loose) != 2 or any(level.index is None for level in (*loose, *free)):
+            raise
+        rest = iter(free[::-1])
+        return _places(own, target, [partner or next(rest) for partner in known])
+
+
+def try_places(own: Labels, target: Labels) -> Array | None:
+    try:
+        return find_places(own, target)
+    except LabelError:
         return None
-    if (places := find_places(own, target, row_numbers=row_numbers)) is not None:
-        return None if own.size == target.size and (places == np.arange(own.size)).all() else places
-    shares_names = bool(set(own.names) & set(target.names))
-    tells_order = own.indexed or shares_names or (len(own.shape) > 1 and len(target.shape) > 1 and own.names)
-    comparable = target.names or target.indexed or len(own.shape) == len(target.shape) == 1
-    if tells_order and (not by_position or (own.size > 1 and comparable)):
-        report_unmatched(name, own, owner, target, by_position=by_position and own.size == target.size)
-    return None
+
+
+def in_order(own: Labels, target: Labels) -> bool:
+    places = try_places(own, target)
+    return places is not None and np.array_equal(places, np.arange(own.size))
+
+
+def unmatched(name: str, own: object, owner: str, target: object, finding: str = "") -> LabelError:
+    return LabelError(
+        f"{name} has other coordinates or labels than {owner}: {own}, against {target}. {finding} Rename or reindex it, "
+        "or pass a plain array if its order is right.".replace(".  ", ". ")
+    )
+
+
+def match(value: Any, target: Labels | None, name: str, owner: str) -> Array | None:
+    """The flat position in `value` of each entry of `target`, or None if `value` is to be read as it stands."""
+    own = None if target is None else Labels.of(value, target.names)
+    if own is None or target is None:
+        return None
+    try:
+        places = find_places(own, target)
+    except LabelError as error:
+        shared = set(own.names) & set(target.names)
+        tables = min(len(own.shape), len(target.shape)) > 1 and own.names and target.names
+        if (own.indexed and target.indexed) or shared or tables:
+            raise unmatched(name, own, owner, target, str(error)) from None
+        return None
+    return None if np.array_equal(places, np.arange(own.size)) else places

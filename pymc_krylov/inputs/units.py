@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from ..backend import warn
-
 
 def unit_of(value: Any) -> Any:
     """The unit of a Pint or Astropy quantity, also inside xarray or pandas; else the text in its attrs, or None."""
@@ -33,14 +31,17 @@ def magnitude(value: Any) -> Any:
 
 
 def require_one_unit(units: dict[str, Any]) -> None:
-    """Refuse quantities in different units. Text may spell one unit in two ways, so there a difference only warns."""
+    """Refuse quantities in different units. Units that are text must be spelt alike."""
     given = [(name, unit) for name, unit in units.items() if unit is not None]
     for name, unit in given[1:]:
         first, wanted = given[0]
-        text = isinstance(unit, str) or isinstance(wanted, str)
-        if text and str(unit).strip() != str(wanted).strip():
-            warn(f"{name} is in {unit}, but {first} is in {wanted}. The numbers are taken as they are: convert them.")
-        elif not text and unit != wanted:
+        if isinstance(unit, str) or isinstance(wanted, str):
+            if str(unit).strip() != str(wanted).strip():
+                raise ValueError(
+                    f"{name} is in {unit}, but {first} is in {wanted}. Convert them to one unit. If these are two spellings "
+                    'of one, give both the same attrs["units"].'
+                )
+        elif unit != wanted:
             raise ValueError(
                 f"{name} is in {unit}, but {first} is in {wanted}. Convert them to one unit, as .to(...) does."
             )

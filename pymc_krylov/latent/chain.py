@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend import Array, ConvergenceError, Generators, Streams
+from ..backend import Array, ConvergenceError, Generators, OutOfRange, Streams
 from ..covariances.roots import Root
 from ..linear.gaussian import Gaussian
 from ..linear.inversion import SolveOptions
@@ -165,7 +165,7 @@ class LatentSampler:
             axes = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(peak.covariance) + np.eye(len(peak.x)))).T
             try:
                 slopes, white = self._slopes(peak.x, axes, white, tuner, rng)
-            except (ConvergenceError, ValueError):  # any tilt is right, and the chain reports such failures itself
+            except (ConvergenceError, OutOfRange):  # any tilt is right, and the chain reports such failures itself
                 break
             shift, noise = slopes.mean(axis=0) - axes @ self.tilt, slopes.var(axis=0, ddof=1).sum() / len(slopes)
             progress(f"round {count + 1}, {(size := np.linalg.norm(shift)):.2g} sd off")

@@ -129,6 +129,7 @@ class Latent:
             kind = replace(kind, forward=forward, offset=offset, kept=np.ones(len(sds), bool))
         kind = replace(kind, observed=expansion.values - sds**2 * expansion.gradient, noise_sd=sds)
         problem = LinearProblem.from_readings([kind], linear.cov, linear.mu, linear.lam)
+        problem.design, problem.coupling, problem.outside = linear.design, linear.coupling, linear.outside
         squares = np.square(sds * expansion.gradient) + expansion.variances / sds**2 + np.log(2 * math.pi * sds**2)
         problem.log_factor, problem.method = float(squares.sum()) / 2 - expansion.level, "Laplace"
         return problem

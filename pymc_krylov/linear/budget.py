@@ -8,6 +8,8 @@ from typing import Any
 from ..backend import available_memory, device_memory, map_slices, require_memory, thread_count
 from .system import System
 
+_WIDEST_BLOCK = 128
+
 
 @dataclass(frozen=True)
 class Budget:
@@ -32,16 +34,26 @@ class Budget:
             total, column, memory is not None, system.cov.prefers_wide_blocks or device is not None, device=device
         )
 
+    @property
+    def _columns(self) -> int:
+        """The most columns that may be under way, in all threads together."""
+        return max(1, int(self.total / 2 / self.column))
+
+    @property
+    def workers(self) -> int:
+        """The blocks that run side by side. A wide one runs alone, and its products share the threads."""
+        return 1 if self.wide else min(thread_count(), self._columns)
+
     def width(self, count: int) -> int:
-        """The columns in each block, when `count` of them are shared among the threads."""
-        threads = thread_count()
-        fits = max(1, int(self.total / 2 / self.column / threads))
-        if self.wide:  # one block at a time, whose products share the threads
-            return max(1, math.ceil(count / max(1, math.ceil(count / min(fits * threads, 128)))))
+        """The columns in each block, when `count` of them are shared among the workers."""
+        fits = self._columns // self.workers
+        if self.wide:
+            blocks = max(1, math.ceil(count / min(fits, _WIDEST_BLOCK)))
+            return max(1, math.ceil(count / blocks))
         widest = min(self.widest, 1 << (fits.bit_length() - 1))
-        rounds = math.ceil(count / (widest * threads))
-        return widest if rounds > 2 else max(1, math.ceil(count / (max(rounds, 1) * threads)))
+        rounds = math.ceil(count / (widest * self.workers))
+        return widest if rounds > 2 else max(1, math.ceil(count / (max(rounds, 1) * self.workers)))
 
     def map(self, function: Callable[[slice], Any], count: int) -> list[Any]:
         """`function` of each block among `count` columns."""
-        return map_slices(function, count, self.width(count))
+        return map_slices(function, count, self.width(count), self.workers)

@@ -1,25 +1,27 @@
 """The data of a linear problem: checked, freed of missing rows, and whitened."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..backend import Array, warn
 from ..covariances.domains import Domain
-from ..covariances.matrices import check_layout, read_operator, square_matrix
+from ..covariances.matrices import Weights, check_layout, read_operator, square_matrix
 from ..inputs import (
     Labels,
     bare,
-    find_places,
+    first_of,
+    in_order,
     is_symbolic,
     match,
-    positive_array,
     real_array,
-    report_unmatched,
+    refuse_fill_values,
     require_one_unit,
+    try_places,
     unit_of,
+    unmatched,
 )
 from ..operators.base import Diagonal, Operator, Product
 from ..operators.noise import NoiseFactor, factor_noise
@@ -43,6 +45,8 @@ class Readings:
     kept: Array
     #: The labels of the rows that the user gave.
     labels: Labels | None = None
+    #: The cells that the user's forward had no columns for, since they are outside the mask.
+    outside: Array | None = None
 
     @property
     def size(self) -> int:
@@ -63,6 +67,13 @@ class Readings:
     @property
     def noise_logdet(self) -> float:
         return 2 * float(np.log(self.noise_sd).sum()) + (self.correlation.logdet if self.correlation else 0.0)
+
+    def only(self, rows: Array) -> "Readings":
+        """With the operators for those `rows` that are True; the numbers are left to the caller."""
+        kept = self.kept.copy()
+        kept[kept] = rows
+        correlation = self.correlation and factor_noise(self.correlation.matrix, "noise_cov", self.size, rows)
+        return replace(self, forward=self.forward.rows(np.flatnonzero(rows)), correlation=correlation, kept=kept)
 
     def colour(self, block: Array) -> Array:
         """W⁻¹ block."""
@@ -92,7 +103,7 @@ def per_datum(
 
     Dropped ones may be anything.
     """
-    places = match(value, labels, name, owner, row_numbers=True)
+    places = match(value, labels, name, owner)
     value = bare(value)
     if places is not None:
         value = (value if is_symbolic(value) else real_array(value, name, allow_missing=True)).ravel()[places]
@@ -104,8 +115,14 @@ def per_datum(
     array = real_array(value, name, allow_missing=True)
     if array.size not in (1, size):
         raise ValueError(f"{name} has shape {array.shape}, but needs one number or one for each of {size} data.")
-    array = np.broadcast_to(array.ravel(), size)[slice(None) if kept is None else kept]
-    return positive_array(array, name) if positive else real_array(array, name)
+    array = np.broadcast_to(array.ravel(), size)
+    kept = np.ones(size, bool) if kept is None else kept
+    wrong = kept & ~((array > 0) if positive else np.isfinite(array))
+    if wrong.any():
+        raise ValueError(
+            f"{name} must be {'positive' if positive else 'finite'}, but {first_of(wrong, array, labels)}."
+        )
+    return array[kept]
 
 
 def _observed(value: Any, forward: Operator, key: Hashable | None) -> tuple[Any, Array]:
@@ -118,6 +135,7 @@ def _observed(value: Any, forward: Operator, key: Hashable | None) -> tuple[Any,
         raise ValueError(
             f"{label('observed', key)} has shape {array.shape}, but {label('forward', key)} has {size} rows.{hint}"
         )
+    refuse_fill_values(array, label("observed", key), value)
     kept = ~np.isnan(array.ravel())
     return array.ravel()[kept], kept
 
@@ -127,7 +145,7 @@ def _require_layout(value: Any, observed: Any, name: str) -> None:
     if is_symbolic(bare(value)) or is_symbolic(bare(observed)) or observed is None:
         return
     own, wanted = Labels.of(value), Labels.of(observed)
-    if own and wanted and find_places(own, wanted, row_numbers=True) is not None:
+    if own and wanted and try_places(own, wanted) is not None:
         return
     shapes = [tuple(size for size in np.shape(each) if size != 1) for each in (value, observed)]
     if min(map(len, shapes)) > 1 and shapes[0] != shapes[1]:
@@ -142,34 +160,33 @@ def _check_image(labels: Labels, forward: Operator, domain: Domain, name: str) -
     )
     if not on_cells or labels.size != domain.size or forward.shape[0] != domain.size:
         return
-    places, probe = find_places(labels, domain.labels), np.cos(np.arange(domain.size))
+    places, probe = try_places(labels, domain.labels), np.cos(np.arange(domain.size))
     if places is None or (places == np.arange(domain.size)).all():
         return
     if not np.allclose(forward.apply(probe[:, None])[places, 0], probe):
-        warn(
-            f"{name} lies on the field's cells, but in another order: {labels}, against {domain.labels}. It is read by "
-            "position, its first entry for the first row of forward. Sort and transpose it like the grid, or pass a "
-            "plain array if forward has its order."
+        raise ValueError(
+            f"{name} lies on the field's cells, but in another order: {labels}, against {domain.labels}. Sort and "
+            "transpose it like the grid, or pass a plain array if the rows of forward have its order."
         )
 
 
-def _forward_for(given: dict[str, Any], domain: Domain, key: Hashable | None) -> tuple[Operator, Labels | None]:
-    """The operator with its rows in the order of the data, and the labels of those."""
+def _forward_for(given: dict[str, Any], domain: Domain, key: Hashable | None) -> Weights:
+    """The operator with its rows in the order of the data, and with the labels of those."""
     name, observed = label("observed", key), given["observed"]
-    forward, rows = read_operator(given["forward"], domain, label("forward", key))
+    forward = read_operator(given["forward"], domain, label("forward", key))
+    rows = forward.rows
     labels = Labels.of(observed, rows.names if rows else ())
     if not is_symbolic(bare(observed)):
         check_layout(getattr(given["forward"], "dimsd", None), np.shape(observed), label("forward", key), name)
-    if labels is None:
-        return forward, rows if rows and (rows.names or rows.indexed) else None
-    if rows is None or not (rows.indexed or (rows.names and labels.names)):
-        _check_image(labels, forward, domain, name)
-        return forward, labels
-    if not (labels.indexed or labels.names) and find_places(rows, labels) is not None:
-        return forward, rows if len(labels.shape) == 1 else labels
-    comparable = labels.indexed or len(labels.shape) == len(rows.shape)
-    places = match(rows, labels, label("forward", key), name) if comparable else None
-    return forward if places is None else forward.rows(places), labels
+    if labels is None or (rows and len(labels.shape) == 1 and not (labels.indexed or labels.names)):
+        return forward
+    if rows is None or not rows.indexed:
+        _check_image(labels, forward.operator, domain, name)
+    places = match(rows, labels, label("forward", key), name)
+    operator = forward.operator if places is None else forward.operator.rows(places)
+    if rows and rows.indexed and not labels.indexed and len(labels.shape) == len(rows.shape) == 1:
+        labels = rows
+    return replace(forward, operator=operator, rows=labels)
 
 
 def check_agreement(given: dict[str, Any], key: Hashable | None) -> None:
@@ -178,12 +195,11 @@ def check_agreement(given: dict[str, Any], key: Hashable | None) -> None:
     labelled = [
         (label(name, key), own.on_axes([0]) if name == "noise_cov" else own)
         for name, own in found.items()
-        if own and own.size > 1
+        if own and own.indexed and own.size > 1
     ]
     for name, own in labelled[1:]:
-        places = find_places(own, labelled[0][1], row_numbers=True)
-        if own.indexed if places is None else (places != np.arange(len(places))).any():
-            report_unmatched(name, own, *labelled[0], by_position=True)
+        if not in_order(own, labelled[0][1]):
+            raise unmatched(name, own, *labelled[0], "The data have no labels to match both to.")
 
 
 def _check_units(given: dict[str, Any], forward: Operator, mu: Any, key: Hashable | None) -> None:
@@ -198,7 +214,8 @@ def _check_units(given: dict[str, Any], forward: Operator, mu: Any, key: Hashabl
 
 
 def _one_kind(key: Hashable | None, domain: Domain, mu: Any, given: dict[str, Any]) -> Readings:
-    forward, labels = _forward_for(given, domain, key)
+    weights = _forward_for(given, domain, key)
+    forward, labels = weights.operator, weights.rows
     size, owner = forward.shape[0], label("observed" if Labels.of(given["observed"]) else "forward", key)
     observed, kept = _observed(bare(given["observed"]), forward, key)
     if observed is not None and not kept.any():
@@ -207,7 +224,7 @@ def _one_kind(key: Hashable | None, domain: Domain, mu: Any, given: dict[str, An
             "Check how the table was filtered or joined."
         )
     _check_units(given, forward, mu, key)
-    if labels is None:
+    if labels is None or not labels.indexed:
         check_agreement(given, key)
     noise_sd, noise_cov, correlation = given["noise_sd"], given["noise_cov"], None
     if noise_sd is None and noise_cov is None:
@@ -216,7 +233,7 @@ def _one_kind(key: Hashable | None, domain: Domain, mu: Any, given: dict[str, An
         noise_sd = 1.0 if noise_sd is None else noise_sd
         if bare(noise_sd).ndim if is_symbolic(bare(noise_sd)) else np.size(noise_sd) != 1:
             raise ValueError(f"Beside noise_cov, {label('noise_sd', key)} must be one number, which scales it.")
-        matrix = square_matrix(noise_cov, labels, label("noise_cov", key), owner, row_numbers=True)
+        matrix = square_matrix(noise_cov, labels, label("noise_cov", key), owner)
         correlation = factor_noise(matrix, label("noise_cov", key), size, kept)
 
     def read(name: str, value: Any, positive: bool) -> Any:
@@ -232,6 +249,7 @@ def _one_kind(key: Hashable | None, domain: Domain, mu: Any, given: dict[str, An
         correlation,
         kept,
         labels,
+        weights.outside,
     )
 
 

@@ -73,14 +73,14 @@ class Inversion:
         return self.planner.choose(self.planned if self.planned and self.planner.route(self.planned).factor else 1)
 
     @property
-    def mean(self) -> Array:
-        return (self.problem.mu + self.mean_solution.update[:, 0]).reshape(self.domain.shape)
+    def flat_mean(self) -> Array:
+        return self.problem.mu + self.mean_solution.update[:, 0]
 
     def mean_of(self, operator: Operator) -> Array:
         """operator·mean, or NaN when a survey is only being planned."""
         if not self.problem.has_data:
             return np.full(operator.shape[0], np.nan)
-        return operator.apply(self.mean.reshape(-1, 1))[:, 0]
+        return operator.apply(self.flat_mean[:, None])[:, 0]
 
     @property
     def report(self) -> Report:

@@ -8,11 +8,24 @@ import numpy as np
 
 from ..backend import Array
 from ..covariances.base import BaseCovariance, require_covariance
+from ..covariances.domains import Domain
 from ..inputs import positive_number
 from ..operators.base import Blocks, Operator
-from ..operators.sparse import stack
+from ..operators.sparse import added, composed, picking, stack
+from .box import Box
 from .data import Readings
 from .system import System
+
+
+def cells_outside(readings: Sequence[Readings]) -> Array | None:
+    masks = [kind.outside for kind in readings if kind.outside is not None]
+    return np.logical_and.reduce(masks) if masks and len(masks) == len(readings) else None
+
+
+def prior_mean(mu: Any, domain: Domain, outside: Array | None) -> Array:
+    """mu as a flat field. Like an earlier result, it may be NaN in the cells `outside` the mask."""
+    flat = domain.flat_field(mu, "mu", allow_missing=outside is not None)
+    return flat if outside is None else domain.flat_field(np.where(outside & np.isnan(flat), 0.0, flat), "mu")
 
 
 class LinearModel:
@@ -23,18 +36,83 @@ class LinearModel:
     log_factor = 0.0
     #: What its posterior is to the model that it came from.
     method = "exact"
+    #: N, if the means of some members depend on others. The fields that users see are then s + N·(s − mu).
+    coupling: Operator | None = None
+    #: The bounds that its draws keep to.
+    box: Box | None = None
 
     def __init__(self, cov: BaseCovariance, mu: Any, lam: float) -> None:
         self.cov, self.lam = require_covariance(cov), positive_number(lam, "lam")
         cov.require_numbers()
-        self.domain, self.mu, self.prior = cov.domain, cov.domain.flat_field(mu, "mu"), cov * self.lam**-2
+        self.domain, self.prior = cov.domain, cov * self.lam**-2
+        self.mu = prior_mean(mu, self.domain, self.outside)
 
     @classmethod
     def from_readings(cls, readings: Sequence[Readings], cov: BaseCovariance, mu: Any, lam: float) -> Self:
         model = cls.__new__(cls)
-        LinearModel.__init__(model, cov, mu, lam)
         model.readings = tuple(readings)
+        LinearModel.__init__(model, cov, mu, lam)
         return model
+
+    @cached_property
+    def design(self) -> tuple[Readings, ...]:
+        """How the model's data read the field. Pseudo-data take the place of those in `readings`, but not here."""
+        return self.readings
+
+    @cached_property
+    def outside(self) -> Array | None:
+        """The cells outside the mask, if no forward has columns for them."""
+        return cells_outside(self.readings)
+
+    def through_means(self, changes: Array) -> Array:
+        """What flat `changes` of some members add to the means of others."""
+        if self.coupling is None:
+            return np.zeros_like(changes)
+        return self.coupling.apply(np.ascontiguousarray(np.atleast_2d(changes).T)).T.reshape(changes.shape)
+
+    def whole_change(self, changes: Array) -> Array:
+        return changes if self.coupling is None else changes + self.through_means(changes)
+
+    def whole(self, rows: Array) -> Array:
+        """The fields that users see, from their independent parts."""
+        return rows if self.coupling is None else rows + self.through_means(rows - self.mu)
+
+    def apart(self, change: Array) -> Array:
+        """The inverse of `whole_change`."""
+        parts = change
+        for _ in self.domain.members:  # a mean reads only earlier members
+            parts = change - self.through_means(parts)
+        return parts
+
+    @cached_property
+    def cells(self) -> Operator | None:
+        """The operator from the independent parts to the whole fields; None if they are the same."""
+        size = self.domain.size
+        return None if self.coupling is None else added(picking(np.arange(size), size), self.coupling)
+
+    def on_parts(self, operator: Operator) -> tuple[Operator, Array | float]:
+        """An `operator` on the whole fields as one on the independent parts, and a constant to add to it."""
+        if self.coupling is None:
+            return operator, 0.0
+        through = composed(operator, self.coupling)
+        return added(operator, through), -through.apply(self.mu[:, None])[:, 0]
+
+    def blanked(self, rows: Array) -> Array:
+        """Flat fields in the domain's shape, with NaN outside the mask. It may overwrite them."""
+        if self.outside is not None:
+            rows[..., self.outside] = np.nan
+        return rows.reshape(*rows.shape[:-1], *self.domain.shape)
+
+    def shown(self, rows: Array) -> Array:
+        """Flat draws or means as users get them. It may overwrite them."""
+        return self.blanked(self.whole(rows))
+
+    def require_unbounded(self, what: str) -> None:
+        if self.box is not None:
+            raise ValueError(
+                f"The field has bounds, and {what} would ignore them. Use the posterior's mode or sample, or ask for the "
+                "unbounded problem by linear_problem(name, bounds=False)."
+            )
 
     @property
     def has_data(self) -> bool:

@@ -1,30 +1,29 @@
 """The exact posterior of a linear problem."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..backend import Array, Seed, Streams, warn
 from ..covariances.draws import checked_count
-from ..covariances.matrices import read_operator
-from ..inputs import Labels, find_places, match, one_of, positive_number, require_one_unit, unit_of, whole_number
-from ..operators.base import Operator, Summed
-from ..operators.sparse import Sparse
+from ..covariances.matrices import Weights, read_operator
+from ..inputs import Labels, one_of, positive_number, require_one_unit, try_places, unit_of, whole_number
 from .answers.functionals import Functional, condition, functional
 from .answers.information import Information, information, spectrum
 from .answers.sensors import Design, place_sensors
 from .answers.shares import shares
 from .answers.spread import Prediction, Spread, spread
 from .answers.validation import Check, LeaveOneOut, check_scales, leave_one_out
-from .bounded.box import Box
 from .bounded.projection import ProjectedSampler, Projector
+from .box import Box
 from .data import check_agreement, per_datum
 from .inversion import Inversion
 from .paper.method_two import PRECONDITIONERS, LanczosSampler
+from .prediction import NewReadings, at_sites, data_offset, refuse_counting_twice, with_effects
 from .results import Estimate, Result
 from .samplers import ExactSampler, Sampler
-from .sites import reaching
 
 
 class Posterior(Inversion, Result):
@@ -39,6 +38,22 @@ class Posterior(Inversion, Result):
     report : Report
         The route, the steps and the error bound of the solve for the mean.
     """
+
+    @property
+    def mean(self) -> Array:
+        self.problem.require_unbounded("mean")
+        return self.problem.shown(self.flat_mean)
+
+    def _box(self, bounds: Any) -> Box | None:
+        if bounds is None:
+            return self.problem.box
+        box = Box.read(self.domain, bounds)
+        coupled = self.problem.through_means(np.cos(np.arange(self.domain.size))) != 0
+        if (coupled & (np.isfinite(box.lower) | np.isfinite(box.upper))).any():
+            raise ValueError(
+                "A field with a random mu cannot take bounds here. Give them to the model, or fix mu by point=."
+            )
+        return box if self.problem.box is None else box.within(self.problem.box)
 
     def sample(
         self,
@@ -82,8 +97,8 @@ class Posterior(Inversion, Result):
         array([1., 2.])
         """
         draws = checked_count(draws, self.domain.size)
-        sampler = self.sampler(draws, method, preconditioner, None if bounds is None else Box.read(self.domain, bounds))
-        return sampler.sample(draws, rng).values.reshape(draws, *self.domain.shape)
+        sampler = self.sampler(draws, method, preconditioner, self._box(bounds))
+        return self.problem.shown(sampler.sample(draws, rng).values)
 
     def mode(self, *, bounds: Any = None) -> Array:
         """The most probable field within bounds, to `tol` posterior sds. It is not the clipped mean.
@@ -106,9 +121,8 @@ class Posterior(Inversion, Result):
         >>> post.mode(bounds=(0, 3)).round(2)
         array([1.5, 3. ])
         """
-        if bounds is None:
-            return self.mean
-        return Projector(self, Box.read(self.domain, bounds)).mode.values.reshape(self.domain.shape)
+        box = self._box(bounds)
+        return self.mean if box is None else self.problem.shown(Projector(self, box).mode.values[0])
 
     def sampler(
         self, draws: int, method: str = "exact", preconditioner: str = "vecchia", box: Box | None = None
@@ -121,7 +135,7 @@ class Posterior(Inversion, Result):
             return ExactSampler(self, draws)
         self.options.require_krylov(method)
         return LanczosSampler(
-            self.system.cov, self.system.hessian, self.mean, self.options, self.budget, preconditioner
+            self.system.cov, self.system.hessian, self.flat_mean, self.options, self.budget, preconditioner
         )
 
     def information(self, *, rng: Seed = None, rtol: float = 0.01) -> Information:
@@ -206,11 +220,11 @@ class Posterior(Inversion, Result):
         array([0.5, 0.2])
         """
         draws = None if draws is None else whole_number(draws, "draws", minimum=8)
-        flat = spread(self, None, Streams.from_seed(rng), positive_number(rtol, "rtol"), draws)
-        shape = self.domain.shape
-        return Spread(flat.value.reshape(shape), flat.error.reshape(shape), flat.solves)
+        self.problem.require_unbounded("sd")
+        flat = spread(self, self.problem.cells, Streams.from_seed(rng), positive_number(rtol, "rtol"), draws)
+        return Spread(self.problem.blanked(flat.value), self.problem.blanked(flat.error), flat.solves)
 
-    def _rows(self, source: Any, name: str) -> tuple[Operator, Labels | None]:
+    def _rows(self, source: Any, name: str) -> Weights:
         domain = self.domain
         if not hasattr(source, "matvec") and not hasattr(source, "nnz"):
             shape, labels = np.shape(source), Labels.of(source)
@@ -220,10 +234,12 @@ class Posterior(Inversion, Result):
                     f"{name} covers one field, but the problem holds {list(members)}. Say which, as in "
                     f"problem.cov.operator({{{fitting[0]!r}: {name}.reshape(1, -1)}})."
                 )
-            labelled = labels and (labels.names or labels.indexed) and labels.size == domain.size
-            by_name = labels and labelled and find_places(labels, domain.labels) is not None
+            labelled = labels and labels.telling and labels.size == domain.size
+            by_name = labels and labelled and try_places(labels, domain.labels) is not None
             if len(shape) == 1 or by_name or (shape == domain.shape and shape[-1] != domain.size):
-                source = domain.align(source, name).reshape(1, -1)
+                source = domain.align(source, name, allow_missing=self.problem.outside is not None).reshape(1, -1)
+                if self.problem.outside is not None and source.size == domain.size:
+                    source[np.isnan(source) & self.problem.outside] = 0.0
         return read_operator(source, domain, name)
 
     def functional(self, C: Any) -> Functional:
@@ -247,23 +263,15 @@ class Posterior(Inversion, Result):
         >>> print(total.mean.round(3), total.cov.round(3))
         [3.] [[0.7]]
         """
-        return functional(self, self._rows(C, "C")[0])
-
-    def _reaching(self, sites: Any, field: str | None, forward: Any) -> tuple[Inversion, Operator, Labels | None]:
-        problem, places, reads = reaching(self.problem, sites, field)
-        operator, labels = read_operator(reads, problem.domain, "sites")
-        if forward is not None:
-            more, rows = self._rows(forward, "forward")
-            if more.shape[0] != operator.shape[0]:
-                raise ValueError(f"forward has {more.shape[0]} rows, but there are {operator.shape[0]} sites.")
-            order = match(rows, labels, "forward", "sites", row_numbers=True)
-            more = (more if order is None else more.rows(order)).spread(places, problem.domain.size)
-            operator = (
-                Summed([(1.0, operator), (1.0, more)])
-                if more.entries is None
-                else Sparse(operator.entries + more.entries)
+        self.problem.require_unbounded("functional")
+        operator, outside = self._rows(C, "C").operator, self.problem.outside
+        if outside is not None and operator.apply((outside * (2 + np.cos(np.arange(len(outside)))))[:, None]).any():
+            raise ValueError(
+                "C has weights in cells outside the mask, which forward leaves out. Multiply it by the mask."
             )
-        return self if problem is self.problem else Inversion(problem, self.options), operator, labels
+        operator, constant = self.problem.on_parts(operator)
+        result = functional(self, operator)
+        return replace(result, mean=result.mean + constant)
 
     def predict(
         self,
@@ -272,13 +280,15 @@ class Posterior(Inversion, Result):
         *,
         sites: Any = None,
         field: str | None = None,
-        offset: Any = 0.0,
+        offset: Any = None,
         rng: Seed = 0,
         rtol: float = 0.02,
     ) -> Prediction:
         """The `.mean` and `.sd` of new readings, with their noise if `noise_sd` is given, and their `.field_sd` without.
 
-        A few readings are solved for; more are treated as by `sd`.
+        New readings are like the data: they see the whole field, a random `mu` included. An offset or an effect that is the
+        same for all data carries over, and any other must be given. Without `noise_sd`, naming a `field`, or a `forward`
+        for only some of several fields, asks for those terms alone. A few readings are solved for; more are treated as by `sd`.
 
         Parameters
         ----------
@@ -292,7 +302,7 @@ class Posterior(Inversion, Result):
         field
             Which of several `Fields` the sites are on. It is needed only if more than one has coordinates.
         offset
-            That of the new readings. The data's own offset does not carry over.
+            That of the new readings. By default it is the data's, which must then be one number.
         rng, rtol
             As for `sd`.
 
@@ -311,20 +321,32 @@ class Posterior(Inversion, Result):
         """
         if sites is None and (forward is None or field is not None):
             raise TypeError("predict needs forward or sites, and field goes only with sites.")
-        posterior, operator, labels = (
-            (self, *self._rows(forward, "forward")) if sites is None else self._reaching(sites, field, forward)
-        )
-        count = operator.shape[0]
-        if not (labels and (labels.indexed or labels.names)):
+        problem = self.problem
+        problem.require_unbounded("predict")
+        weights = None if forward is None else self._rows(forward, "forward")
+        if sites is None and weights is not None:
+            new = NewReadings(problem, weights.operator, weights.rows, weights.members, np.arange(self.domain.size))
+        else:
+            new = at_sites(problem, sites, field, weights)
+        if sites is not None or len(new.named) < len(self.domain.members):
+            refuse_counting_twice(problem, new.named)
+        some_terms = field is not None or (sites is None and len(new.named) < len(self.domain.members))
+        like_data = noise_sd is not None or not some_terms
+        if offset is None:
+            offset = data_offset(problem) if like_data else 0.0
+        operator, constant = new.problem.on_parts(with_effects(problem, new) if like_data else new.operator)
+        labels, count = new.labels, operator.shape[0]
+        if labels is None or not labels.indexed:
             check_agreement({"offset": offset, "noise_sd": noise_sd}, None)
-            labels = None
         require_one_unit({"offset": unit_of(offset), "noise_sd": unit_of(noise_sd)})
         noise = 0.0 if noise_sd is None else per_datum(noise_sd, count, "noise_sd", positive=True, labels=labels)
         offset = per_datum(offset, count, "offset", labels=labels)
+        posterior = self if new.problem is problem else Inversion(new.problem, self.options)
         own = spread(posterior, operator, Streams.from_seed(rng), positive_number(rtol, "rtol"))
         total = np.hypot(own.value, noise)
         error = own.error * own.value / np.where(total > 0, total, 1.0)
-        return Prediction(posterior.mean_of(operator) + offset, total, own.value, error, labels and labels.as_index())
+        index = labels.as_index() if labels and labels.telling else None
+        return Prediction(posterior.mean_of(operator) + constant + offset, total, own.value, error, index)
 
     def correlation(self, cell: Any, *, rng: Seed = None, rtol: float = 0.02) -> Estimate:
         """The posterior correlation of every cell with `cell`.
@@ -348,12 +370,19 @@ class Posterior(Inversion, Result):
         >>> post.correlation({"x": 0.0}).value.round(3)
         array([ 1. , -0.5])
         """
-        unit, sd = self.domain.unit_field(cell), self.sd(rng=rng, rtol=rtol)
-        column = condition(self, unit[:, None], 1)
+        unit, sd, cells = self._unit(cell), self.sd(rng=rng, rtol=rtol), self.problem.cells
+        column = condition(self, unit[:, None] if cells is None else cells.adjoint(unit[:, None]), 1)
+        covariances = self.problem.blanked(self.problem.whole_change(column.images[:, 0].copy()))
         own, index = math.sqrt(column.variances[0]) or 1.0, unit.reshape(sd.value.shape) > 0
         others = np.where(sd.value > 0, sd.value, np.inf)
-        values = np.where(index, 1.0, np.clip(column.images.reshape(others.shape) / (own * others), -1, 1))
+        values = np.where(index, 1.0, np.clip(covariances / (own * others), -1, 1))
         return Estimate(values, ~index * (np.abs(values) * sd.error / others + column.errors[0] / own))
+
+    def _unit(self, cell: Any) -> Array:
+        unit = self.domain.unit_field(cell)
+        if self.problem.outside is not None and unit[self.problem.outside].any():
+            raise ValueError(f"The cell {cell!r} is outside the mask.")
+        return unit
 
     def resolution(self, cell: Any) -> Array:
         """The point-spread function: how the mean responds to a unit anomaly in `cell`.
@@ -375,11 +404,10 @@ class Posterior(Inversion, Result):
         >>> post.resolution(0).round(3)
         array([0.333, 0.333])
         """
-        rhs = self.problem.system.push(self.domain.unit_field(cell)[:, None])
+        rhs = self.system.push(self.problem.apart(self._unit(cell))[:, None])
         size = float(np.linalg.norm(rhs)) or 1.0
-        return size * self.solve(self.planner.route(1), rhs / size, 1e-4 * self.options.tol).update.reshape(
-            self.domain.shape
-        )
+        update = self.solve(self.planner.route(1), rhs / size, 1e-4 * self.options.tol).update[:, 0]
+        return self.problem.blanked(size * self.problem.whole_change(update))
 
     def place_sensors(self, candidates: Any, noise_sd: Any, count: int, *, rng: Seed = None) -> Design:
         """Greedily choose `count` distinct rows of `candidates` that raise φ_D most; no data values are needed.
@@ -410,7 +438,8 @@ class Posterior(Inversion, Result):
         >>> print(design.indices, design.gains.round(3))  # log(1 + 0.5)
         [0] [0.405]
         """
-        (operator, labels), count = self._rows(candidates, "candidates"), whole_number(count, "count")
+        weights, count = self._rows(candidates, "candidates"), whole_number(count, "count")
+        operator, labels = self.problem.on_parts(weights.operator)[0], weights.rows
         if count > operator.shape[0]:
             raise ValueError(f"count is {count}, but there are only {operator.shape[0]} candidates.")
         white = operator.scaled(1 / per_datum(noise_sd, operator.shape[0], "noise_sd", positive=True, labels=labels))

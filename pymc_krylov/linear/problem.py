@@ -1,21 +1,23 @@
 """A linear Gaussian inverse problem, without PyMC."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..backend import Array, Seed, Streams
-from ..covariances.base import BaseCovariance
+from ..covariances.base import BaseCovariance, require_covariance
 from ..inputs import is_symbolic, one_of, parse_memory, positive_number, whole_number
 from ..krylov.golub_kahan import GolubKahan
 from .budget import Budget
 from .data import read_data
 from .inversion import SolveOptions
 from .model import LinearModel
+from .paper.gcv import minimise_gcv
 from .paper.hybrid import RULES, Hybrid, hybrid_solve
 from .paper.low_rank import LowRankPosterior
 from .posterior import Posterior
+from .system import System
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +46,8 @@ class LinearProblem(LinearModel):
     ----------
     forward
         A: a dense or sparse matrix, or an object with `shape`, `matvec` and `rmatvec`, whose adjoint is
-        checked. It has a column for each cell, or for each cell in the domain's mask.
+        checked. It has a column for each cell, or for each cell in the domain's mask; the cells
+        outside it are then NaN in all results.
     cov
         Q, such as a `Matern`.
     observed
@@ -79,9 +82,9 @@ class LinearProblem(LinearModel):
         mu: Any = 0.0,
         lam: float = 1.0,
     ) -> None:
-        super().__init__(cov, mu, lam)
         given = {"observed": observed, "offset": offset, "noise_sd": noise_sd, "noise_cov": noise_cov}
-        self.readings = read_data(self.domain, mu, forward=forward, **given)
+        self.readings = read_data(require_covariance(cov).domain, mu, forward=forward, **given)
+        super().__init__(cov, mu, lam)
         if any(is_symbolic(part) for kind in self.readings for part in (kind.observed, kind.offset, kind.noise_sd)):
             raise TypeError("LinearProblem takes numbers. For PyTensor variables use KrylovLinearGaussian in a model.")
 
@@ -159,16 +162,19 @@ class LinearProblem(LinearModel):
             np.array(process.alpha[:k]), np.array(process.beta[: k + 1]), U, process.V(k), process.B(k)
         )
 
-    def hybrid(self, rule: str = "wgcv", *, maxiter: int = 500) -> Hybrid:
+    def hybrid(self, rule: str = "wgcv", *, stop: str = "settled", maxiter: int | None = None) -> Hybrid:
         """genHyBR: fit λ to the data while computing the mean. The problem's own `lam` is ignored.
 
         Parameters
         ----------
         rule
-            "wgcv" (GCV with an adaptive weight), "gcv", or "discrepancy" (the misfit equals the stated noise). The
-            step at which GCV stops is sensitive to the noise.
+            "gcv" minimises generalised cross-validation, and "discrepancy" makes the misfit equal the stated noise. "wgcv"
+            weights GCV to make up for genHyBR's early stop, and is otherwise the same as "gcv".
+        stop
+            "settled" goes on until λ is that of the whole problem. "paper" stops as genHyBR does, which depends on the
+            noise, and can leave λ many times too large.
         maxiter
-            The most steps; past it, `ConvergenceError` is raised.
+            The most steps; past it, `ConvergenceError` is raised. By default 5,000, or 500 where the vectors are kept.
 
         Returns
         -------
@@ -183,8 +189,19 @@ class LinearProblem(LinearModel):
         >>> print((np.sqrt(np.mean(misfit**2)) / example.noise_sd).round(1))
         1.0
         """
-        rule, maxiter = one_of(rule, "rule", RULES), whole_number(maxiter, "maxiter", minimum=2)
-        return hybrid_solve(self._golub_kahan(), self.mu.reshape(self.domain.shape), rule, maxiter)
+        rule, stop = one_of(rule, "rule", RULES), one_of(stop, "stop", ("settled", "paper"))
+        maxiter = None if maxiter is None else whole_number(maxiter, "maxiter", minimum=2)
+        self.require_unbounded("hybrid")
+        process = self._golub_kahan()
+        if process.beta[0] == 0 or process.alpha[0] == 0:
+            raise ValueError("The data hold no signal beyond the prior mean, so λ cannot be fitted to them.")
+        if stop == "paper" or rule == "discrepancy":
+            fit = hybrid_solve(process, self.mu, rule, maxiter or 500)
+        else:
+            lam, steps = minimise_gcv(System(self.system.forward, self.cov), self.white_data, maxiter or 5000)
+            mean = LinearProblem.from_readings(self.readings, self.cov, self.mu, lam).posterior().flat_mean
+            fit = Hybrid(lam, mean, min(steps, *self.system.forward.shape), rule, "λ has settled")
+        return replace(fit, mean=self.shown(fit.mean))
 
     def low_rank(
         self,
@@ -218,6 +235,7 @@ class LinearProblem(LinearModel):
         >>> problem.low_rank(2, rng=0).mean.round(3)  # exact at full rank
         array([1., 2.])
         """
+        self.require_unbounded("low_rank")
         if rank is not None and acceptance is not None:
             raise ValueError("Give rank or acceptance, not both.")
         if (acceptance := positive_number(0.8 if acceptance is None else acceptance, "acceptance")) >= 1:

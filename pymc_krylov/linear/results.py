@@ -11,7 +11,7 @@ from ..backend import Array
 
 def _brief(value: Any) -> str:
     if isinstance(value, np.ndarray) and value.size > 6:
-        return f"array of shape {value.shape}, from {value.min():.4g} to {value.max():.4g}"
+        return f"array of shape {value.shape}, from {np.nanmin(value):.4g} to {np.nanmax(value):.4g}"
     if isinstance(value, np.ndarray):
         return np.array2string(value, precision=4).replace("\n", "")
     return f"{value:.4g}" if isinstance(value, float) else repr(value)
@@ -46,8 +46,8 @@ class Estimate(Result):
         if not np.size(self.value):
             return "Estimate(empty)"
         return (
-            f"Estimate(shape {np.shape(self.value)}, values {np.min(self.value):.3g} to "
-            f"{np.max(self.value):.3g}, errors up to {np.max(self.error):.2g})"
+            f"Estimate(shape {np.shape(self.value)}, values {np.nanmin(self.value):.3g} to "
+            f"{np.nanmax(self.value):.3g}, errors up to {np.nanmax(self.error):.2g})"
         )
 
 

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..backend import Array, Generators, Seed, normal_rows, thread_count
-from ..covariances.base import warn_of_prior_error
+from ..backend import Array, Generators, Seed, normal_rows
+from ..covariances.base import check_prior_error
 from ..covariances.draws import Draws, fill_draws
 from .budget import Budget
 from .inversion import Inversion
@@ -32,18 +32,18 @@ class Sampler(ABC):
 
     def check(self, stats: dict[str, Array]) -> None:
         """Warn if the draws' estimated errors are too large."""
-        warn_of_prior_error(stats.get("prior_error", np.zeros(0)), self.tol)
+        check_prior_error(stats.get("prior_error", np.zeros(0)), self.tol)
 
     def round_size(self, count: int) -> int:
         """How many of `count` draws keep every thread busy with one block."""
-        return self.budget.width(count) * (1 if self.budget.wide else thread_count())
+        return self.budget.width(count) * self.budget.workers
 
     def draw_many(self, generators: Generators) -> Draws:
         """As `draw`, in blocks that share the threads."""
         return join(self.budget.map(lambda part: self.draw(generators[part]), len(generators)))
 
     def sample(self, draws: int, rng: Seed) -> Draws:
-        result = fill_draws(self.draw, draws, self.cells, rng, self.budget.width(draws), together=not self.budget.wide)
+        result = fill_draws(self.draw, draws, self.cells, rng, self.budget.width(draws), self.budget.workers)
         self.check(result.stats)
         return result
 

@@ -61,9 +61,10 @@ class HyperSampler:
             self.fit = fit_mixture(lambda x: target.at(x).value, self.peaks, rng, 100 + 30 * target.size)
 
     def link(self, x: Array) -> Link:
-        if self.surrogate is not None and not self.exact:
-            return Link(x, self.surrogate.density(x), None)
-        return Link(x, (position := self.target.at(x)).value, position)
+        if self.surrogate is None or self.exact:
+            return Link(x, (position := self.target.at(x)).value, position)
+        # Beyond the range on which the surrogate was checked, the likelihood itself takes over.
+        return Link(x, self.target.at(x).value if self.surrogate.outside(x) else self.surrogate.density(x), None)
 
     def move(self, here: Link, rng: np.random.Generator) -> tuple[Link, float]:
         """The next state, and the chance of acceptance that its last proposal had."""
@@ -79,8 +80,10 @@ class HyperSampler:
         x, value = here.x, (before := surrogate.density(here.x))
         for _ in range(_INNER_MOVES):
             x, value, chance = mixture.move(surrogate.density, x, value, rng)
-        if x is here.x or not self.exact:
-            return Link(x, value if not self.exact else here.value, here.position), chance
+        if x is here.x:
+            return here, chance
+        if not (self.exact or surrogate.outside(x) or surrogate.outside(here.x)):
+            return Link(x, value, None), chance
         # Delayed acceptance: the moves are reversible for the surrogate, so only its error is left to correct.
         chance = math.exp(min((new := self.link(x)).value - value - here.value + before, 0.0))
         return new if rng.random() < chance else here, chance

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, ConvergenceError, limit_threads
-from ..covariances.definite import IndefiniteError
+from ..backend import Array, ConvergenceError, OutOfRange, limit_threads
 from ..linear.model import LinearModel
 from ..linear.results import mean_estimate
 from .evidence import Evaluation
@@ -73,8 +72,8 @@ class HyperPosterior:
         self.log_prior, self.problems, self.active, self.size = log_prior, problems, np.flatnonzero(active), len(active)
         self.evidences = evidences
         self.dense, self.cost = all(each.dense for each in evidences), sum(each.cost for each in evidences)
-        #: The evaluations so far, and those that the solver could not make.
-        self.runs = self.failures = 0
+        #: The evaluations so far, those that the solver could not make, and the points that were out of range.
+        self.runs = self.failures = self.invalid = 0
 
     @cached_property
     def guide(self) -> "HyperPosterior | None":
@@ -91,9 +90,8 @@ class HyperPosterior:
         """None where a scale or a length is not positive, which PyMC too counts as a density of zero."""
         try:
             return self.problems(x)
-        except IndefiniteError:
-            raise
-        except ValueError:
+        except OutOfRange:
+            self.invalid += 1
             return None
 
     def at(self, x: Array, *, fresh: bool = False, strict: bool = False) -> Position:

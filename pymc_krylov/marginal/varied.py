@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..backend import Array, Generators, backend_of
-from ..covariances.base import BaseCovariance, warn_of_prior_error
+from ..covariances.base import BaseCovariance, check_prior_error
 from ..covariances.draws import Draws
 from ..krylov.cg import BlockMap
 from ..linear.inversion import Inversion, SolveOptions
@@ -74,7 +74,7 @@ def draw_alone(problem: LinearModel, route: Route, options: SolveOptions, genera
     prior, errors = problem.prior.root.draw([generator], options.tol / 4)
     data = problem.white_data[:, None]
     draws = perturb_and_solve(problem.system, route, prior, data, [generator], options.tol, options.maxiter)
-    warn_of_prior_error(errors, options.tol)
+    check_prior_error(errors, options.tol)
     return Draws(draws.values + problem.mu, draws.stats | {"prior_error": errors})
 
 

@@ -18,7 +18,7 @@ class PosteriorGaussian(Gaussian):
 
     def __init__(self, posterior: Inversion) -> None:
         self.posterior, self.size = posterior, posterior.problem.domain.size
-        self.sampler, self.mean = ExactSampler(posterior, 1000), posterior.mean.ravel()
+        self.sampler, self.mean = ExactSampler(posterior, 1000), posterior.flat_mean
 
     def draw(self, generators: Generators) -> tuple[Array, Array]:
         draws = self.sampler.draw(generators)

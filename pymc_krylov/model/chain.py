@@ -32,13 +32,6 @@ FIELD_STATS = {
 }
 
 
-def warn_of_missing_roots(name: str, share: float) -> None:
-    warn(
-        f"{share:.1%} of the proposed lengths of {name!r} were too long for an exact root and were refused, so their "
-        "posterior is cut off there. Give them a prior with a lighter upper tail."
-    )
-
-
 class LaplaceChain(FieldStep):
     """Moves the fields with their coefficients, then the parameters of their covariances."""
 
@@ -133,7 +126,7 @@ class LaplaceChain(FieldStep):
         if tune:
             self.proposal.adapt(new if move.accepted else old, move.probability, walked)
         self.no_root += no_root and walked and not tune
-        if self.no_root > 20 + 0.05 * self.sweeps:
+        if self.no_root > 2:
             raise ConvergenceError(
                 f"The length of {self.field!r} keeps reaching values for which its padded grid has no exact root. Give it "
                 "a prior with a lighter upper tail, or tune for longer."
@@ -207,8 +200,6 @@ class LaplaceChain(FieldStep):
 
     def _judge(self) -> None:
         name, fixed = self.kernel.choice, not (self.joint.parameters or self.joint.rest)
-        if self.no_root > 2:
-            warn_of_missing_roots(self.field, self.no_root / len(self.monitor))
         leaping = name != "hmc" and self.kernel.tuners[name].step > 0.7
         if leaping and fixed and len(self.weights) >= 200 and (shape := pareto_k(np.array(self.weights))) > 0.7:
             warn(

@@ -1,6 +1,7 @@
 """The calls that put a field into a PyMC model."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,37 +11,39 @@ import pytensor.tensor as pt
 from ..backend import warn
 from ..covariances.base import Sum, require_covariance
 from ..covariances.domains import Domain
-from ..inputs import bare, is_symbolic, one_of, positive_number, whole_number
-from ..linear.bounded.box import Box
+from ..inputs import Labels, bare, is_symbolic, one_of, positive_number, whole_number
+from ..linear.box import Box
 from ..linear.data import Readings, label, read_data
 from ..linear.inversion import SolveOptions
+from ..linear.model import prior_mean
 from ..linear.paper.hybrid import RULES
 from ..mcmc.tuning import KERNELS
 from ..ops.compat import set_print_name
 from ..ops.draws import FieldRV, ReadingsRV
 from ..ops.products import MatVec, flatten
 from ..ops.source import Source
-from . import dispatch  # noqa: F401  registers the step method
 from .dims import (
     add_field_coordinates,
     check_length_order,
+    coords_in_use,
     data_dim,
     field_dims,
     labels_our_data,
     release_name,
     with_labels,
 )
+from .dispatch import KrylovSampler
 from .fields import names, random_inputs, refuse_unregistered
 
 METHODS = ("exact", "lanczos", "low_rank", "independence")
 
 
-def _symbolic_mean(mu: Any, domain: Domain) -> Any:
+def _symbolic_mean(mu: Any, domain: Domain, outside: Any) -> Any:
     if is_symbolic(bare(mu)) and (places := domain.places(mu, "mu")) is not None:
         mu = bare(mu).ravel()[places]
     mu = bare(mu)
     if not is_symbolic(mu):
-        return pt.as_tensor_variable(domain.flat_field(mu, "mu").reshape(domain.shape))
+        return pt.as_tensor_variable(prior_mean(mu, domain, outside).reshape(domain.shape))
     shape = mu.type.shape if None not in mu.type.shape else tuple(mu.shape.eval().tolist())
     domain.check_field_shape(shape, "mu")
     mu = pt.cast(pt.specify_shape(mu, shape), "float64")
@@ -55,10 +58,13 @@ def _symbolic_lam(lam: Any) -> Any:
     return lam
 
 
+def _by_kind(argument: Any) -> list[Any]:
+    return list(argument.values()) if isinstance(argument, Mapping) and not hasattr(argument, "nnz") else [argument]
+
+
 def _refuse_random(model: Any, **arguments: Any) -> None:
     for name, argument in arguments.items():
-        values = argument.values() if isinstance(argument, Mapping) else [argument]
-        if variables := random_inputs(model.root, filter(is_symbolic, values)):
+        if variables := random_inputs(model.root, filter(is_symbolic, _by_kind(argument))):
             raise ValueError(
                 f"{name} depends on the random variables {names(variables)}, which cannot be integrated over. "
                 "Random variables may enter noise_sd, lam, cov, mu and offset."
@@ -99,8 +105,11 @@ def _add_field(
         if model.name_for(new) in model.named_vars or taken_by_user or "/" in new:
             raise ValueError(f"{new!r} cannot name a variable: it is already in the model, or holds a '/'.")
     chosen = field_dims(model, name, domain, dims)
+    inputs = [mu, *prior.cov.parameters.values()]
+    inputs += [value for kind in prior.readings for value in (kind.observed, kind.offset, kind.noise_sd)]
+    prior = replace(prior, coords=coords_in_use(model, inputs), step=KrylovSampler)
     mu = with_labels(model, mu, {dim: own for dim, own in zip(chosen, domain.dims) if dim not in domain.dims})
-    rv = FieldRV.build(prior, _symbolic_mean(mu, domain), _symbolic_lam(lam))
+    rv = FieldRV.build(prior, _symbolic_mean(mu, domain, prior.outside), _symbolic_lam(lam))
     refuse_unregistered(model.root, rv.owner.inputs, repr(name))
     check_length_order(model.root, list(prior.cov.parameters.values()), domain)
     release_name(model, name)
@@ -190,6 +199,9 @@ def KrylovLinearGaussian(
     if (box := None if bounds is None else Box.read(domain, bounds)) and method != "exact":
         raise ValueError(f'bounds need method="exact", not {method!r}.')
     source = Source(model.name_for(name), Sum(cov.terms), method, rank, options, readings, rule, box)
+    arguments = [each for value in (forward, noise_cov, *given.values()) for each in _by_kind(value)]
+    labels = [Labels.of(getattr(each, "row_labels", each)) for each in arguments]
+    source = replace(source, matched=any(each is not None and each.indexed for each in labels))
     inputs = [
         mu,
         lam,

@@ -11,7 +11,7 @@ from ..backend import Array
 from ..covariances.base import BaseCovariance
 from ..covariances.conditional import Extension
 from ..covariances.parameters import Values, within
-from ..linear.sites import ONE_MU
+from ..linear.prediction import ONE_MU
 from ..ops.base import interpret
 from ..ops.compat import apply_random, set_print_name
 from ..ops.draws import KrylovRV, core_dims
@@ -110,6 +110,10 @@ def conditional(name: str, field: Any, sites: Any, *, model: Any = None) -> Any:
         raise ValueError(f"{name!r} cannot name a variable: it is already in the model, or holds a '/'.")
     op, inputs = field.owner.op, field.owner.op.dist_params(field.owner)
     domain, places, reads = op.source.domain.reaching(sites)
+    if op.source.box is not None and domain is not op.source.domain:
+        raise ValueError(
+            f"{field.name!r} has bounds, which are unknown at new sites. Add the sites to its Points, without data."
+        )
     wider = None if domain is op.source.domain else op.source.cov.on(domain)
     if wider is not None:
         graph, start = model.replace_rvs_by_values(inputs[:1])[0], model.initial_point(0)

@@ -1,6 +1,6 @@
 """The dimensions of fields and data in a model, and the labels that a model's variables carry."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 from pytensor.graph.traversal import ancestors
 
-from ..backend import warn
 from ..covariances.domains import Domain
-from ..inputs import Labelled, Labels, Level, find_places, in_order, is_numbering, is_symbolic, report_unmatched
+from ..inputs import Labelled, Labels, Level, in_order, is_numbering, is_symbolic, try_places, unmatched
 
 
 def with_labels(model: Any, value: Any, renamed: Mapping[str, str] | None = None) -> Any:
@@ -31,6 +30,27 @@ def with_labels(model: Any, value: Any, renamed: Mapping[str, str] | None = None
     return Labelled(value, Labels(tuple(int(model.dim_lengths[dim].eval()) for dim in dims), tuple(levels)))
 
 
+def coords_in_use(model: Any, values: Iterable[Any]) -> dict[str, tuple[Any, ...]]:
+    """The model's present coordinates on the dims of all variables that `values` are computed from."""
+    model, graphs = model.root, [value for value in values if is_symbolic(value)]
+    named = [each.name for each in ancestors(graphs) if model.named_vars.get(each.name) is each]
+    dims = {dim for name in named for dim in model.named_vars_to_dims.get(name, ())}
+    return {dim: tuple(model.coords[dim]) for dim in dims if model.coords.get(dim) is not None}
+
+
+def require_same_coords(model: Any, name: str, known: Mapping[str, tuple[Any, ...]], matched: bool) -> None:
+    """`pm.set_data` may have given a dim other labels since the field was added. `matched` says that any matter."""
+    for dim, before in known.items():
+        now = model.coords.get(dim)
+        if now is None or len(now) != len(before) or pd.Index(now).equals(pd.Index(before)):
+            continue
+        if matched or set(now) == set(before):
+            raise ValueError(
+                f"The coords of {dim!r} were {list(before[:3])}… when {name!r} was matched to its labels, and are now "
+                f"{list(now[:3])}…. Give pm.set_data the values in the first order, or build the model again."
+            )
+
+
 def _data_dims(model: Any) -> dict[str, str]:
     """The dimensions that only label our data, each with a name that no user would choose."""
     return vars(model.root).setdefault("krylov_data_dims", {})
@@ -46,14 +66,19 @@ def _check_coordinates(model: Any, dim: str, own: str, domain: Domain) -> None:
     if not clash and known is not None:
         index, cells = pd.Index(known, tupleize_cols=False), domain.labels.on_axes([axis])
         labels = Labels(cells.shape, (Level(own, index, 0),))
-        places = find_places(labels, cells)
+        places = try_places(labels, cells)
         if in_order(labels, cells):
             return
         clash = dim == own or (places is not None and (np.diff(places) == -1).all())  # a mirror image is never meant
         # Under another name, text or a plain numbering may label an axis of numbers.
         kinds = [each.dtype.kind in "iuf" or each.dtype.kind for each in (index, cells.as_index())]
-        if not clash and cells.indexed and (places is not None or (kinds[0] == kinds[1] and not is_numbering(index))):
-            report_unmatched(f"The dimension {dim!r} in dims", labels, "the domain", cells, by_position=True)
+        if (
+            not clash
+            and cells.indexed
+            and not is_numbering(cells.as_index())
+            and (places is not None or (kinds[0] == kinds[1] and not is_numbering(index)))
+        ):
+            raise unmatched(f"The dimension {dim!r} in dims", labels, "the domain", cells)
     if clash:
         raise ValueError(
             f"The model already has a dimension {dim!r} with other coordinates. Pass other names as dims=."
@@ -73,9 +98,9 @@ def field_dims(model: Any, name: str, domain: Domain, dims: str | Sequence[str] 
         if dim in model.coords and dim not in _data_dims(model):
             _check_coordinates(model, dim, own, domain)
     if any(dim != own and dim in domain.dims for dim, own in zip(chosen, domain.dims)):
-        warn(
-            f"dims is {chosen}, but the domain's axes are {domain.dims}. The names are given out by position, and the "
-            "field is not transposed. Put them in the domain's order."
+        raise ValueError(
+            f"dims is {chosen}, but the domain's axes are {domain.dims}, and the field is not transposed. Put them in the "
+            "domain's order."
         )
     return chosen
 
@@ -105,7 +130,7 @@ def storable(index: pd.Index) -> np.ndarray:
 
 def data_dim(model: Any, name: str, labels: Labels | None, kept: np.ndarray) -> tuple[str] | None:
     """The dimension for the observed variable `name`, which is added to the model; None if the data have no index."""
-    if labels is None or len(labels.levels) > 1 or not kept.any() or not (labels.names or labels.indexed):
+    if labels is None or len(labels.levels) > 1 or not kept.any() or not labels.telling:
         return None
     level, spare = labels.flat(kept).levels[0], f"{model.name_for(name)}_dim_0"
     values, dim = storable(level.index), level.name
@@ -129,4 +154,4 @@ def check_length_order(model: Any, parameters: Sequence[Any], domain: Domain) ->
             index, axes = own.labels.levels[0].index, list(domain.directions)
             if index is not None and list(index) != axes and set(index) == set(axes):
                 level = replace(own.labels.levels[0], index=pd.Index(axes))
-                report_unmatched(repr(variable.name), own.labels, "the domain's axes", level, by_position=True)
+                raise unmatched(repr(variable.name), own.labels, "the domain's axes", level)

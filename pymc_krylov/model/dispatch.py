@@ -2,14 +2,15 @@
 
 from typing import Any
 
-from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence
 
 from ..backend import Streams, thread_count
 from ..linear.inversion import Inversion
 from ..marginal.varied import VariedSampler
-from ..ops.compat import default_steps, model_being_sampled, sample_call
+from ..ops.compat import default_steps, model_being_sampled, register_step, sample_call
+from . import predictive  # noqa: F401  registers its check
 from .chain import LaplaceChain
+from .checks import check_model
 from .conditional import refuse_predictions
 from .fields import Group, is_field
 from .hyper import Hyperparameters
@@ -113,7 +114,9 @@ class KrylovSampler(BlockedStep):
         call = sample_call()
         refuse_predictions(model)
         alone = len(vars) == len(model.value_vars)  # a step of the user's needs the others' variables as they are
-        plan = Plan(model, (call.draws or 1000) * call.chains, joint=alone).for_hyperparameters(initial_point)
+        plan = Plan(model, (call.draws or 1000) * call.chains, joint=alone)
+        check_model(model, plan.fields, initial_point)
+        plan = plan.for_hyperparameters(initial_point)
         steps = build_steps(plan, vars, initial_point, compile_kwargs, nuts, chain_streams(call.rng))
         steps.draws, steps.threads = call.draws, max(1, thread_count() // min(call.chains, call.cores))
         return steps
@@ -125,5 +128,4 @@ class KrylovSampler(BlockedStep):
         return Competence.IDEAL if ours else Competence.INCOMPATIBLE
 
 
-# First, because the first class wins a tie.
-STEP_METHODS.insert(0, KrylovSampler)
+register_step(KrylovSampler)

@@ -23,7 +23,7 @@ from ..ops.base import interpret
 from ..ops.draws import FieldRV, ReadingsRV
 from ..ops.products import MatVec
 from ..ops.source import DATA_INPUTS, Source
-from .dims import with_labels
+from .dims import require_same_coords, with_labels
 
 _device: ContextVar[str | None] = ContextVar("device", default=None)
 
@@ -180,8 +180,8 @@ class Field(Group):
         return self.source.problem([rv.owner.op.source for rv in self.readings], values)
 
     def unpacker(self, problem: LinearModel) -> Callable[[Array], dict[str, Array]]:
-        name, shape = self.name, problem.domain.shape
-        return lambda rows: {name: rows.reshape(-1, *shape)}
+        name = self.name
+        return lambda rows: {name: problem.shown(np.array(rows))}
 
 
 def _reads(rv: Any, field: Any, model: Any) -> bool:
@@ -209,6 +209,8 @@ def fields_on(device: Any) -> Iterator[None]:
 def find_fields(model: Any) -> list[Field]:
     fields = []
     for rv in filter(is_field, model.free_RVs):
+        source = rv.owner.op.source
+        require_same_coords(model, rv.name, source.coords, source.matched)
         users = [other for other in dict.fromkeys(model.basic_RVs) if rv in random_inputs(model, other.owner.inputs)]
         readings = [other for other in users if other in model.observed_RVs and _reads(other, rv, model)]
         potentials = [potential for potential in model.potentials if rv in random_inputs(model, [potential])]

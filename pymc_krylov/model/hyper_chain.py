@@ -12,6 +12,7 @@ from ..backend import Streams, warn
 from ..linear.inversion import Inversion
 from ..marginal.chain import HyperSampler, Link
 from ..marginal.varied import VariedSampler
+from ..ops.source import require_unrounded_data
 from .fields import names
 from .monitors import judge_interpolation, pareto_k
 from .space import HyperSpace
@@ -55,13 +56,19 @@ class HyperChain(FieldStep):
             space.problems, (self.sampler.peaks[0].x, self.sampler.fit.points[self.sampler.fit.values.argmax()])
         )
         for group, typical, other in zip(space.groups, *problems):
+            require_unrounded_data(typical)
             varied = (
                 None if self.sampler.exact else VariedSampler(Inversion(typical, group.source.options), other, draws)
             )
             self.draws.append(VariedDraws(group.values, group, varied, figures, True, model=group.model))
         self.block = 1 if space.rest else min(step.round_size(draws) for step in self.draws)
         self.default_tune_steps = None if space.rest else 0
-        kinds = {"hyper_acceptance": np.float64, "hyper_lp": np.float64, "hyper_failed": np.bool_}
+        kinds = {
+            "hyper_acceptance": np.float64,
+            "hyper_lp": np.float64,
+            "hyper_failed": np.bool_,
+            "hyper_invalid": np.int64,
+        }
         super().__init__(vars, kinds, field=space.groups[0].name)
         self.redrawn = []
 
@@ -81,6 +88,7 @@ class HyperChain(FieldStep):
 
     def _advance(self) -> tuple[Link, dict[str, Any]]:
         rng, failures = self.streams.generator(self.moves), self.space.posterior.failures
+        invalid = self.space.posterior.invalid
         if self.link is None:  # nearly a draw already
             self.link = self.sampler.link(self.sampler.fit.resample(rng, 1)[0])
         self.link, chance = self.sampler.move(self.link, rng)
@@ -89,6 +97,7 @@ class HyperChain(FieldStep):
             "hyper_acceptance": chance,
             "hyper_lp": self.link.value,
             "hyper_failed": self.space.posterior.failures > failures,
+            "hyper_invalid": self.space.posterior.invalid - invalid,
         }
 
     def _prepare(self, links: Sequence[Link]) -> None:
@@ -99,7 +108,7 @@ class HyperChain(FieldStep):
             return
         assert surrogate
         for step, problems in zip(self.draws, zip(*(self.space.problems(link.x) for link in links))):
-            step.add(problems, [surrogate.outside(link.x) for link in links])
+            step.add(problems, [False] * len(links))
 
     def step(self, point: Point) -> tuple[Point, Stats]:
         if self.tune and not self.space.rest:

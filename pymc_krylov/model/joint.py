@@ -11,8 +11,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import graph_replace
 
-from ..backend import Array, Streams, available_memory
-from ..covariances.definite import IndefiniteError
+from ..backend import Array, OutOfRange, Streams, available_memory
 from ..linear.gaussian import BlockDiagonal, Gaussian, Independent, PriorGaussian
 from ..mcmc.laplace import LaplaceTarget, Misfit, Mode, find_mode, laplace_target
 from ..mcmc.linear import PosteriorGaussian
@@ -96,7 +95,11 @@ class Joint:
             list(zip(self.fields, deviations))
         ):  # a later field's mu may read an earlier one
             linear = self.linear.get(field.name)
-            mean = linear.mean if linear else self.model.replace_rvs_by_values([field.inputs["mu"]])[0]
+            mean = (
+                linear.flat_mean.reshape(linear.domain.shape)
+                if linear
+                else self.model.replace_rvs_by_values([field.inputs["mu"]])[0]
+            )
             graphs = graph_replace(
                 graphs, {field.value: pt.specify_shape(mean + deviation, field.source.domain.shape)}, strict=False
             )
@@ -166,7 +169,9 @@ class Joint:
         deviations, point = self.unpack(z, point)
         fields = self._fields(*deviations, *(point[value.name] for value in self.values))
         point |= {value.name: point[value.name].astype(value.dtype) for value in self.coefficients}
-        return point | {field.name: np.array(values) for field, values in zip(self.fields, fields)}
+        return point | {
+            field.name: field.source.blanked(np.array(values)) for field, values in zip(self.fields, fields)
+        }
 
     def misfit(self, point: Point) -> Misfit:
         """Φ, with the parameters and the rest held at `point`."""
@@ -206,9 +211,7 @@ class Joint:
             )
         try:
             return bool((((sizes > 1e-100) | (sizes == 0)) & (sizes < 1e100)).all() and self._priors(point))
-        except IndefiniteError:
-            raise
-        except ValueError:
+        except OutOfRange:
             return False
 
     def base(self, point: Point) -> BlockDiagonal:

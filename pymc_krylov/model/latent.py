@@ -1,6 +1,6 @@
 """All Gaussian terms of a model's linear predictors as one vector, under whatever likelihood reads those."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -43,12 +43,17 @@ class LatentGroup(SummedGroup):
                 for number, (each, mean) in enumerate(zip(self._terms.predictors, means))
             ]
         )
-        offset = np.concatenate([mean.ravel() for mean in means]) - forward.apply(mu[:, None])[:, 0]
+        offset = np.concatenate([mean.ravel() for mean in means])
+        offset = np.where(np.isinf(offset), 0.0, offset) - forward.apply(mu[:, None])[:, 0]
         return [Readings(None, forward, 0 * offset, offset, np.ones(len(offset)), None, np.ones(len(offset), bool))]
 
     def problem(self, values: Values) -> Latent:
         own, shapes = within(values, "parameter"), [mean.shape for mean in within(values, "predictor").values()]
-        bound = self._bound(own, lambda: BoundLikelihood(self._likelihood, list(own.values()), shapes, self._separable))
+        base = np.concatenate([mean.ravel() for mean in within(values, "predictor").values()])
+        infinite = np.where(np.isinf(base), base, 0.0)
+        bound = self._bound(
+            own, lambda: BoundLikelihood(self._likelihood, list(own.values()), shapes, self._separable, infinite)
+        )
         return Latent(super().problem(values), bound)
 
     def prepare(self, start: Mapping[str, Any]) -> Latent:
@@ -69,9 +74,11 @@ class LatentGroup(SummedGroup):
         return super().unpacker(problem.linear)
 
 
-def find_latent(model: Any, fields: Sequence[Field], shapes: Mapping[Any, Any]) -> LatentGroup | str:
+def find_latent(
+    model: Any, fields: Sequence[Field], shapes: Mapping[Any, Any], held: Collection[Any]
+) -> LatentGroup | str:
     """The group of all fields, or the reason why they form none."""
-    terms = Terms(model, shapes, [*model.observed_RVs, *model.potentials])
+    terms = Terms(model, shapes, [*model.observed_RVs, *model.potentials], held)
     for field in (field for field in fields if field.rv in terms.reasons):
         return f"for {field.name!r}, {terms.reasons[field.rv]}"
     data = [

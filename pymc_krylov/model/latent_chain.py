@@ -12,7 +12,7 @@ from .chain import FIELD_STATS, LaplaceChain
 from .hyper_chain import checked_figures
 from .monitors import mixing
 from .space import HyperSpace
-from .steps import FieldStep, Stats, warn_of_draws_outside
+from .steps import FieldStep, Stats
 from .view import Point
 
 #: The chain starts near the posterior and has only two step sizes to tune, so most tuning steps are skipped.
@@ -100,8 +100,6 @@ class LatentChain(FieldStep):
         )
 
     def _judge(self) -> None:
-        if self.outside > 2:
-            warn_of_draws_outside(self.field, self.outside / len(self.monitor))
         if (size := mixing(np.array(self.monitor)[None])[1]) < min(15, len(self.monitor) / 8):
             warn(
                 f"The chain for {self.field!r} has not mixed: {len(self.monitor)} draws are worth about {size:.0f} "

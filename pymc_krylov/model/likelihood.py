@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile.ops import ViewOp
 from pytensor.gradient import NullTypeGradError
 
 from ..backend import Array
@@ -65,6 +66,33 @@ class _Jacobian(Operator):
         return np.stack([self.pull(column) for column in block.T.astype(float)], axis=1).astype(block.dtype)
 
 
+class _NoNanGradient(ViewOp):
+    """The identity, through which a gradient of NaN passes as zero."""
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return [pt.switch(pt.isnan(cotangents[0]), 0.0, cotangents[0])]
+
+    def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:  # PyTensor 2's name for `pullback`
+        return self.pullback(inputs, outputs, cotangents)
+
+
+class _Guarded:
+    """A count of zero at a rate of zero is certain, but its gradient is 0/0. The graph that knows so hides PyMC's stable
+    forms from its rewrites, so it is compiled only if the first call shows the need."""
+
+    def __init__(self, compile_misfit: Callable[[bool], Callable[..., list[Array]]]) -> None:
+        self._compile, self._function, self._tried = compile_misfit, compile_misfit(False), False
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        value, *gradients = results = self._function(*arguments)
+        if self._tried or not np.isfinite(value):
+            return results
+        self._tried = True
+        if any(np.isnan(each).any() for each in gradients):
+            self._function = self._compile(True)
+        return self._function(*arguments)
+
+
 class GraphLikelihood:
     """Its functions take the predictors or the link's values, and then the `parameters` on their own scale."""
 
@@ -89,9 +117,17 @@ class GraphLikelihood:
         return partial(_call, function)
 
     def _misfit_in(self, variables: Sequence[Any]) -> Callable[..., list[Array]]:
+        return _Guarded(partial(self._compile_misfit, variables))
+
+    def _compile_misfit(self, variables: Sequence[Any], guarded: bool) -> Callable[..., list[Array]]:
         fresh, total = self._fresh(variables), pt.constant(0.0, dtype="float64")
         for term in self._data:
-            graphs = replaced(term_graphs(self.model, term), self._known | fresh, [])
+            originals = term_graphs(self.model, term)
+            graphs = replaced(originals, self._known | fresh, [])
+            if guarded:
+                graphs = [
+                    _NoNanGradient()(new) if self._terms.reading.of(old) else new for old, new in zip(originals, graphs)
+                ]
             if term not in self.model.potentials:
                 twin = term.owner.clone_with_new_inputs(graphs, strict=False).outputs[term.index]
                 graphs = [pm.logp(twin, self.model.rvs_to_values[term], warn_rvs=False)]
@@ -158,6 +194,8 @@ class BoundLikelihood:
     parameters: list[Array]
     shapes: list[tuple[int, ...]]
     separable: bool
+    #: The offsets that are infinite, as the log of an exposure of zero is. The linear problem has 0 in their place.
+    infinite: Array
 
     def _evaluate(self, function: Any, shapes: list[tuple[int, ...]], values: Array) -> tuple[float, Array]:
         value, *gradients = function(*_pieces(values, shapes), *self.parameters)
@@ -165,7 +203,7 @@ class BoundLikelihood:
         return (float(value), gradient) if np.isfinite(value + gradient.sum()) else (math.inf, np.zeros(len(values)))
 
     def misfit(self, predictors: Array) -> tuple[float, Array]:
-        return self._evaluate(self.graph.misfit, self.shapes, predictors)
+        return self._evaluate(self.graph.misfit, self.shapes, predictors + self.infinite)
 
     def separates(self, predictors: Array) -> bool:
         """Whether the misfit is a sum of one term for each predictor."""
@@ -174,7 +212,10 @@ class BoundLikelihood:
     def link(self, predictors: Array) -> Link:
         if self.separable:
             return Link(predictors, None, self.misfit, [slice(None)])
-        (evaluate, adjoint, forward), inputs = self.graph.link_functions, _pieces(predictors, self.shapes)
+        (evaluate, adjoint, forward), inputs = (
+            self.graph.link_functions,
+            _pieces(predictors + self.infinite, self.shapes),
+        )
         found = evaluate(*inputs, *self.parameters)
         shapes = [each.shape for each in found]
 
@@ -186,7 +227,8 @@ class BoundLikelihood:
                 return _flat(forward(*inputs, *_pieces(vector, self.shapes), *self.parameters))
             step = 1e-5 * max(1.0, np.abs(predictors).max()) / (np.abs(vector).max() or 1.0)
             up, down = (
-                _flat(evaluate(*_pieces(predictors + h * vector, self.shapes), *self.parameters)) for h in (step, -step)
+                _flat(evaluate(*_pieces(predictors + self.infinite + h * vector, self.shapes), *self.parameters))
+                for h in (step, -step)
             )
             return (up - down) / (2 * step)
 

@@ -11,7 +11,7 @@ from ..ops.compat import arviz, psis_shape
 
 def judge_interpolation(who: str, error: float, shift: float) -> None:
     """Warn or raise if an interpolated likelihood of the hyperparameters `who` is too inaccurate."""
-    if not error <= 1:
+    if not error <= 0.5:
         raise ConvergenceError(
             f"The marginal likelihood of {who} could only be interpolated to {error:.2g} in its logarithm. "
             'Narrow their priors, above all towards zero noise, or use solver="direct".'

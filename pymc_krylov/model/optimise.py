@@ -1,5 +1,6 @@
 """The empirical-Bayes fit."""
 
+import copy
 import math
 from typing import Any
 
@@ -12,9 +13,11 @@ from ..linear.bounded.projection import Projector
 from ..linear.results import Estimate
 from ..marginal.modes import Peak, find_peaks
 from ..ops.simulator import calls, find_simulators
+from .checks import check_model
 from .fields import fields_on, names
 from .hyper import Hyperparameters
 from .plan import Plan, Prepared
+from .searchable import refuse_unsearchable
 from .space import HyperSpace
 from .view import Point, own_scale
 
@@ -24,17 +27,25 @@ class BestValues(dict[str, Array]):
 
     attrs: dict[str, Any]
 
+    def copy(self) -> "BestValues":
+        return copy.copy(self)
+
+    def __or__(self, other: Any) -> "BestValues":  # type: ignore[override]
+        twin = self.copy()
+        twin.update(other)
+        return twin
+
 
 def hyperparameter_mode(
     plan: Plan, point: Point, streams: Streams, *, several: bool = True
 ) -> tuple[Point, Estimate | None]:
     """`point` with the other variables at their mode; and the log evidence there, if the search has it."""
     if not ((plan := plan.for_hyperparameters(point)).joint and plan.collapsed):
-        hyper = Hyperparameters(plan, point, streams, jacobian=False)
+        hyper = Hyperparameters(plan, point, streams)
         hyper.search(hyper.continuous)
         hyper.search(hyper.continuous, rough=False)
         return point | hyper.point, None
-    space = HyperSpace(plan, point, streams, jacobian=False)
+    space = HyperSpace(plan, point, streams)
     best = _best_peak(plan, space, point, several)
     return point | space.point(best.x), best.evidence
 
@@ -58,14 +69,11 @@ def _best_peak(plan: Plan, space: HyperSpace, point: Point, several: bool) -> Pe
     tol = 1e-4 if space.posterior.cost < 1e9 or (space.posterior.dense and not plan.joint) else 0.01
     peaks = find_peaks(space.posterior, space.spread, tol, several=several)
     if (best := max(peaks, key=lambda peak: peak.value)).shortfall > 0.1:
-        message = (
+        raise ConvergenceError(
             f"The search for the hyperparameters' mode did not settle: a further step promises {best.shortfall:.2g} in the log "
             f"density, which is {math.sqrt(2 * best.shortfall):.1f} posterior sd away. "
             "Give them proper, narrower priors, or another start."
         )
-        if best.shortfall > 3:
-            raise ConvergenceError(message)
-        warn(message)
     _refuse_slope(space, best)
     if rivals := [peak for peak in peaks if peak is not best and peak.log_mass > best.log_mass - 3]:
         shown = own_scale(plan.model, point | space.point(rivals[0].x), plan.others)
@@ -79,7 +87,7 @@ def _laplace_fit(plan: Plan, point: Point, streams: Streams, several: bool) -> B
     group: Any = plan.groups[0]
     before = calls(simulators := find_simulators(plan.model))
     latent = group.prepare(own_scale(plan.model, point, group.hyperparameters))
-    space = HyperSpace(plan, point, streams, jacobian=False)
+    space = HyperSpace(plan, point, streams)
     curvature = latent.likelihood.describe_curvature(latent.base)
     if not space.posterior.active.size and space.variables:
         raise ValueError(f"The variables {names(space.variables)} have no bearing on the fields. Use pk.sample().")
@@ -110,9 +118,9 @@ def find_MAP(
 ) -> dict[str, Array]:
     """Maximise the density of the hyperparameters, with the fields and their Gaussian effects integrated out.
 
-    As in `pymc.find_MAP`, the density is that of the variables on their own scale, and discrete ones stay where
-    they start. On a large problem, random probes move the result by up to a quarter of a posterior sd.
-    It warns if the search ends further from the maximum than they explain.
+    The density is that on the sampler's unconstrained scale, such as the log of an sd, as in INLA. So a scale cannot
+    collapse to zero. A discrete variable, or one that enters by a step, cannot be searched and is refused. On a large
+    problem, random probes move the result by up to a quarter of a posterior sd.
 
     Under a likelihood that is not linear and Gaussian it maximises the Laplace approximation, and a field's entry is its
     mode. The error of the evidence then leaves out that of the approximation itself.
@@ -154,6 +162,8 @@ def find_MAP(
 def _fit(model: Any, start: dict[str, Any] | None, random_seed: Seed) -> BestValues:
     plan = Plan(model)
     point = make_initial_point_fn(model=model, overrides=start, jitter_rvs=set(), return_transformed=True)(0)
+    check_model(model, plan.fields, point)
+    refuse_unsearchable(plan, point)
     streams, evidence = Streams.from_seed(random_seed), None
     if plan.general:
         return _laplace_fit(plan.for_laplace(plan.general[0]), point, streams, several=start is None)
@@ -162,7 +172,7 @@ def _fit(model: Any, start: dict[str, Any] | None, random_seed: Seed) -> BestVal
     values, parts = own_scale(model, point, plan.others), [evidence] if evidence else []
     for group in plan.groups:
         posterior = (prepared := Prepared(group, values, 0)).posterior
-        best = Projector(posterior, box).mode.values if (box := group.source.box) else posterior.mean.reshape(1, -1)
+        best = Projector(posterior, box).mode.values if (box := group.source.box) else posterior.flat_mean[None]
         point |= {name: rows[0, ...] for name, rows in prepared.unpack(best).items()}
         if evidence is None or group in plan.fixed:
             parts += filter(None, [posterior.information(rng=streams.generator(1)).log_evidence])

@@ -4,20 +4,17 @@ Every entry point starts from a new `Plan`. It owns all set-up of its run, so no
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from copy import copy
 from functools import cached_property
 from typing import Any
 
-import pymc as pm
-
 from ..backend import Streams, warn
-from ..latent.laplace import Mode
 from ..linear.paper.low_rank import LowRankPosterior, LowRankSampler
 from ..linear.posterior import Posterior
-from ..linear.problem import LinearProblem
 from ..linear.samplers import Sampler
 from ..marginal.evidence import Evidence
+from ..ops.source import require_unrounded_data
 from .collapsed import Collapsed
 from .fields import Field, Group, find_fields, is_field, names
 from .latent import find_latent
@@ -37,6 +34,7 @@ class Prepared:
 
     def __init__(self, group: Group, point: Mapping[str, Any] | None, draws: int) -> None:
         self.source, self.problem, self.draws = group.source, group.problem_at(point), draws
+        require_unrounded_data(self.problem)
         self.unpack = group.unpacker(self.problem)
         self.posterior = Posterior(self.problem, self.source.options, draws * (self.source.method == "exact"))
 
@@ -71,12 +69,13 @@ class Plan:
     a surface. A model that has a general field, or discrete or very many hyperparameters, is never joint.
     """
 
-    def __init__(self, model: Any, draws: int = 0, *, joint: bool = True) -> None:
+    def __init__(self, model: Any, draws: int = 0, *, joint: bool = True, held: Collection[Any] = ()) -> None:
+        self._held = held
         self.model, self.draws, self.fields = model, draws, find_fields(model)
         if not self.fields:
             raise ValueError("The model has no Krylov field; use PyMC's own function.")
         self._shapes = variable_shapes(model) if joint else {}
-        groups, reasons = find_groups(model, self.fields, self._shapes) if joint else ([], {})
+        groups, reasons = find_groups(model, self.fields, self._shapes, self._held) if joint else ([], {})
         wanted = list(dict.fromkeys(rv for group in groups for rv in group.hyperparameters)) if not reasons else []
         if discrete := [rv for rv in wanted if not rv.dtype.startswith("float")]:
             reasons = dict.fromkeys(self.fields, f"the hyperparameters {names(discrete)} are discrete")
@@ -111,7 +110,11 @@ class Plan:
     @cached_property
     def latent(self) -> "Plan | str":
         """The plan in which all fields and their effects are one latent vector, or the reason why there is none."""
-        group = find_latent(self.model, self.fields, self._shapes) if self._shapes else "its store began without one"
+        group = (
+            find_latent(self.model, self.fields, self._shapes, self._held)
+            if self._shapes
+            else "its store began without one"
+        )
         if isinstance(group, str):
             return group
         plan = copy(self)
@@ -190,57 +193,3 @@ class Plan:
         if group not in self._prepared:
             self._prepared[group] = Prepared(group, None, self.draws * (group in self.fixed))
         return self._prepared[group]
-
-
-def laplace_mode(group: Any, point: Mapping[str, Any] | None) -> Mode:
-    latent = group.prepare(point or {})
-    evidence = group.evidence(latent, Streams((0,)))
-    latent.likelihood.describe_curvature(latent.base)
-    return evidence.mode(latent, fresh=True)
-
-
-def linear_problem(name: str, *, point: Mapping[str, Any] | None = None, model: Any = None) -> LinearProblem:
-    """The `LinearProblem` that a field belongs to, with the model's current data.
-
-    If other fields or effects are drawn with it, the problem's `cov` is a `Fields` of them all, whose `split` takes its
-    answers apart. A member whose mean depends on another is there without that part of its mean. For a
-    `KrylovLinearGaussian` whose coefficients are all in `point`, it is the problem of that field alone, given them.
-
-    Under another likelihood it is the Laplace approximation at `point`, whose data are Gaussian pseudo-data. Its
-    posterior's ``report.method`` is then "Laplace". A field's `bounds` are left out, with a warning.
-
-    Parameters
-    ----------
-    name
-        The field's name.
-    point
-        Values for the random variables that the problem depends on, by name.
-    model
-        By default the model of the enclosing ``with`` block.
-
-    Returns
-    -------
-    LinearProblem
-        The field's problem, with numbers in place of the model's variables.
-
-    Examples
-    --------
-    >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
-    >>> with pm.Model():
-    ...     s = pk.KrylovLinearGaussian("s", np.diag([1.0, 2.0]), cov, observed=[2.0, 5.0], noise_sd=1.0)
-    ...     problem = pk.linear_problem("s")
-    >>> problem.posterior().mean.round(2)
-    array([1., 2.])
-    """
-    plan = Plan(model := pm.modelcontext(model))
-    group = next(
-        (each for each in plan.groups if {name, model.name_for(name)} & {rv.name for rv in each.members}), None
-    )
-    own = next((field for field in plan.fields if field.name in (name, model.name_for(name))), None)
-    if bounded := [field for field in (group.fields if group else [own] if own else []) if field.source.box]:
-        warn(f"The linear problem leaves out the bounds of {names(bounded)}. Give them again, to mode or sample.")
-    if own and own.readings and (group is None or all(rv.name in (point or {}) for rv in own.hyperparameters)):
-        return own.problem_at(point)
-    if group is None:
-        return laplace_mode(plan.for_laplace(plan.field(name)).groups[0], point).problem
-    return group.problem_at(point)

@@ -21,7 +21,7 @@ def pc_prior(name: str, *, dim: int, eta_above: Any, ls_below: Any) -> tuple[Any
     """A field's sd and length under the penalised-complexity prior, which shrinks towards no field and a constant one.
 
     It adds the Deterministics ``<name>_eta`` and ``<name>_ls``. The free variables behind them are ``<name>_shrinkage``,
-    which is −log eta, and ``<name>_log_ls``. On that scale the prior has no peak at "no field" for `find_MAP` to end on.
+    which is −log eta, and ``<name>_log_ls``.
 
     Parameters
     ----------

@@ -37,14 +37,6 @@ def warn_of_low_acceptance(name: str, rank: int, finding: str) -> None:
     )
 
 
-def warn_of_draws_outside(name: str, share: float) -> None:
-    if share > 0.005:
-        warn(
-            f"{share:.1%} of the draws lie outside the range on which the likelihood of {name!r} is interpolated, so "
-            "the far tails of its hyperparameters are too light. Narrow their priors."
-        )
-
-
 def chain_streams(rng: np.random.Generator) -> Streams:
     """A chain's streams. They follow from the generator's seed, whatever has been drawn from it."""
     return Streams(tuple(rng.bit_generator.seed_seq.generate_state(4).tolist()))  # type: ignore[attr-defined]
@@ -171,7 +163,9 @@ class IndependenceChain(FieldStep):
                 and self.accepted < LOW_ACCEPTANCE * self.kept
             ):
                 warn_of_low_acceptance(self.field, self.approximation.rank, f"accepts {self.accepted / self.kept:.1%}")
-        field = self.approximation.mean + self.state.deviation.reshape(self.approximation.mean.shape)
+        field = self.approximation.problem.shown(
+            self.approximation.problem.mu + self.target.locate(self.state.deviation)
+        )
         stats = {"accepted": move.accepted, "log_weight": -move.proposed, "prior_error": error}
         return point | {self.field: field}, self.named(stats | {"acceptance_rate": move.probability})
 
@@ -221,7 +215,7 @@ class VariedDraws(FieldStep):
     def add(self, problems: Sequence[LinearModel], outside: Sequence[bool], route: Route | None = None) -> None:
         """Make one draw for each problem; a single one may come with its own `route`."""
         self.outside += 0 if self.tune else sum(outside)
-        if self.outside > 20 + 0.01 * self.made:
+        if self.outside > 2 + 0.005 * (self.planned or self.made):
             raise ConvergenceError(
                 f"The hyperparameters of {self.field!r} left the range on which their likelihood is interpolated in "
                 f"{self.outside} draws. Their posterior has a long tail or a second mode: narrow their priors."
@@ -238,8 +232,6 @@ class VariedDraws(FieldStep):
             own = Projector(Inversion(problem, source.options), source.box).project(own) if source.box else own
             self.ready.extend(_one_by_one(self.group.unpacker(problem)(own.values), own.stats))
         self.made += len(problems)
-        if self.made == self.planned and self.outside > 2:
-            warn_of_draws_outside(self.field, self.outside / self.made)
 
     def step(self, point: Point) -> tuple[Point, Stats]:
         if self.tune and self.idle_tuning:

@@ -13,19 +13,20 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy import sparse
 
 from ..backend import Array
 from ..covariances.base import BaseCovariance
 from ..covariances.fields import Fields, White
 from ..covariances.parameters import Values, within
 from ..covariances.scaled import Scaled
-from ..inputs import Labels, positive_array, real_array
-from ..linear.bounded.box import Box
+from ..inputs import Labels, positive_array, real_array, require_spread_survives
+from ..linear.box import Box
 from ..linear.data import Readings
 from ..linear.inversion import SolveOptions
 from ..linear.problem import LinearProblem
 from ..operators.base import Operator
-from ..operators.sparse import Sparse
+from ..operators.sparse import Sparse, stack
 from ..ops.affine import Linear, apply_linear, replaced, total
 from ..ops.base import interpret
 from ..ops.draws import ReadingsRV
@@ -35,11 +36,6 @@ from .fields import Field, Group, is_field, names, random_inputs
 from .terms import Terms
 
 _LOCK = threading.Lock()  # a PyTensor function holds its own buffers
-
-
-class SummedProblem(LinearProblem):
-    #: For each member whose mean depends on others, the operator from all deviations to that part of its mean.
-    couplings: dict[str, Operator]
 
 
 def _joint_options(fields: Sequence[Field]) -> SolveOptions:
@@ -75,6 +71,7 @@ class SummedGroup(Group):
         ]
         self._constant: dict[Any, Any] = {}
         self._random: dict[str, Any] = {}
+        self._kinds: dict[Any, Readings] = {}
         self._static: dict[Any, Any] = {}
 
     @property
@@ -190,14 +187,21 @@ class SummedGroup(Group):
             self._static[key] = operator
         return operator
 
+    def _kind(self, rv: Any, forward: Operator) -> Readings:
+        """The same object for as long as `forward` is the same."""
+        if (known := self._kinds.get(rv)) is None or known.forward is not forward:
+            plain = Readings(rv.name, forward, None, None, None, None, np.ones(forward.shape[0], bool))
+            own = rv.owner.op.source if isinstance(rv.owner.op, ReadingsRV) else plain
+            self._kinds[rv] = replace(own, forward=forward, outside=None)
+        return self._kinds[rv]
+
     def _readings(self, values: Values, linear: Any, fields: Fields, mu: Array) -> list[Readings]:
         readings = []
         for number, rv in enumerate(self._data):
             shape = np.broadcast_shapes(*(np.shape(values[f"{key}.{number}"]) for key in DATA_INPUTS))
             observed, mean, sd = (np.broadcast_to(values[f"{key}.{number}"], shape).ravel() for key in DATA_INPUTS)
             forward = self._operator(rv.name, self._terms.gaussians[rv].means, shape, linear, fields)
-            plain = Readings(rv.name, forward, None, None, None, None, np.ones(observed.size, bool))
-            kind = replace(rv.owner.op.source, forward=forward) if isinstance(rv.owner.op, ReadingsRV) else plain
+            kind = self._kind(rv, forward)
             readings.append(
                 with_numbers(kind, observed, mean - forward.apply(mu[:, None])[:, 0] if mu.any() else mean, sd)
             )
@@ -207,12 +211,17 @@ class SummedGroup(Group):
         own = {rv: within(values, str(number)) for number, rv in enumerate(self.members)}
         fields, linear = Fields({rv.name: self._cov(rv, each) for rv, each in own.items()}), self._linear(values)
         mu = np.concatenate([np.ravel(each["mu"]) for each in own.values()])
-        problem = SummedProblem.from_readings(self._readings(values, linear, fields, mu), fields, mu, 1.0)
-        coupled = {rv: self._terms.gaussians[rv].means for rv in self.members if self._terms.read_by(rv)}
-        problem.couplings = {
-            rv.name: self._operator(rv.name, means, self._shapes[rv], linear, fields) for rv, means in coupled.items()
-        }
+        problem = LinearProblem.from_readings(self._readings(values, linear, fields, mu), fields, mu, 1.0)
+        problem.outside = fields.flags({field.name: field.source.outside for field in self._fields})
+        if any(map(self._terms.read_by, self.members)):
+            problem.coupling = stack([self._coupling(rv, linear, fields) for rv in self.members])
         return problem
+
+    def _coupling(self, rv: Any, linear: Any, fields: Fields) -> Operator:
+        """From all deviations to their part in the mean of `rv`."""
+        if not self._terms.read_by(rv):
+            return Sparse(sparse.csr_array((math.prod(self._shapes[rv]), fields.domain.size)))
+        return self._operator(rv.name, self._terms.gaussians[rv].means, self._shapes[rv], linear, fields)
 
     @cached_property
     def _transforms(self) -> dict[str, Any]:
@@ -224,25 +233,19 @@ class SummedGroup(Group):
         return found
 
     def unpacker(self, problem: Any) -> Callable[[Array], dict[str, Array]]:
-        parts, couplings, mu, transforms = problem.cov.parts, problem.couplings, problem.mu, self._transforms
         layout = [
-            (rv.name, parts[rv.name][0], self._shapes[rv], value.name, value.dtype)
+            (rv.name, problem.cov.parts[rv.name][0], self._shapes[rv], value.name, value.dtype)
             for rv, value in zip(self.members, self.values)
         ]
-        return partial(_unpack, layout, couplings, mu, transforms)
+        return partial(_unpack, layout, problem, self._transforms)
 
 
-def _unpack(
-    layout: list[Any], couplings: dict[str, Operator], mu: Array, transforms: dict[str, Any], rows: Array
-) -> dict[str, Array]:
-    found = {}
+def _unpack(layout: list[Any], problem: LinearProblem, transforms: dict[str, Any], rows: Array) -> dict[str, Array]:
+    found, rows = {}, problem.shown(np.array(rows))
     for name, cells, shape, key, dtype in layout:
-        own = (
-            rows[:, cells] + couplings[name].apply(np.ascontiguousarray((rows - mu).T)).T
-            if name in couplings
-            else rows[:, cells]
-        )
-        own = own.reshape(len(rows), *shape)
+        own = rows[:, cells].reshape(len(rows), *shape)
+        if dtype == "float32":
+            require_spread_survives(own, name, 'Subtract a reference level, or use floatX="float64".')
         with _LOCK:
             found[key] = np.asarray(transforms[name](own) if name in transforms else own, dtype)
     return found
@@ -254,9 +257,11 @@ def variable_shapes(model: Any) -> dict[Any, tuple[int, ...]]:
     return {rv: tuple(map(int, found[rv.name])) if None in shape else shape for rv, shape in shapes.items()}
 
 
-def find_groups(model: Any, fields: Sequence[Field], shapes: Mapping[Any, Any]) -> tuple[list[Group], dict[Field, str]]:
+def find_groups(
+    model: Any, fields: Sequence[Field], shapes: Mapping[Any, Any], held: Collection[Any]
+) -> tuple[list[Group], dict[Field, str]]:
     """The linear problems that the fields belong to, and for each field that belongs to none, the reason."""
-    terms, groups = Terms(model, shapes), list[Group]()
+    terms, groups = Terms(model, shapes, held=held), list[Group]()
     reasons = {field: terms.reasons[field.rv] for field in fields if field.rv in terms.reasons}
     for field in fields:
         if field in reasons or any(field in group.fields for group in groups):

@@ -1,7 +1,7 @@
 """Finds all that is Gaussian and linear in a model, and what keeps a field from being so."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -51,11 +51,20 @@ class Terms:
     The `likelihood` holds the data and potentials that may read the unknowns in any way, through the linear `predictors`.
     """
 
-    def __init__(self, model: Any, shapes: Mapping[Any, tuple[int, ...]], likelihood: Sequence[Any] = ()) -> None:
+    def __init__(
+        self,
+        model: Any,
+        shapes: Mapping[Any, tuple[int, ...]],
+        likelihood: Sequence[Any] = (),
+        held: Collection[Any] = (),
+    ) -> None:
         self.model, variables, rank = model, list(dict.fromkeys(model.basic_RVs)), partial(_rank, shapes)
         strict = [rv for rv in variables if rv not in likelihood]
         self.gaussians = {rv: term for rv in strict if (term := gaussian_term(model, rv)) is not None}
-        self.unknowns, self.reasons = [rv for rv in model.free_RVs if rv in self.gaussians], dict[Any, str]()
+        self.unknowns, self.reasons = (
+            [rv for rv in model.free_RVs if rv in self.gaussians and rv not in held],
+            dict.fromkeys(held, "it is held fixed"),
+        )
         read = [graph for term in likelihood for graph in term_graphs(model, term)]
         while True:
             self.gaussians = {rv: term for rv, term in self.gaussians.items() if rv not in self.reasons}

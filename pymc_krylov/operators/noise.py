@@ -19,6 +19,8 @@ class NoiseFactor:
     colour: Operator
     whiten: Operator
     logdet: float
+    #: R itself, from which the factor for fewer data is made.
+    matrix: Any
 
     @property
     def typical(self) -> float:
@@ -56,7 +58,7 @@ def _factor_dense(matrix: Array) -> NoiseFactor:
     lower, failed = backend_of(matrix).cholesky(matrix)
     logdet = _logdet(np.diag(lower) ** 2 * (not failed), np.diag(matrix))
     inverse = linalg.solve_triangular(lower, np.eye(len(lower)), lower=True)
-    return NoiseFactor(Dense(lower), Dense(inverse), logdet)
+    return NoiseFactor(Dense(lower), Dense(inverse), logdet, matrix)
 
 
 def _factor_sparse(matrix: sparse.csr_array) -> NoiseFactor:
@@ -67,4 +69,4 @@ def _factor_sparse(matrix: sparse.csr_array) -> NoiseFactor:
     order, pivots = np.argsort(lu.perm_c), lu.U.diagonal()
     logdet = _logdet(pivots, matrix.diagonal()[order])
     lower = sparse.csr_array(lu.L @ sparse.diags_array(np.sqrt(pivots)))
-    return NoiseFactor(Sparse(permuted(lower, order)), TriangularInverse(lower, order), logdet)
+    return NoiseFactor(Sparse(permuted(lower, order)), TriangularInverse(lower, order), logdet, matrix)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..backend import Array, backend_of, csr_triangular_solve
-from .base import Operator, SideBySide, Stack
+from .base import Operator, Product, SideBySide, Stack, Summed
 
 
 class Sparse(Operator):
@@ -84,6 +84,25 @@ class TriangularInverse(Operator):
 
     def adjoint(self, block: Array) -> Array:
         return self._solve(self._upper, block, False)
+
+
+def composed(left: Operator, right: Operator) -> Operator:
+    """left·right; sparse if both are."""
+    if left.entries is not None and right.entries is not None:
+        return Sparse(sparse.csr_array(left.entries @ right.entries))
+    return Product(left, right)
+
+
+def added(first: Operator, second: Operator) -> Operator:
+    """first + second; sparse if both are."""
+    if first.entries is not None and second.entries is not None:
+        return Sparse(first.entries + second.entries)
+    return Summed([(1.0, first), (1.0, second)])
+
+
+def picking(index: Array, size: int) -> Sparse:
+    """The matrix that picks the entries `index` from a vector of length `size`."""
+    return Sparse(sparse.csr_array((np.ones(len(index)), index, np.arange(len(index) + 1)), shape=(len(index), size)))
 
 
 def stack(parts: Sequence[Operator]) -> Operator:

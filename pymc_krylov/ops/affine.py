@@ -14,8 +14,8 @@ from pytensor.graph.traversal import toposort
 from scipy import sparse
 
 from ..backend import Array
-from ..operators.base import Dense, Operator, Product, Summed, Transposed
-from ..operators.sparse import Sparse
+from ..operators.base import Dense, Operator, Transposed
+from ..operators.sparse import Sparse, added, composed
 
 #: These only move entries about, so that running one on the entries' numbers gives its matrix.
 _MOVERS = {
@@ -119,12 +119,6 @@ def replaced(graphs: list[Any], known: dict[Any, Any], blockers: list[Any]) -> l
     return [known.get(graph, graph) for graph in graphs]
 
 
-def _compose(left: Operator, right: Operator) -> Operator:
-    if left.entries is not None and right.entries is not None:
-        return Sparse(sparse.csr_array(left.entries @ right.entries))
-    return Product(left, right)
-
-
 def _matrix(source: Any) -> Operator:
     """Covariates stay sparse in form, as the preconditioners like them. A large dense matrix keeps its fast product."""
     dense = not sparse.issparse(source) and min(source.shape) > 64 and np.count_nonzero(source) > 0.1 * source.size
@@ -150,7 +144,7 @@ class Linear:
         return np.arange(self.size).reshape(self.shape)
 
     def times(self, matrix: Operator, shape: tuple[int, ...]) -> "Linear":
-        return Linear(shape, {unknown: _compose(matrix, term) for unknown, term in self.terms.items()})
+        return Linear(shape, {unknown: composed(matrix, term) for unknown, term in self.terms.items()})
 
     def taken(self, index: Array, weights: Any = 1.0) -> "Linear":
         """The entries `index`, times `weights`; an index outside its own gives zero."""
@@ -169,10 +163,7 @@ class Linear:
 def total(parts: Sequence[Linear]) -> Linear:
     terms: dict[Any, Operator] = {}
     for unknown, term in (item for part in parts for item in part.terms.items()):
-        if (known := terms.get(unknown)) is not None:
-            both = known.entries is not None and term.entries is not None
-            term = Sparse(known.entries + term.entries) if both else Summed([(1.0, known), (1.0, term)])
-        terms[unknown] = term
+        terms[unknown] = added(terms[unknown], term) if unknown in terms else term
     return Linear(parts[0].shape, terms)
 
 

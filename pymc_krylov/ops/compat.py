@@ -3,9 +3,9 @@
 import inspect
 import sys
 import warnings
-from collections.abc import Mapping, MutableMapping
+from collections.abc import Callable, Mapping, MutableMapping
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, wraps
 from importlib import import_module
 from typing import Any, ClassVar
 from uuid import UUID, uuid4
@@ -19,6 +19,7 @@ import xarray as xr
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
+from pymc.sampling import forward
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods import STEP_METHODS, CompoundStep
 from pymc.util import get_random_generator
@@ -133,8 +134,31 @@ def model_being_sampled() -> Any:
     return (_pymc_call("assign_step_methods") or {}).get("model") or pm.Model.get_context(error_if_none=False)
 
 
-def drawing_posterior_predictive() -> bool:
-    return _pymc_call("sample_posterior_predictive") is not None
+def _step_methods() -> list[type]:
+    """PyMC 5 reads this name, which pymc-bart binds to a list of its own. PyMC 6 reads the original list."""
+    return STEP_METHODS if PYMC6 else pm.STEP_METHODS
+
+
+def register_step(step: type) -> None:
+    """First, because the first class wins a tie."""
+    _step_methods().insert(0, step)
+
+
+def before_predictive_draws(check: Callable[..., None]) -> None:
+    """Have `pm.sample_posterior_predictive` call `check(model, outputs, kept, drawn, coords)` before it draws.
+
+    PyMC has no hook for that, and a field that is taken from the trace runs no code of this package.
+    """
+    compile_function = forward.compile_forward_sampling_function
+
+    @wraps(compile_function)
+    def checked(*arguments: Any, **options: Any) -> Any:
+        function, drawn = compile_function(*arguments, **options)
+        if (call := _pymc_call("sample_posterior_predictive")) is not None:
+            check(call["model"], options["outputs"], options["vars_in_trace"], drawn, call["trace_coords"])
+        return function, drawn
+
+    forward.compile_forward_sampling_function = checked
 
 
 def chain_generators(random_seed: Any, chains: int) -> list[np.random.Generator]:
@@ -157,7 +181,7 @@ def with_arviz_names(stats: dict[str, Any]) -> dict[str, Any]:
 
 def default_steps(model: Any, variables: list[Any], nuts: dict[str, Any], **settings: Any) -> list[Any]:
     """The step methods that PyMC chooses for `variables`."""
-    _, chosen = assign_step_methods(model, methods=STEP_METHODS)
+    _, chosen = assign_step_methods(model, methods=_step_methods())
     chosen = {method: kept for method, all_ in chosen.items() if (kept := [var for var in all_ if var in variables])}
     options = {"nuts": nuts} if pm.NUTS in chosen else {}
     steps = instantiate_steppers(model, [], chosen, step_kwargs=options, **settings)

@@ -9,10 +9,10 @@ from pymc.distributions.dist_math import check_parameters
 from pytensor.graph.basic import Apply
 from pytensor.tensor.random.op import RandomVariable
 
-from ..backend import Array, warn
+from ..backend import Array
 from ..linear.posterior import Posterior
 from .base import KrylovOp
-from .compat import apply_random, draw_in_python, drawing_posterior_predictive, register_logp, register_support_point
+from .compat import apply_random, draw_in_python, register_logp, register_support_point
 from .products import MatVec
 from .source import Source
 
@@ -61,24 +61,24 @@ class FieldRV(KrylovRV):
         return ["mu", "lam", *(f"cov.{name}" for name in self.source.cov.parameters)]
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
-        if drawing_posterior_predictive():
-            warn(
-                f"sample_posterior_predictive is drawing {self.source.name!r} from its prior, so the result ignores "
-                "the data. Keep the field and its hyperparameters in the trace, leave the field out of var_names, "
-                "and sample again after changing data that its prior depends on."
-            )
         *inputs, size = arguments
         cores = [np.shape(value)[np.ndim(value) - ndim :] for value, ndim in zip(inputs, self.ndims_params)]
         batches = [np.shape(value)[: np.ndim(value) - len(core)] for value, core in zip(inputs, cores)]
         batch = np.broadcast_shapes(*batches) if size is None else tuple(size)
         together, draws = all(math.prod(each) == 1 for each in batches[1:]), []
+
+        def values_at(index: tuple[int, ...]) -> dict[str, Array]:
+            return {key: np.broadcast_to(x, (*batch, *core))[index] for key, x, core in zip(self.names, inputs, cores)}
+
         for index in [(0,) * len(batch)] if together else np.ndindex(batch):
-            values = {
-                key: np.broadcast_to(x, (*batch, *core))[index] for key, x, core in zip(self.names, inputs, cores)
-            }
+            values = values_at(index)
             cov, lam = self.source.cov_at(values), self.source.prior_lam(values)
             draws.append(cov.sample(math.prod(batch) if together else 1, rng=rng) / lam)
-        return inputs[0] + np.concatenate(draws).reshape(*batch, *self.source.domain.shape)
+        fields = inputs[0] + np.concatenate(draws).reshape(*batch, *self.source.domain.shape)
+        if self.source.box is not None:
+            for index in np.ndindex(batch):
+                fields[index] = self.source.within_bounds(fields[index], values_at(index))
+        return self.source.blanked(fields)
 
 
 class NoDensity(KrylovOp):

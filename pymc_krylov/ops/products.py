@@ -55,7 +55,7 @@ def _forward_product(source: Any, x: Any) -> Any:
     # A field knows its domain, which the operator's labels can then be held against.
     domain = getattr(getattr(getattr(getattr(x, "owner", None), "op", None), "source", None), "domain", None)
     if domain is not None and Labels.of(source) is not None:
-        return MatVec(read_operator(source, domain, "operator")[0])(flatten(x))
+        return MatVec(read_operator(source, domain, "operator").operator)(flatten(x))
     own, entries = Labels.of(source), Labels.of(x)
     if own and entries and len(own.shape) == 2:
         places = match(entries, own.on_axes([1]), "x", "the columns of operator")

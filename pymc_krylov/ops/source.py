@@ -4,26 +4,32 @@ Inputs go by name: "mu", "lam", "cov.<parameter>", and "observed.<i>", "offset.<
 """
 
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 import pytensor
 
-from ..backend import Array, warn
+from ..backend import Array
 from ..covariances.base import BaseCovariance, Sum
 from ..covariances.domains import Domain
+from ..covariances.draws import Draws
 from ..covariances.parameters import Values, within
-from ..inputs import is_symbolic, positive_array, positive_number, real_array
-from ..linear.bounded.box import Box
+from ..inputs import first_of, is_symbolic, positive_array, positive_number, real_array
+from ..linear.bounded.projection import Projector
+from ..linear.box import Box
 from ..linear.data import Readings, label
-from ..linear.inversion import SolveOptions
+from ..linear.inversion import Inversion, SolveOptions
+from ..linear.model import LinearModel, cells_outside
 from ..linear.problem import LinearProblem
+from ..operators.sparse import picking
 from .base import interpret
 
 DATA_INPUTS = ("observed", "offset", "noise_sd")
+#: Rounding by this share of the noise adds under a hundredth to its variance.
+_ROUNDING_SHARE = 0.25
 
 
 def fingerprint(values: Iterable[Array]) -> str:
@@ -44,20 +50,37 @@ class Latest:
         return known[1]
 
 
+@lru_cache(maxsize=8)
+def _present_rows(kind: Readings, present: bytes) -> Readings:
+    """Cached, so that the problems at all hyperparameters share one operator."""
+    return kind.only(np.frombuffer(present, bool))
+
+
 def with_numbers(kind: Readings, observed: Array, offset: Array, noise_sd: Array) -> Readings:
+    """Rows that `pm.set_data` has made NaN are dropped."""
     names = [label(name, kind.key) for name in DATA_INPUTS]
     if observed.shape != (kind.size,):
         raise ValueError(
             f"{names[0]} now has shape {observed.shape}, but its forward has {kind.size} rows. "
             "To predict at other sites, use pk.conditional."
         )
+    present = ~np.isnan(observed)
+    if not present.all():
+        kind = _present_rows(kind, present.tobytes())
+        observed, offset, noise_sd = observed[present], offset[present], noise_sd[present]
     numbers = real_array(observed, names[0]), real_array(offset, names[1]), positive_array(noise_sd, names[2])
-    if pytensor.config.floatX == "float32" and (np.abs(np.spacing(observed.astype("f4"))) > 0.05 * noise_sd).any():
-        warn(
-            f'With floatX="float32" PyMC rounds {names[0]} by over 5% of its noise. Subtract a reference level '
-            'from the data, or use floatX="float64".'
-        )
     return replace(kind, observed=numbers[0], offset=numbers[1], noise_sd=numbers[2])
+
+
+def require_unrounded_data(problem: LinearModel) -> None:
+    """Under floatX="float32", PyMC has rounded the data."""
+    for kind in problem.readings if pytensor.config.floatX == "float32" else ():
+        rounded = np.abs(np.spacing(kind.observed.astype("f4"))) > _ROUNDING_SHARE * kind.noise_sd
+        if rounded.any():
+            raise ValueError(
+                f'With floatX="float32" PyMC rounds {label("observed", kind.key)} by over {_ROUNDING_SHARE:.0%} of its noise: '
+                f'it {first_of(rounded, kind.observed)}. Subtract a reference level from the data, or use floatX="float64".'
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +95,36 @@ class Source:
     readings: tuple[Readings, ...] = ()
     rule: str | None = None
     box: Box | None = None
+    #: The model's coordinates that its inputs had when it was added, and whether its data were matched by labels.
+    coords: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
+    matched: bool = False
+    #: The step method that samples it. A pickled model names that class, and so imports and registers it.
+    step: type | None = None
     _bound: Latest = field(default_factory=Latest)
     _fitted: Latest = field(default_factory=Latest)
 
     @property
     def domain(self) -> Domain:
         return self.cov.domain
+
+    @cached_property
+    def outside(self) -> Array | None:
+        return cells_outside(self.readings)
+
+    def blanked(self, fields: Array) -> Array:
+        """`fields`, overwritten by NaN outside the mask."""
+        if self.outside is not None:
+            fields[..., self.outside.reshape(self.domain.shape)] = np.nan
+        return fields
+
+    def within_bounds(self, draw: Array, values: Values) -> Array:
+        """A prior draw, moved to the nearest point of the box in the prior's metric, as the posterior's are in its own."""
+        assert self.box is not None
+        nothing = np.zeros(0)
+        no_data = Readings(None, picking(nothing.astype(int), draw.size), nothing, nothing, nothing, None, nothing > 0)
+        prior = LinearModel.from_readings([no_data], self.cov_at(values), values["mu"], self.prior_lam(values))
+        projector = Projector(Inversion(prior, self.options), self.box)
+        return projector.project(Draws(draw.reshape(1, -1), {"error": np.zeros(1)})).values.reshape(draw.shape)
 
     def cov_at(self, values: Values) -> BaseCovariance:
         own = within(values, "cov")

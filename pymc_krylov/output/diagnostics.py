@@ -11,7 +11,7 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from ..backend import Seed, Streams, warn
-from ..covariances.base import warn_of_prior_error
+from ..covariances.base import check_prior_error
 from ..inputs import whole_number
 from ..linear.answers.validation import check_scales
 from ..linear.posterior import Posterior
@@ -20,7 +20,7 @@ from ..linear.samplers import ExactSampler
 from ..model.fields import Field, Group
 from ..model.optimise import hyperparameter_mode
 from ..model.plan import Plan, Prepared
-from ..model.steps import LOW_ACCEPTANCE, warn_of_draws_outside, warn_of_low_acceptance
+from ..model.steps import LOW_ACCEPTANCE, warn_of_low_acceptance
 from ..model.view import own_scale
 from ..ops.base import interpret
 from ..ops.compat import get_group
@@ -79,7 +79,8 @@ def _add_hyperparameters(
         findings.rows["acceptance"] = batch_mean(chances.values)
     if stats is not None and (outside := stats.get(f"{item.name}_outside")) is not None:
         findings.add_exact(surface_outside=float(outside.mean()))
-        warn_of_draws_outside(item.name, float(outside.mean()))
+    if stats is not None and (invalid := stats.get(f"{item.name}_hyper_invalid")) is not None:
+        findings.add_exact(out_of_range=float(invalid.sum()))
 
 
 def _add_checks(findings: Findings, item: Group, posterior: Posterior) -> None:
@@ -162,7 +163,7 @@ def _linear_findings(plan: Plan, item: Group, idata: Any, rng: np.random.Generat
         if stats is not None and (values := stats.get(f"{item.name}_{key}")) is not None and values.size:
             findings.add_exact(**{f"max_{key}": float(values.max())})
     if "max_prior_error" in findings.rows:
-        warn_of_prior_error(np.array([findings.rows["max_prior_error"].value]), source.options.tol)
+        check_prior_error(np.array([findings.rows["max_prior_error"].value]), source.options.tol)
     if stats is not None and source.method == "independence":
         findings.rows["acceptance"] = acceptance = batch_mean(stats[f"{item.name}_accepted"].values)
         if acceptance.value < LOW_ACCEPTANCE:

@@ -6,13 +6,12 @@ import numpy as np
 import xarray as xr
 
 from ..backend import Array, Streams, slices, warn
-from ..covariances.base import warn_of_prior_error
+from ..covariances.base import check_prior_error
 from ..linear.posterior import Posterior
 from ..linear.results import Estimate, batch_mean
 from ..mcmc.laplace import laplace_information
 from ..mcmc.moves import Proposals
 from ..mcmc.tuning import KERNELS
-from ..model.chain import warn_of_missing_roots
 from ..model.joint import Joint
 from ..model.monitors import pareto_k
 from ..model.plan import Plan
@@ -130,7 +129,7 @@ def _add_chain(findings: Findings, stats: xr.Dataset, name: str, tol: float) -> 
     findings.rows["acceptance"] = batch_mean(stats[f"{name}_accepted"].values)
     findings.rows["evaluations"] = batch_mean(stats[f"{name}_evaluations"].values)
     findings.notes["method"] = ", ".join(KERNELS[int(code)] for code in np.unique(stats[f"{name}_kernel"].values))
-    warn_of_prior_error(stats[f"{name}_prior_error"].values, tol)
+    check_prior_error(stats[f"{name}_prior_error"].values, tol)
     for key in ("surface_error", "surface_probe_shift", "surface_runs"):
         if f"{name}_{key}" in stats:
             findings.add_exact(**{key: float(stats[f"{name}_{key}"].max())})
@@ -139,4 +138,3 @@ def _add_chain(findings: Findings, stats: xr.Dataset, name: str, tol: float) -> 
         findings.add_exact(surface_outside=float(stats[f"{name}_outside"].mean()))
     if (no_root := stats.get(f"{name}_no_root")) is not None and no_root.any():
         findings.add_exact(no_root=float(no_root.mean()))
-        warn_of_missing_roots(name, float(no_root.mean()))

@@ -18,6 +18,8 @@ from ..ops.compat import arviz, as_output, elpd_data, get_group
 from .findings import Findings, diagnosed_field
 
 _MAX_DRAWS = 200
+#: The share of data with unreliable weights up to which their bias is small against the sum's standard error.
+_FEW_UNRELIABLE = 0.02
 
 
 def _hyperparameter_draws(item: Group, posterior: Posterior, idata: Any) -> list[dict[str, Any]]:
@@ -80,12 +82,15 @@ def _importance_loo(idata: Any, name: str, model: Any) -> Any:
         "posterior": {"fit": (("chain", "draw"), pointwise.sum(axis=-1))},
     }
     result = arviz().loo(as_output({key: xr.Dataset(own, coords) for key, own in groups.items()}), pointwise=True)
-    if count := int((result.pareto_k > result.good_k).sum()):
-        warn(
-            f"Pareto k is high for {count} of {pointwise.shape[-1]} data, so their densities are too optimistic. Such "
-            f"a datum alone holds {name!r} near it, which more draws hardly mend. Compare models on data that you hold out, "
-            "or by the log evidence of pk.find_MAP."
+    count, total = int((result.pareto_k > result.good_k).sum()), pointwise.shape[-1]
+    finding = f"Pareto k is high for {count} of {total} data, each of which alone holds {name!r} near it."
+    if count > max(_FEW_UNRELIABLE * total, 2):
+        raise ValueError(
+            f"{finding} Leave-one-out would be too optimistic, which more draws hardly mend. Compare models on data that you "
+            "hold out, or by the log evidence of pk.find_MAP."
         )
+    if count:
+        warn(f"{finding} Their own densities are uncertain; the sum's standard error covers that.")
     return result
 
 
@@ -98,7 +103,7 @@ def loo(idata: Any, var_name: str | None = None, *, model: Any = None) -> Any:
     are those of the weights over random hyperparameters, and 0 where no weights were needed.
 
     Under another likelihood nothing can be integrated out. It is then `arviz.loo` of all observed variables, end to end,
-    and says what to do if Pareto k is high.
+    and raises if Pareto k is high for more than a few data.
 
     Parameters
     ----------

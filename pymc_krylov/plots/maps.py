@@ -209,14 +209,14 @@ def sensors(design: Any, candidates: Any, post: Posterior, *, ax: Any = None, rn
     domain = post.problem.domain
     if len(domain.directions) > 2 or domain.members:
         raise ValueError("Sensors can be shown in one or two directions only.")
-    operator = read_operator(candidates, domain, "candidates")[0].rows(design.indices)
+    operator = read_operator(candidates, domain, "candidates").operator.rows(design.indices)
     weights = np.abs(operator.adjoint(np.eye(len(design.indices)))).T
     weights /= weights.sum(axis=1, keepdims=True) + 1e-300
     cells = domain.scattered.values() if domain.scattered else np.meshgrid(*domain.coords.values(), indexing="ij")
     sd = post.sd(rng=rng).value
     axes = field(sd, domain, ax=ax, label="posterior sd", cmap="magma")
     places = {as_text(name): weights @ real_array(each, name).ravel() for name, each in zip(domain.directions, cells)}
-    x, y = places[axes.get_xlabel()], places.get(axes.get_ylabel(), weights @ sd.ravel())
+    x, y = places[axes.get_xlabel()], places.get(axes.get_ylabel(), weights @ np.nan_to_num(sd).ravel())
     for number, position in enumerate(zip(x, y), 1):
         axes.annotate(
             str(number),

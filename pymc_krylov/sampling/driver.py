@@ -22,7 +22,8 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from ..backend import ConvergenceError, Streams, limit_threads, require_memory, thread_count, warn
-from ..inputs import whole_number
+from ..inputs import require_spread_survives, whole_number
+from ..model.checks import check_model
 from ..model.conditional import refuse_predictions
 from ..model.dispatch import build_steps
 from ..model.fields import fields_on
@@ -35,7 +36,7 @@ from ..output.findings import GROUP
 from ..output.mixing import warn_unless_mixed
 from .executors import run_here, run_on_cluster
 from .identity import describe_run
-from .jobs import ChainJob, IndependentJob, Job
+from .jobs import ChainJob, IndependentJob, Job, Span
 from .recording import Recorder, chosen_variables
 from .sinks import Layout, MemorySink, Sink
 
@@ -44,6 +45,7 @@ _OWN = {"tune", "target_accept", "nuts", "init", "initvals", "compute_convergenc
 _LESS = 'Stream them to disk with store=, pass dtype="float32", or leave the field out of var_names.'
 #: Past this cost of one solve, the diagnostics take hours.
 _COSTLY_SOLVE = 2e11
+_PILOT_DRAWS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +80,15 @@ class _Run:
         block = int(np.clip(2**26 // max(largest, 1), 1, 128 if self.summarised or not self.plan.independent else 16))
         examples = {"posterior": kept, "sample_stats": {name: np.zeros((), kind) for name, kind in stats.items()}}
         return Layout(len(self.chains), self.draws, block, examples, self.summarised)
+
+    def checked(self, job: Job) -> Job:
+        """A few draws show whether float32 keeps their spread. The job makes the same ones again."""
+        if self.dtype == np.float32:
+            (pilot,) = job.run([Span(0, 0, _PILOT_DRAWS * (1 + 2 * job.sequential))], None)
+            for name, draws in pilot.groups["posterior"].items():
+                if draws.dtype == np.float64:
+                    require_spread_survives(draws, name, 'Subtract a reference level, or use dtype="float64".')
+        return job
 
     def job(self, recorder: Recorder, start: dict[str, Any]) -> Job:
         if self.plan.independent:
@@ -174,7 +185,7 @@ def _sample_in_blocks(
         sketch = run.layout(recorded, {"the solver's figures": np.complex128})
         if path is None:
             require_memory(sketch.size, f"{len(run.chains)} × {run.draws} draws", _LESS)
-            job = run.job(recorder, start)
+            job = run.checked(run.job(recorder, start))
             sink: Sink = MemorySink(run.layout(recorded, job.stats))
         else:
             from . import folder, store
@@ -191,6 +202,8 @@ def _sample_in_blocks(
             folder.require_space(path, sketch.size)
             store.check(path, run.plan.model, sketch, identity, sequential=not run.plan.independent)
             job = run.job(recorder, start)
+            if folder.read_header(path) is None:
+                run.checked(job)
             sink = on_disk = store.StoreSink(path, run.plan.model, run.layout(recorded, job.stats), identity)
         with bar:
             complete = _fill(job, sink, client, bar)
@@ -344,6 +357,7 @@ def sample(
                 random_seed = chosen_seed = header["run"].get("chosen_seed") or secrets.randbits(62)
         streams = [chain_streams(rng) for rng in chain_generators(random_seed, chains)]
         run = _Run(plan, chosen_variables(model, var_names), draws, streams, np.dtype(dtype), kwargs)
+        check_model(model, plan.fields, run.start())
         if run.plan.collapsed:
             run = replace(run, plan=run.plan.for_hyperparameters(run.start()))
         needs_blocks, foreign = path is not None or client is not None or run.dtype != np.float64, set(kwargs) - _OWN

@@ -1,18 +1,23 @@
 """Read-only installs, containers, and the thread limits of BLAS."""
 
+import errno
 import math
 import os
 import shutil
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
+import cloudpickle
 import pytest
+from numba.core import caching
 from threadpoolctl import LibController, ThreadpoolController
 
 import pymc_krylov as pk
-from pymc_krylov.backend import cgroups, memory, threads
+from pymc_krylov.backend import cgroups, compiled, memory, threads
+from pymc_krylov.linear.budget import Budget
 
 
 def test_it_runs_with_nowhere_to_cache(tmp_path):
@@ -97,3 +102,78 @@ def test_blas_is_held_to_the_limit_in_every_thread_and_restored(monkeypatch, sco
     assert threads.parallel_map(lambda _: (both.wait(), blas.num_threads)[1], range(2)) == [1, 1]
     assert threads.parallel_map(lambda _: blas.num_threads, range(1)) == [min(2, default)]
     assert blas.num_threads == default
+
+
+def python(code, **environment):
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | environment)
+    assert done.returncode == 0, done.stderr[-2000:]
+    return done.stdout
+
+
+def test_a_full_disk_costs_only_the_cache(monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(caching.IndexDataCacheFile, "_open_for_write", full)
+    assert compiled()(lambda x: 3 * x)(2) == 6
+
+
+def test_cached_code_follows_a_change_in_the_file_of_its_callee(tmp_path):
+    header = "from pymc_krylov.backend import compiled\n"
+    (tmp_path / "caller.py").write_text(f"{header}from callee import inner\n@compiled()\ndef outer(): return inner()\n")
+    settings = {"PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path]), "PYTHONDONTWRITEBYTECODE": "1"}
+    script = "from caller import outer; print(outer(), sum(outer.stats.cache_hits.values()))"
+    found = []
+    for value in (1, 1, 2):
+        (tmp_path / "callee.py").write_text(f"{header}@compiled()\ndef inner(): return {value}\n")
+        found.append(python(script, **settings).split())
+    assert found == [["1", "0"], ["1", "1"], ["2", "0"]]
+
+
+def test_a_second_thread_can_limit_blas():
+    seen = set()
+
+    def work():
+        with threads.limit_threads(1):
+            seen.update(library.num_threads for library in threads._blas().lib_controllers)
+
+    with threads._blas().limit(limits=2):
+        (thread := threading.Thread(target=work)).start()
+        thread.join()
+        assert {library.num_threads for library in threads._blas().lib_controllers} == {2}
+    assert seen == {1}
+
+
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("columns", [3, 40])
+def test_all_threads_together_keep_to_the_memory_budget(wide, columns):
+    running, peaks = [], []
+
+    def work(part):
+        running.append(width := part.stop - part.start)
+        time.sleep(0.005)
+        peaks.append(sum(running))
+        running.remove(width)
+
+    with threads.limit_threads(16):
+        Budget(total=2.0 * columns, column=1.0, given=True, wide=wide).map(work, 100)
+    assert columns / 2 < max(peaks) <= columns
+
+
+SMALL_MODEL = """
+import numpy as np, pymc as pm, pymc_krylov as pk
+with pm.Model() as model:
+    pk.KrylovLinearGaussian("s", np.eye(1), pk.Matern(pk.Grid({"x": [0]}), 0.5, 1.0), observed=[4.0], noise_sd=0.01)
+"""
+ITS_MEAN = "print(round(float(pm.sample(5, chains=1, tune=0, progressbar=False, model=model).posterior['s'].mean())))"
+
+
+def test_a_pickled_model_samples_in_a_new_process(tmp_path):
+    exec(SMALL_MODEL, names := {})
+    (file := tmp_path / "model").write_bytes(cloudpickle.dumps(names["model"]))
+    assert python(f"import pickle, pymc as pm; model = pickle.load(open({str(file)!r}, 'rb')); {ITS_MEAN}") == "4\n"
+
+
+def test_another_package_may_have_rebound_the_step_methods():
+    rebind = "import pymc as pm; pm.STEP_METHODS = list(getattr(pm, 'STEP_METHODS', ()))"  # as pymc-bart does
+    assert python(f"{rebind}\n{SMALL_MODEL}\n{ITS_MEAN}") == "4\n"

@@ -10,7 +10,7 @@ from pymc_krylov.linear.paper.low_rank import LowRankSampler
 from pymc_krylov.linear.paper.method_two import LanczosSampler
 from pymc_krylov.mcmc.linear import linear_target
 
-from ..helpers import linear_map, make_case
+from ..helpers import Dense, linear_map, make_case, matern
 
 EXAMPLES = {"heat": lambda: pk.problems.heat(96), "rays": lambda: pk.problems.straight_rays(9, angles=8, rays=11)}
 
@@ -163,7 +163,7 @@ def test_acceptance_picks_nearly_the_smallest_sufficient_rank():
 @pytest.mark.parametrize("rule", ["wgcv", "gcv", "discrepancy"])
 def test_hybrid_solves_its_projected_problem(rule):
     example = pk.problems.heat(128)
-    fit = example.problem(mu=0.1, lam=7.0).hybrid(rule)
+    fit = example.problem(mu=0.1, lam=7.0).hybrid(rule, stop="paper")
     np.testing.assert_allclose(fit.mean, example.problem(mu=0.1, lam=fit.lam).low_rank(fit.rank).mean, atol=1e-9)
     assert np.linalg.norm(fit.mean - example.truth) < 0.3 * np.linalg.norm(example.truth)
     if rule == "discrepancy":
@@ -172,6 +172,24 @@ def test_hybrid_solves_its_projected_problem(rule):
         example.problem().hybrid(rule, maxiter=3)
     with pytest.raises(ValueError, match="no signal"):
         example.problem(observed=np.zeros(128)).hybrid(rule)
+
+
+@pytest.mark.parametrize(
+    ("rows", "noise", "scale"), [(300, 0.3, 1.0), (600, 1.0, 1.0), (150, 0.01, 0.04), (200, 3.0, 400.0)]
+)
+def test_a_settled_lam_is_that_of_dense_gcv(rows, noise, scale):
+    rng, x = np.random.default_rng(1), np.arange(400.0)
+    A, Q = np.exp(-np.abs(x - rng.uniform(0, 400, (rows, 1))) / 8) / 16, matern(x[:, None], 0.5, 10.0)
+    sd = noise * rng.uniform(0.7, 1.4, rows)
+    data = A @ (2 + scale**0.5 * np.linalg.cholesky(Q) @ rng.normal(size=400)) + sd * rng.normal(size=rows)
+    fit = pk.LinearProblem(A, pk.Matern(pk.Grid({"x": x}), 0.5, 10.0), data, noise_sd=sd, mu=2.0).hybrid()
+    values, vectors = np.linalg.eigh((A @ Q @ A.T) / np.outer(sd, sd))
+    lams = np.geomspace(1e-3, 1e3, 2000)
+    left = 1 / (1 + values.clip(0) / lams[:, None] ** 2)
+    scores = left**2 @ (vectors.T @ ((data - 2 * A.sum(axis=1)) / sd)) ** 2 / left.sum(axis=1) ** 2
+    assert fit.lam == pytest.approx(lams[scores.argmin()], rel=0.15)
+    dense = Dense(A, Q / fit.lam**2, data, np.diag(sd**2), 2.0)
+    assert dense.distance(fit.mean - dense.mean) < 0.01
 
 
 def test_gcv_at_full_rank_minimises_the_dense_criterion():

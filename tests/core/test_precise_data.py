@@ -55,5 +55,5 @@ def test_every_answer_matches_least_squares(shape, solver):
 def test_data_that_resolve_the_rounding_of_a_smooth_prior_warn():
     exact = Precise(240, np.inf)
     post = exact.problem.posterior()
-    with pytest.warns(pk.KrylovWarning, match="rounding of cov"):
+    with pytest.raises(pk.ConvergenceError, match="rounding of cov"):
         assert np.linalg.norm(exact.white @ (post.mean - exact.mean)) < post.report.error < 1

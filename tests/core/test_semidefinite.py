@@ -65,7 +65,7 @@ def test_a_conditioned_covariance_is_accepted_and_an_indefinite_part_is_not(form
     factor = pk.Covariance(line(80), form(both)).root.apply(np.eye(80), 0.01)[0]
     np.testing.assert_allclose((factor.T @ factor)[40:, 40:] / unit**2, Q, atol=1e-6)
     wrong = linalg.block_diag(Q, unit**2 * (Q - 0.2 * np.eye(40)))
-    with pytest.raises(ValueError if unit == 1 else pk.KrylovWarning, match="semidefinite"):
+    with pytest.raises(ValueError, match="semidefinite"):
         pk.Covariance(line(80), form(wrong))
 
 

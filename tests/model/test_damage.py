@@ -85,14 +85,14 @@ def test_what_cannot_be_made_again_is_refused_and_untouched(whole, tmp_path, fil
 
 @pytest.mark.parametrize("how", ["cut", "deleted"])
 def test_a_lost_chunk_of_format_one_is_drawn_again(tmp_path, how):
-    path, old = unpack("finished", tmp_path)
+    path, old = unpack("format1/finished", tmp_path)
     damage(path / "posterior/s/c/1/0/0", how)
     with pytest.warns(pk.KrylovWarning, match="damaged in posterior/s/c/1/0/0"):
         np.testing.assert_allclose(sample("finished", path).posterior["s"], old["s"], atol=1e-9)
 
 
 def test_a_variable_that_format_one_has_lost_is_not_left_out(tmp_path):
-    path, _ = unpack("finished", tmp_path)
+    path, _ = unpack("format1/finished", tmp_path)
     (path / "posterior/top/zarr.json").unlink()
     with pytest.raises(ValueError, match="run is damaged in posterior/top"):
         sample("finished", path)
@@ -105,7 +105,7 @@ def test_data_may_gain_labels_but_not_change_them(tmp_path):
         model.named_vars_to_dims["s_obs"] = ("station",)
         return pk.sample(24, model=model, store=path, **RUN)
 
-    path, old = unpack("finished", tmp_path)
+    path, old = unpack("format1/finished", tmp_path)
     for store in (path, path, tmp_path / "new", tmp_path / "new"):
         idata = run(store, ["a", "b", "c"])
         np.testing.assert_allclose(idata.posterior["s"][:, :20], old["s"], atol=1e-9)
@@ -115,7 +115,7 @@ def test_data_may_gain_labels_but_not_change_them(tmp_path):
 
 
 def test_a_store_keeps_the_statistics_that_it_began_with(tmp_path):
-    path, _ = unpack("finished", tmp_path)
+    path, _ = unpack("format1/finished", tmp_path)
     (path / "sample_stats/s_iterations").rename(path / "sample_stats/retired")
     stats = sample("finished", path, 40).sample_stats
     assert "s_iterations" not in stats

@@ -35,7 +35,7 @@ def test_fixed_hyperparameters_beside_another_variable(method):
 
 
 def test_data_that_float32_cannot_hold_warn():
-    with pytest.warns(pk.KrylovWarning, match="rounds observed"):
+    with pytest.raises(ValueError, match="rounds observed"):
         pk.linear_problem("s", model=model_of(observed=CASE.kwargs["observed"] + 5e6, offset=5e6))
 
 

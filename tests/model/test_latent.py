@@ -132,7 +132,7 @@ def test_a_hurdle_model_with_effects_is_sampled_exactly_and_goes_on_in_a_store(t
         bare = pm.sample(12, compute_convergence_checks=False, **options)
         spread = idata.copy()  # whose weights have a heavy tail whatever the draws are
         spread.posterior["s"] = 5 * idata.posterior["s"]
-        with pytest.warns(pk.KrylovWarning, match="Pareto k is high.*hold out"):
+        with pytest.raises(ValueError, match="Pareto k is high.*hold out"):
             assert pk.loo(spread).pareto_k.shape == (9,)
     names = ("eta", "ls", "tau", "shape", "b", "z", "s")
     np.testing.assert_allclose(columns(bare, *names), columns(idata, *names)[:12], atol=1e-3)

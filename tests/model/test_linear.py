@@ -90,7 +90,7 @@ def test_predictive_draws_from_the_prior_are_not_silent():
     with model_of():
         idata = pk.sample(3, chains=1, var_names=["top"], progressbar=False)
         assert list(idata.posterior.data_vars) == ["top"]
-        with pytest.warns(pk.KrylovWarning, match="from its prior"):
+        with pytest.raises(ValueError, match="from the prior"):
             pm.sample_posterior_predictive(idata, var_names=["s_obs"], progressbar=False)
 
 

@@ -1,4 +1,4 @@
-"""The stores that the first release wrote open and go on. Only the public API is used here."""
+"""The stores that the releases wrote open and go on. Only the public API is used here."""
 
 import shutil
 from pathlib import Path
@@ -15,8 +15,12 @@ from .data.write_stores import DATA, FORWARD, RUN, STORES, linear
 short_chains = pytest.mark.filterwarnings("ignore:.*(mixed|R-hat|effective sample):pymc_krylov.KrylovWarning")
 
 
+FOLDER = Path(__file__).parent / "data"
+ALL = sorted(file.relative_to(FOLDER).with_suffix("").as_posix() for file in FOLDER.glob("*/*.zip"))
+
+
 def unpack(name, tmp_path):
-    shutil.unpack_archive(Path(__file__).parent / "data" / f"{name}.zip", path := tmp_path / "run")
+    shutil.unpack_archive(FOLDER / f"{name}.zip", path := tmp_path / "run")
     return path, read(path)
 
 
@@ -25,7 +29,7 @@ def read(path, group="posterior"):
 
 
 def sample(name, draws, path):
-    model, _, options = STORES[name]
+    model, _, options = STORES[Path(name).name]
     return pk.sample(draws, model=model(), store=path, **RUN, **options)
 
 
@@ -36,7 +40,7 @@ def assert_same_bits(new, old):
         assert found.values.tobytes() == values.values.tobytes()
 
 
-@pytest.mark.parametrize("name", ["finished", "float32", "field_left_out", "labelled_pymc6"])
+@pytest.mark.parametrize("name", [name for name in ALL if "mcmc" not in name and "unfinished" not in name])
 def test_exact_draws_open_and_extend(name, tmp_path):
     path, old = unpack(name, tmp_path)
     diagnostics, opened = read(path, "krylov"), sample(name, 20, path)
@@ -47,18 +51,21 @@ def test_exact_draws_open_and_extend(name, tmp_path):
     assert_same_bits(longer.posterior, old)
     assert_same_bits(read(path), old)
     for key in old:
-        np.testing.assert_allclose(longer.posterior[key], fresh.posterior[key], atol=1e-6)
-    if name == "field_left_out":
+        np.testing.assert_allclose(longer.posterior[key][:, 20:], fresh.posterior[key][:, 20:], atol=1e-6)
+    if name.endswith("field_left_out"):
         field = sample("finished", 40, None).posterior["s"].values
         np.testing.assert_allclose(longer.krylov["s_mean"], field.mean(axis=(0, 1)), atol=1e-9)
         np.testing.assert_allclose(longer.krylov["s_sd"], field.std(axis=(0, 1), ddof=1), atol=1e-9)
+    if "effects" in name:
+        return
     spread = FORWARD @ np.exp(-np.abs(np.subtract.outer(range(5), range(5))) / 2) @ FORWARD.T + 0.25 * np.eye(3)
     evidence = -(DATA @ np.linalg.solve(spread, DATA) + np.linalg.slogdet(2 * np.pi * spread)[1]) / 2
     assert pk.summary(longer).loc["log_evidence", "value"] == pytest.approx(evidence)
 
 
-def test_an_unfinished_run_is_finished(tmp_path):
-    path, old = unpack("unfinished", tmp_path)
+@pytest.mark.parametrize("version", ["format1", "format2"])
+def test_an_unfinished_run_is_finished(version, tmp_path):
+    path, old = unpack(f"{version}/unfinished", tmp_path)
     assert np.isnan(old["top"][1, 16:]).all()
     new = sample("unfinished", 40, path).posterior
     assert_same_bits(new.isel(chain=[0]), old.isel(chain=[0]))
@@ -68,25 +75,28 @@ def test_an_unfinished_run_is_finished(tmp_path):
 
 
 @short_chains
-@pytest.mark.parametrize("name", ["mcmc_counts", "mcmc_noise", "mcmc_noise_pymc6"])
+@pytest.mark.parametrize("name", [name for name in ALL if "mcmc" in name])
 def test_chains_open_and_go_on(name, tmp_path):
     path, old = unpack(name, tmp_path)
     assert_same_bits(sample(name, 10, path).posterior, old)
-    longer = sample(name, 150, path).posterior
+    longer = sample(name, 400 if "pcn" in name else 150, path).posterior
     assert_same_bits(longer, old)
     # The field's mean by importance sampling from the prior.
     rng = np.random.default_rng(0)
     s = rng.multivariate_normal(np.zeros(5), np.exp(-np.abs(np.subtract.outer(range(5), range(5))) / 2), 50_000)
     sigma = rng.lognormal(-0.7, 0.2, (len(s), 1))
     normal = -((s @ FORWARD.T - DATA) ** 2) / (2 * sigma**2) - np.log(sigma)
-    weights = np.exp((s * [1, 0, 3, 2, 1] - np.exp(s) if name == "mcmc_counts" else normal).sum(axis=1))
+    weights = np.exp((s * [1, 0, 3, 2, 1] - np.exp(s) if "counts" in name else normal).sum(axis=1))
+    if "s" not in longer:
+        assert longer["sigma"][:, 10:].mean() == pytest.approx(weights @ sigma[:, 0] / weights.sum(), abs=0.03)
+        return
     new = longer["s"].values[:, 10:]
     np.testing.assert_allclose(new.mean(axis=(0, 1)), weights @ s / weights.sum(), atol=0.25)
     assert new.std(axis=1).min() > 0.25
 
 
-@pytest.mark.parametrize("name", ["finished", "field_left_out"])
+@pytest.mark.parametrize("name", [name for name in ALL if name.endswith(("/finished", "/field_left_out"))])
 def test_other_coordinates_are_refused(name, tmp_path):
     path, _ = unpack(name, tmp_path)
     with pytest.raises(ValueError, match="another run.*coordinates"):
-        pk.sample(20, model=linear(start=500.0), store=path, **RUN, **STORES[name][2])
+        pk.sample(20, model=linear(start=500.0), store=path, **RUN, **STORES[Path(name).name][2])

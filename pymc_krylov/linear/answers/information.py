@@ -10,7 +10,6 @@ from ...backend import (
     ConvergenceError,
     Streams,
     column_dots,
-    map_slices,
     require_memory,
     running_on,
     sign_columns,
@@ -99,7 +98,7 @@ def probe_traces(
             signs = sign_columns(streams.generators(new[part]), system.size)
             return probe_remainders(system, near, signs, accuracy, maxiter, budget.device)[0]
 
-        samples = np.hstack([samples, *map_slices(run, len(new), budget.width(len(new)))])
+        samples = np.hstack([samples, *budget.map(run, len(new))])
         bias, known_dof = float(samples[2].mean()), system.size - near.inverse_trace
         logdet = mean_estimate(samples[0], known=near.logdet, bias=bias)
         excess = logdet.error / max(rtol * logdet.value, 0.01)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...backend import Array, Streams, parallel_map, require_memory, slices
+from ...backend import Array, Streams, require_memory
 from ...operators.base import Operator
 from ..inversion import Inversion
 from ..results import Result
@@ -53,7 +53,7 @@ def _ensemble(posterior: Inversion, route: Route, candidates: Operator, streams:
         draws = perturb_and_solve(problem.system, route, prior, np.zeros((1, 1)), generators, 0.3, options.maxiter)
         return candidates.apply(np.ascontiguousarray(draws.values.T))
 
-    return np.hstack(parallel_map(run, slices(_DRAWS, posterior.budget.width(_DRAWS))))
+    return np.hstack(posterior.budget.map(run, _DRAWS))
 
 
 def place_sensors(posterior: Inversion, candidates: Operator, count: int, streams: Streams) -> Design:
@@ -82,7 +82,7 @@ def place_sensors(posterior: Inversion, candidates: Operator, count: int, stream
                 new = np.array(
                     _shortlist(draws, np.isin(new, pool), min(_ROUND, 4 * (count - pick)) if pick else _ROUND)
                 )
-            solved = parallel_map(cross, [new[part] for part in slices(len(new), posterior.budget.width(len(new)))])
+            solved = posterior.budget.map(lambda part, new=new: cross(new[part]), len(new))  # type: ignore[misc]
             pool, rows = np.append(pool, new), np.vstack([rows, *solved])
         variances = np.maximum(rows[np.arange(len(pool)), pool] - np.square(factors[:pick, pool]).sum(axis=0), 0)
         best = int(np.argmax(np.where(np.isin(pool, indices[:pick]), -1.0, variances)))

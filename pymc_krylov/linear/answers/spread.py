@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ...backend import Array, Streams, column_dots, normal_rows, parallel_map, slices, warn
-from ...covariances.base import BaseCovariance, warn_of_prior_error
+from ...backend import Array, Streams, column_dots, normal_rows, slices, warn
+from ...covariances.base import BaseCovariance, check_prior_error
 from ...operators.base import Operator
 from ...operators.sparse import padded_rows
 from ..inversion import Inversion
@@ -143,9 +143,7 @@ def _sampled(
     while True:
         for chunk in slices(wanted - made, 256):
             new = range(made, wanted)[chunk]
-            for squares, *latest in parallel_map(
-                run, [new[part] for part in slices(len(new), posterior.budget.width(len(new)))]
-            ):
+            for squares, *latest in posterior.budget.map(lambda part, new=new: run(new[part]), len(new)):  # type: ignore[misc]
                 sums, worst = sums + squares, np.maximum(worst, latest)
         made = wanted
         variances, errors = _combine(sums[0] / made, sums[1] / made, control.variances, prior, made, worst[0])
@@ -157,7 +155,7 @@ def _sampled(
         warn(
             f"After {made} draws the sds have a relative error of {excess * rtol:.2g}, above rtol={rtol:g}. Use functional."
         )
-    warn_of_prior_error(worst[1:], options.tol)
+    check_prior_error(worst[1:], options.tol)
     return _as_sds(variances, errors, made)
 
 

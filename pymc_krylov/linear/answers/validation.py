@@ -64,9 +64,8 @@ def _precisions(posterior: Inversion, streams: Streams, probes: int) -> tuple[Ar
     sums = np.zeros((2, m))
     for chunk in slices(count, 256):
         parts = slices(chunk.stop - chunk.start, posterior.budget.width(chunk.stop - chunk.start))
-        sums += np.sum(
-            parallel_map(run, [slice(chunk.start + part.start, chunk.start + part.stop) for part in parts]), axis=0
-        )
+        parts = [slice(chunk.start + part.start, chunk.start + part.stop) for part in parts]
+        sums += np.sum(parallel_map(run, parts, posterior.budget.workers), axis=0)
     if exact:
         return sums[0], np.zeros(m)
     errors = np.sqrt(np.maximum(sums[1] - sums[0] ** 2 / count, 0) / (count * (count - 1)))

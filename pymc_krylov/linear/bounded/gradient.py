@@ -13,9 +13,9 @@ from ...covariances.roots import ROUNDING
 from ...krylov.cg import conjugate_gradients
 from ...krylov.vecchia import VecchiaFactor, find_neighbours
 from ...operators.base import Blocks, Operator, Product, Selection, Transposed
+from ..box import Box
 from ..inversion import Inversion
 from ..solvers.base import DEFAULT_MAXITER
-from .box import Box
 
 #: What one cycle asks of its steps. The error of GᵀG would spoil more.
 _GAIN = 0.02

@@ -6,9 +6,9 @@ import numpy as np
 
 from ...backend import Array, ConvergenceError, Generators, Seed, slices
 from ...covariances.draws import Draws
+from ..box import Box
 from ..inversion import Inversion
 from ..samplers import Sampler
-from .box import Box
 from .gradient import ProjectedGradient
 from .working_set import WorkingSet
 
@@ -34,10 +34,10 @@ class Projector:
     @cached_property
     def mode(self) -> Draws:
         posterior = self.posterior
-        return self.project(Draws(posterior.mean.reshape(1, -1), {"error": posterior.mean_solution.errors}), warm=False)
+        return self.project(Draws(posterior.flat_mean[None], {"error": posterior.mean_solution.errors}), warm=False)
 
     def _by_gradient(self, starts: Array, aims: Array, warm: bool) -> tuple[Array, ...]:
-        shift = self.mode.values - self.posterior.mean.ravel() if warm else 0.0
+        shift = self.mode.values - self.posterior.flat_mean if warm else 0.0
         guesses, method = self.box.clip(starts + shift), self._gradient
         parts = self.posterior.budget.map(
             lambda part: method.project(starts[part], guesses[part], aims[part]), len(starts)
@@ -82,7 +82,7 @@ class ProjectedSampler(Sampler):
             inner.budget,
             inner.tol,
         )
-        self.description, mean = inner.description | {"method": "projected"}, projector.posterior.mean.ravel()
+        self.description, mean = inner.description | {"method": "projected"}, projector.posterior.flat_mean
         if np.count_nonzero(projector.box.clip(mean) != mean) > _FEW_CELLS:
             inner.aim = self.tol / 8  # which leaves most of tol to the far dearer projection
 

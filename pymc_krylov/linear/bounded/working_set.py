@@ -7,8 +7,8 @@ from scipy import linalg, optimize
 
 from ...backend import Array, ConvergenceError, parallel_map, require_memory
 from ..answers.functionals import condition
+from ..box import Box
 from ..inversion import Inversion
-from .box import Box
 
 _MAX_STEPS = 100
 

@@ -20,9 +20,9 @@ _JUMP = 1.2
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Hybrid(Result):
-    """λ as fitted to the data by `rule`, and the mean for it in a subspace of `rank` vectors.
+    """λ as fitted to the data by `rule`, and the mean for it.
 
-    `reason` says why the iteration stopped.
+    `rank` is the number of steps, and `reason` says why they stopped. After genHyBR's stop, the mean is in their span.
     """
 
     lam: float
@@ -105,9 +105,7 @@ def _by_discrepancy(process: GolubKahan, rows: int, maxiter: int) -> tuple[_Proj
 
 
 def hybrid_solve(process: GolubKahan, mu: Array, rule: str, maxiter: int) -> Hybrid:
-    """`mu` is the prior mean in the field's shape."""
-    if process.beta[0] == 0 or process.alpha[0] == 0:
-        raise ValueError("The data hold no signal beyond the prior mean, so λ cannot be fitted to them.")
+    """`mu` is the flat prior mean, and the result's mean is flat too."""
     rows = len(process.U(0))
     found = (
         _by_discrepancy(process, rows, maxiter)
@@ -121,4 +119,4 @@ def hybrid_solve(process: GolubKahan, mu: Array, rule: str, maxiter: int) -> Hyb
         )
     projected, lam, reason = found
     update = process.QV(projected.steps) @ projected.solution(lam)
-    return Hybrid(float(lam * projected.unit), mu + update.reshape(mu.shape), projected.steps, rule, reason)
+    return Hybrid(float(lam * projected.unit), mu + update, projected.steps, rule, reason)

@@ -11,6 +11,7 @@ from ...backend import Array, Generators, Seed, Streams, require_memory, warn
 from ...covariances.draws import Draws, checked_count
 from ...inputs import one_of, whole_number
 from ...krylov.golub_kahan import GolubKahan
+from ..answers.spread import prior_variances
 from ..budget import Budget
 from ..gaussian import PriorGaussian, Updated
 from ..inversion import SolveOptions
@@ -52,7 +53,7 @@ class LowRankPosterior:
         self.update = process.QV(k) @ coefficients
         #: λ²Q⁻¹(s_k − mu)
         self.dual = problem.lam**2 * (process.V(k) @ coefficients)
-        self.mean = (problem.mu + self.update).reshape(problem.domain.shape)
+        self.mean = problem.shown(problem.mu + self.update)
         self.d_optimal = float(np.log1p(self._values).sum())
         dof = float((self._values / (1 + self._values)).sum())
         self.kl = (self.d_optimal - dof + problem.lam**2 * float(coefficients @ coefficients)) / 2
@@ -91,8 +92,12 @@ class LowRankPosterior:
     @cached_property
     def variance(self) -> Array:
         """The diagonal of Γ̂, as a field. It is no upper bound, and is far too large at a low rank."""
-        explained = (self._values / (1 + self._values)) @ self._basis[1] ** 2
-        return np.maximum(self.problem.prior.diagonal() - explained, 0).reshape(self.problem.domain.shape)
+        problem, images = self.problem, self._basis[1]
+        prior = problem.prior.diagonal() if problem.coupling is None else prior_variances(problem.prior, problem.cells)
+        if prior is None:
+            raise ValueError("The prior variances of these fields are too dear. Take the variance of draws instead.")
+        explained = (self._values / (1 + self._values)) @ problem.whole_change(images) ** 2
+        return problem.blanked(np.maximum(prior - explained, 0))
 
     @cached_property
     def _errors(self) -> tuple[Array, Array, Array]:
@@ -188,9 +193,13 @@ class LowRankPosterior:
             sampler = LowRankSampler(self, _TOL)
         else:
             sampler = LanczosSampler(
-                self.problem.prior, self.gaussian().curvature, self.mean, SolveOptions(), self.budget
+                self.problem.prior,
+                self.gaussian().curvature,
+                self.problem.mu + self.update,
+                SolveOptions(),
+                self.budget,
             )
-        return sampler.sample(draws, rng).values.reshape(draws, *self.problem.domain.shape)
+        return self.problem.shown(sampler.sample(draws, rng).values)
 
     def __repr__(self) -> str:
         return f"LowRankPosterior(approximate, rank={self.rank}, {self.problem})"
@@ -200,7 +209,7 @@ class LowRankSampler(Sampler):
     stats: ClassVar[dict[str, Any]] = {"approximate": np.bool_, "prior_error": np.float64}
 
     def __init__(self, approximation: LowRankPosterior, tol: float) -> None:
-        self.gaussian, self.centre = approximation.gaussian(tol), approximation.mean.ravel()
+        self.gaussian, self.centre = approximation.gaussian(tol), approximation.problem.mu + approximation.update
         self.cells, self.budget, self.tol = self.gaussian.size, approximation.budget, tol
         self.description = {"algorithm": "Method 1 (approximate)", "prior_root": approximation.problem.prior.root.name}
 

@@ -19,7 +19,6 @@ from ...backend import (
     require_memory,
     slices,
     unit_columns,
-    warn,
 )
 from ...covariances.base import DENSE_ROOT_SIZE
 from ...covariances.roots import dense_root
@@ -248,15 +247,14 @@ class Direct(DataSpace):
         solution = super().solve(system, rhs, tol, maxiter, aim=aim)
         if system is not self.system or not self._floor:
             return solution
-        if self._floor > tol:
-            warn(
-                f"The data are so precise that the rounding of cov can move the results by {self._floor:.2g} posterior "
-                f"sd, above tol={tol:g}. Use a rougher prior or a larger noise_sd, or raise tol."
-            )
         report = replace(solution.report, error=solution.report.error + self._floor)
-        return replace(
-            solution, errors=solution.errors + self._floor, report=replace(report, converged=report.error <= tol)
-        )
+        if self._floor > tol:
+            raise ConvergenceError(
+                f"The data are so precise that the rounding of cov can move the results by {self._floor:.2g} posterior "
+                f"sd, above tol={tol:g}. Use a rougher prior or a larger noise_sd, or raise tol.",
+                replace(report, converged=False, reason="rounding"),
+            )
+        return replace(solution, errors=solution.errors + self._floor, report=report)
 
     def _certify(self, system: System, rhs: Array, state: Array | None) -> tuple[Array, Array, Array, Array, Array]:
         if system is not self.system or self.factor.least_squares is None:

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ...backend import Array
-from ...covariances.domains import Domain
-from ...inputs import is_symbolic, match
+from ..backend import Array
+from ..covariances.domains import Domain
+from ..inputs import is_symbolic
 
 _HUGE = 1e300
 
@@ -24,7 +24,6 @@ def _end(domain: Domain, value: Any, name: str, absent: float) -> Array:
         return np.full(domain.size, absent)
     if is_symbolic(value):
         raise TypeError(f"{name} is a PyTensor variable, but bounds must be numbers.")
-    match(value, domain.labels, name, "the domain", by_position=False)
     if gaps := np.count_nonzero(np.isnan(np.asarray(value, float))):
         raise ValueError(f"{name} has {gaps} NaN. To leave a cell free, give it {absent}.")
     finite = (
@@ -57,6 +56,12 @@ class Box:
                 f"lower is {lower[first]:g} and the upper {upper[first]:g}."
             )
         return cls(lower, upper)
+
+    def within(self, other: "Box") -> "Box":
+        lower, upper = np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper)
+        if (lower > upper).any():
+            raise ValueError("The bounds leave no room within those that the model gave the field.")
+        return Box(lower, upper)
 
     def clip(self, rows: Array) -> Array:
         return np.clip(rows, self.lower, self.upper)

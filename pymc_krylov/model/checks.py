@@ -1,0 +1,111 @@
+"""What is wrong with a model's data, found before any work and named by variable, row and value."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph.traversal import ancestors, graph_inputs, toposort
+from pytensor.scalar import Cast
+from pytensor.tensor.random.basic import NormalRV
+from pytensor.tensor.sharedvar import TensorSharedVariable
+from pytensor.tensor.variable import TensorConstant
+
+from ..backend import Array, warn
+from ..inputs import first_of, refuse_fill_values
+from ..ops.affine import replaced
+from ..ops.base import interpret
+from ..ops.draws import ReadingsRV
+from .dims import with_labels
+from .fields import Field, random_inputs
+from .view import Point
+
+
+def _evaluate(model: Any, graphs: list[Any], point: Point) -> list[Array]:
+    with np.errstate(all="ignore"):
+        function = interpret(model.value_vars, graphs)
+        return [np.array(each) for each in function(*(point[value.name] for value in model.value_vars))]
+
+
+def _pointwise_density(model: Any, rv: Any) -> Any:
+    """Without PyMC's checks of the parameters, which fail all data for the fault of one."""
+    (density,) = model.logp(vars=[rv], sum=False)
+    for node in reversed(list(toposort([density]))):
+        if isinstance(node.op, CheckParameterValue):
+            (density,) = replaced([density], {node.outputs[0]: node.inputs[0]}, [])
+    return density
+
+
+def _as_given(model: Any, rv: Any) -> Array:
+    """The data before PyMC casts them to the distribution's type."""
+    value = model.rvs_to_values[rv]
+    while value.owner is not None and isinstance(getattr(value.owner.op, "scalar_op", None), Cast):
+        value = value.owner.inputs[0]
+    return np.array(interpret([], value)(), float)
+
+
+def _refuse_missing_inputs(model: Any, rv: Any) -> None:
+    for leaf in graph_inputs(rv.owner.inputs):
+        if isinstance(leaf, TensorConstant | TensorSharedVariable) and leaf.dtype.startswith("float") and leaf.ndim:
+            values = np.squeeze(leaf.data if isinstance(leaf, TensorConstant) else leaf.get_value())
+            if np.isnan(values).any():
+                name = repr(leaf.name) if leaf.name else "A covariate or offset"
+                raise ValueError(
+                    f"{name}, on which {rv.name!r} depends, {first_of(np.isnan(values), values, with_labels(model, leaf))}. "
+                    "Drop those rows from all arrays, or fill them in."
+                )
+
+
+def _check_observed(model: Any, rv: Any, start: Point, at_its_mean: bool) -> None:
+    name, labelled, values = f"The observed {rv.name!r}", with_labels(model, rv), _as_given(model, rv)
+    if not values.size:
+        warn(f"{name} has no rows, so it leaves the prior as it is. Check how the table was filtered or joined.")
+        return
+    counts, missing = not rv.dtype.startswith("float"), np.isnan(values)
+    if counts and (values != np.rint(values)).any():
+        raise ValueError(
+            f"{name} must hold whole numbers, but {first_of(values != np.rint(values), values, labelled)}."
+        )
+    if missing.any() and not isinstance(rv.owner.op, NormalRV):
+        raise ValueError(f"{name} {first_of(missing, values, labelled)}. Drop those rows.")
+    if not counts:
+        refuse_fill_values(values, name, labelled)
+    (density,) = _evaluate(model, [_pointwise_density(model, rv)], start)
+    wrong = ~np.isfinite(density) & ~(missing if missing.shape == density.shape else False)
+    if wrong.any():
+        _refuse_missing_inputs(model, rv)
+    if wrong.any() and wrong.shape == values.shape and (at_its_mean or (counts and (values < 0).any())):
+        raise ValueError(
+            f"{name} {first_of(wrong, values, labelled)}. There its likelihood is zero or NaN at the model's initial point. "
+            "Drop or correct those rows; or, if the data are right, choose another mu or initial value."
+        )
+
+
+def _refuse_blank_totals(model: Any, fields: Sequence[Field], start: Point) -> None:
+    masked = [field for field in fields if field.source.outside is not None]
+    derived = [
+        each for each in model.deterministics if {field.rv for field in masked} & set(random_inputs(model, [each]))
+    ]
+    if not derived:
+        return
+    graphs = model.replace_rvs_by_values(derived)
+    blanks = {field.name: field.source.blanked(np.array(start[field.name])) for field in masked}
+    for variable, before, after in zip(
+        derived, _evaluate(model, graphs, start), _evaluate(model, graphs, start | blanks)
+    ):
+        if after.size and np.isnan(after).all() and not np.isnan(before).all():
+            name = masked[0].name
+            raise ValueError(
+                f"{variable.name!r} reads cells of {name!r} outside its mask, which are NaN. Use {name}[grid.mask] in it."
+            )
+
+
+def check_model(model: Any, fields: Sequence[Field], start: Point) -> None:
+    """Refuse data that the model cannot have given."""
+    own_data = {field.rv for field in fields if field.readings}
+    for rv in dict.fromkeys(model.observed_RVs):
+        if isinstance(rv.owner.op, ReadingsRV):
+            continue
+        # A field with data of its own may be far from its prior mean, where the search does not start.
+        _check_observed(model, rv, start, at_its_mean=own_data.isdisjoint(ancestors([rv])))
+    _refuse_blank_totals(model, fields, start)
