@@ -137,7 +137,7 @@ def spoilt(draw, table):
         lambda: table.rename({first: table.index[1]}),
         lambda: table.rename(lambda label: label.upper() if isinstance(label, str) else label + 100),
         lambda: table.rename_axis("other"),
-        lambda: table[1:],
+        lambda: table.iloc[1:],
     ]
     numbered_afresh = [lambda: table.reset_index(drop=True)] * (table.index.name is not None)
     return draw(st.sampled_from(faults + numbered_afresh))()

@@ -16,6 +16,7 @@ from ..inputs import first_of, refuse_fill_values
 from ..ops.affine import replaced
 from ..ops.base import interpret
 from ..ops.draws import ReadingsRV
+from ..ops.simulator import Simulate
 from .dims import with_labels
 from .fields import Field, random_inputs
 from .view import Point
@@ -44,6 +45,21 @@ def _as_given(model: Any, rv: Any) -> Array:
     return np.array(interpret([], value)(), float)
 
 
+def certain_zeros(model: Any, rv: Any) -> Array | None:
+    """The counts that are zero whatever the model's variables are, as at an exposure of zero; None if there are none."""
+    if rv.dtype.startswith("float") or rv not in model.observed_RVs or _is_dear(rv):
+        return None
+    rng, values = np.random.default_rng(0), _as_given(model, rv)
+    point = {name: value + 0.1 * rng.random(value.shape) for name, value in model.initial_point(0).items()}
+    (density,) = _evaluate(model, [_pointwise_density(model, rv)], point)
+    certain = (values == 0) & (np.abs(density) < 1e-15) if density.shape == values.shape else np.zeros(0, bool)
+    return certain if certain.any() else None
+
+
+def _is_dear(rv: Any) -> bool:
+    return any(each.owner and isinstance(each.owner.op, Simulate) for each in ancestors([rv]))
+
+
 def _refuse_missing_inputs(model: Any, rv: Any) -> None:
     for leaf in graph_inputs(rv.owner.inputs):
         if isinstance(leaf, TensorConstant | TensorSharedVariable) and leaf.dtype.startswith("float") and leaf.ndim:
@@ -70,6 +86,8 @@ def _check_observed(model: Any, rv: Any, start: Point, at_its_mean: bool) -> Non
         raise ValueError(f"{name} {first_of(missing, values, labelled)}. Drop those rows.")
     if not counts:
         refuse_fill_values(values, name, labelled)
+    if _is_dear(rv):
+        return
     (density,) = _evaluate(model, [_pointwise_density(model, rv)], start)
     wrong = ~np.isfinite(density) & ~(missing if missing.shape == density.shape else False)
     if wrong.any():

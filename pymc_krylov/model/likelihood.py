@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.compile.ops import ViewOp
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
 
 from ..backend import Array
 from ..latent.model import Link, curvature
@@ -19,6 +20,7 @@ from ..mcmc.laplace import Misfit
 from ..operators.base import Dense, Operator
 from ..ops.affine import keeps_entries_apart, replaced
 from ..ops.precision import in_double
+from .checks import certain_zeros
 from .fields import random_inputs
 from .summed import observed_values
 from .terms import Terms, term_graphs
@@ -66,31 +68,17 @@ class _Jacobian(Operator):
         return np.stack([self.pull(column) for column in block.T.astype(float)], axis=1).astype(block.dtype)
 
 
-class _NoNanGradient(ViewOp):
-    """The identity, through which a gradient of NaN passes as zero."""
-
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        return [pt.switch(pt.isnan(cotangents[0]), 0.0, cotangents[0])]
-
-    def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:  # PyTensor 2's name for `pullback`
-        return self.pullback(inputs, outputs, cotangents)
-
-
-class _Guarded:
-    """A count of zero at a rate of zero is certain, but its gradient is 0/0. The graph that knows so hides PyMC's stable
-    forms from its rewrites, so it is compiled only if the first call shows the need."""
-
-    def __init__(self, compile_misfit: Callable[[bool], Callable[..., list[Array]]]) -> None:
-        self._compile, self._function, self._tried = compile_misfit, compile_misfit(False), False
-
-    def __call__(self, *arguments: Array) -> list[Array]:
-        value, *gradients = results = self._function(*arguments)
-        if self._tried or not np.isfinite(value):
-            return results
-        self._tried = True
-        if any(np.isnan(each).any() for each in gradients):
-            self._function = self._compile(True)
-        return self._function(*arguments)
+def _at_a_safe_value(parameter: Any, rows: Array, predictors: list[Any]) -> Any:
+    if set(predictors).isdisjoint(ancestors([parameter])) or not getattr(parameter, "dtype", "").startswith(
+        ("float", "int")
+    ):
+        return parameter
+    node = parameter.owner
+    if node is not None and isinstance(node.op, RandomVariable):  # a component of a mixture
+        return node.clone_with_new_inputs(
+            [_at_a_safe_value(each, rows, predictors) for each in node.inputs], strict=False
+        ).outputs[1]
+    return pt.switch(rows, 0.5, parameter) if parameter.dtype.startswith("float") else parameter
 
 
 class GraphLikelihood:
@@ -116,21 +104,21 @@ class GraphLikelihood:
         function = self.model.compile_fn(outputs, inputs=inputs, point_fn=False, on_unused_input="ignore")
         return partial(_call, function)
 
-    def _misfit_in(self, variables: Sequence[Any]) -> Callable[..., list[Array]]:
-        return _Guarded(partial(self._compile_misfit, variables))
+    def _density(self, rv: Any, inputs: list[Any], predictors: list[Any]) -> Any:
+        """A count of zero at an exposure of zero is certain. PyMC's density has no gradient there, so it is left out."""
+        certain = certain_zeros(self.model, rv)
+        if certain is not None:
+            inputs = [_at_a_safe_value(each, certain, predictors) for each in inputs]
+        twin = rv.owner.clone_with_new_inputs(inputs, strict=False).outputs[rv.index]
+        density = pm.logp(twin, self.model.rvs_to_values[rv], warn_rvs=False)
+        return density if certain is None else pt.switch(certain, 0.0, density)
 
-    def _compile_misfit(self, variables: Sequence[Any], guarded: bool) -> Callable[..., list[Array]]:
+    def _misfit_in(self, variables: Sequence[Any]) -> Callable[..., list[Array]]:
         fresh, total = self._fresh(variables), pt.constant(0.0, dtype="float64")
         for term in self._data:
-            originals = term_graphs(self.model, term)
-            graphs = replaced(originals, self._known | fresh, [])
-            if guarded:
-                graphs = [
-                    _NoNanGradient()(new) if self._terms.reading.of(old) else new for old, new in zip(originals, graphs)
-                ]
+            graphs = replaced(term_graphs(self.model, term), self._known | fresh, [])
             if term not in self.model.potentials:
-                twin = term.owner.clone_with_new_inputs(graphs, strict=False).outputs[term.index]
-                graphs = [pm.logp(twin, self.model.rvs_to_values[term], warn_rvs=False)]
+                graphs = [self._density(term, graphs, list(fresh.values()))]
             total -= graphs[0].sum()
         try:
             gradients = pt.grad(total, list(fresh.values()), disconnected_inputs="ignore")

@@ -22,6 +22,9 @@ from ..output.datasets import SAMPLE_DIMS, data_groups, labelled
 from .recording import general_point
 from .sinks import Layout
 
+#: Versions of PyTensor round small constants differently, some to float32.
+_BY_PYTENSOR = ("the recorded variables", "the other terms of the model")
+
 
 def _sketch(values: Array) -> list[float]:
     """A norm and two projections, which rounding changes little and a change of the values does not leave alone."""
@@ -136,7 +139,7 @@ def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
     found = [key for key in stored["exact"] | wanted["exact"] if stored["exact"].get(key) != wanted["exact"].get(key)]
     for key in stored["sketches"] | wanted["sketches"]:
         old, new = (np.reshape(run["sketches"].get(key, []), (-1, 3)) for run in (stored, wanted))
-        if old.shape != new.shape or (np.abs(old - new) > (1e-6 if "recorded" in key else 1e-10) * old[:, :1]).any():
+        if old.shape != new.shape or (np.abs(old - new) > (1e-6 if key in _BY_PYTENSOR else 1e-10) * old[:, :1]).any():
             found.append(key)
     for name in sorted(set(stored.get("parts", {})) & set(wanted.get("parts", {}))):
         found += differences(stored["parts"][name], wanted["parts"][name])

@@ -112,7 +112,7 @@ def test_inputs_are_neither_changed_nor_shared():
     ("changes", "message"),
     [
         ({"observed": np.zeros(21)}, "22 rows"),
-        ({"observed": np.full(22, np.inf)}, "infinite"),
+        ({"observed": np.full(22, np.inf)}, "is inf in row 0"),
         ({"forward": np.ones((22, 34))}, "needs 35 columns"),
         ({"forward": np.full((22, 35), np.nan)}, "finite"),
         ({"noise_sd": 0.0}, "noise_sd must be positive"),

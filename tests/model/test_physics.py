@@ -36,8 +36,8 @@ def test_bounded_draws_are_the_projected_unbounded_ones_in_a_store_too(tmp_path)
     assert dense.distance(np.append(fit["s"], fit["b"]) - projected(dense.precision, dense.mean, *ends)).max() < 0.01
     assert table.attrs["method"] == fit.attrs["method"] == "projected"
     assert 0.1 < table.loc["on_bounds", "value"] < 0.9
-    with pytest.warns(pk.KrylovWarning, match="leaves out the bounds"):
-        pk.linear_problem("s", model=model(bounds=(0, 2)))
+    bounded = pk.linear_problem("s", model=model(bounds=(0, 2))).posterior()
+    np.testing.assert_allclose(bounded.mode(), np.append(fit["s"], fit["b"]), atol=1e-6)
     with pytest.raises(ValueError, match="bounds of s"):
         pk.sample(6, model=model(bounds=(0, 3)), store=tmp_path / "run", **RUN)
     with model(bounds=(0, 2)) as counted, pytest.raises(ValueError, match="drawn exactly"):

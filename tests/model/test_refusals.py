@@ -75,7 +75,7 @@ def test_nan_through_set_data_is_dropped(spelling):
     assert list(pk.summary(idata).loc[["missing", "log_evidence"], "value"]) == pytest.approx([1, dense.log_evidence])
 
 
-@pytest.mark.parametrize("spelling", ["offset", "factor", "negative binomial"])
+@pytest.mark.parametrize("spelling", ["offset", "factor", "negative binomial", "zero-inflated"])
 def test_no_exposure_and_no_count_is_no_datum(spelling):
     def fit(rows):
         exposure, counts = np.where(COUNTS == 0, 0, 1.5)[rows], COUNTS[rows]
@@ -84,6 +84,8 @@ def test_no_exposure_and_no_count_is_no_datum(spelling):
             rate = pm.math.exp(s + np.log(exposure)) if spelling == "offset" else exposure * pm.math.exp(s)
             if spelling == "negative binomial":
                 pm.NegativeBinomial("y", mu=rate, alpha=4.0, observed=counts)
+            elif spelling == "zero-inflated":
+                pm.ZeroInflatedPoisson("y", 0.8, rate, observed=counts)
             else:
                 pm.Poisson("y", rate, observed=counts)
             return pk.find_MAP()
