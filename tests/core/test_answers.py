@@ -49,7 +49,7 @@ def test_functionals_predictions_correlation_and_resolution(solver):
     assert (np.diag(result.cov_error) <= 1e-4 * np.diag(result.cov)).all()
     assert post.functional(np.ones((9, 12))).sd == pytest.approx(np.sqrt(dense.cov.sum()), rel=1e-4)
     for F in (C, case.grid.observe(rng.uniform([0, 1], [2, 4], (300, 2))).toarray(), rng.normal(size=(300, 108))):
-        prediction, expected = post.predict(F, noise_sd=0.5, offset=0), np.sqrt(np.diag(F @ dense.cov @ F.T), offset=0)
+        prediction, expected = post.predict(F, noise_sd=0.5, offset=0), np.sqrt(np.diag(F @ dense.cov @ F.T))
         assert np.mean(((prediction.sd - np.hypot(expected, 0.5)) / (prediction.sd_error + 1e-9)) ** 2) < 2
         assert np.sqrt(np.mean((prediction.field_sd / expected - 1) ** 2)) < 0.026
     correlation = post.correlation({"y": 1.49, "x": 1.8}, rng=0)
