@@ -268,7 +268,7 @@ def limits():
     """Each kernel's time for one float32 column on one core, against what arithmetic and memory allow."""
     size, width = sized(128, 24), 32
     system = pk.problems.spherical_means(size).problem().system
-    n, nnz, G = size**2, system.forward.entries.nnz, system.cov.whitener[0]
+    n, nnz, G = size**2, system.forward.entries.nnz, system.cov.inverse_cholesky[0]
     x, square, big = np.ones((n, width), np.float32), np.ones((1500, 1500), np.float32), np.ones(sized(2**25, 2**18))
     with limit_threads(1), threadpool_limits(1):
         flops, bandwidth = 2 * 1500**3 / best_time(lambda: square @ square), big.nbytes / best_time(lambda: big @ big)

@@ -17,7 +17,7 @@ with np.load(parser.parse_args().file) as file:
     lat, lon, image, train, test = (file[key] for key in ("lat", "lon", "temperature", "train", "test"))
 grid = pk.Grid({"y": np.linspace(lat[0], lat[-1], len(lat)), "x": np.linspace(lon[0], lon[-1], len(lon))})
 plane = np.stack(np.broadcast_arrays(1.0, (lat - lat.mean())[:, None], lon - lon.mean()), axis=-1)
-level, readings = image[train].mean(dtype=float), image[train].astype(float)
+level, observations = image[train].mean(dtype=float), image[train].astype(float)
 
 with peak_memory() as peak, pm.Model():
     start, angle = time.perf_counter(), pm.Normal("angle", 0, 0.5)
@@ -27,7 +27,7 @@ with peak_memory() as peak, pm.Model():
         for name, nu, sd, ls in (("long", 0.5, 2.0, 0.3), ("short", 1.5, 1.0, 0.03))
     )
     mean = plane[train] @ pm.Normal("trend", 0, 10, shape=3) + pk.KrylovGaussian("s", rough + smooth)[train]
-    pm.Normal("readings", level + mean, pm.LogNormal("noise", np.log(0.1), 1), observed=readings)
+    pm.Normal("readings", level + mean, pm.LogNormal("noise", np.log(0.1), 1), observed=observations)
     idata = pk.sample(100, chains=2, random_seed=0, progressbar=False, diagnostics=False)
     minutes = (time.perf_counter() - start) / 60
 

@@ -13,12 +13,12 @@ parser.add_argument("--quick", action="store_true", help="few draws")
 draws, rng = 20 if parser.parse_args().quick else 400, np.random.default_rng(0)
 
 
-def survey(cov, readings):
+def survey(cov, observations):
     """Draws and the posterior, for noisy readings of a field from the prior."""
     domain = cov.domain
     cells = np.arange(domain.size) if domain.mask is None else np.flatnonzero(domain.mask)
-    forward = np.equal.outer(rng.choice(cells, readings), np.arange(domain.size))
-    data = forward @ cov.sample(1, rng=rng).ravel() + rng.normal(0, 0.1, readings)
+    forward = np.equal.outer(rng.choice(cells, observations), np.arange(domain.size))
+    data = forward @ cov.sample(1, rng=rng).ravel() + rng.normal(0, 0.1, observations)
     with pm.Model():
         pk.KrylovLinearGaussian("s", forward, cov, observed=data, noise_sd=0.1)
         return pk.sample(draws, chains=1, random_seed=0, progressbar=False), pk.linear_problem("s").posterior()

@@ -20,7 +20,7 @@ seen = rng.random(truth.shape) < 0.8
 seen[length // 3 : 2 * length // 3, 0] = False  # the first station breaks down
 day, site = np.nonzero(seen)
 wind = rng.normal(size=len(day))
-readings = truth[seen] - 0.4 * wind + rng.normal(0, 0.2, len(day))
+observations = truth[seen] - 0.4 * wind + rng.normal(0, 0.2, len(day))
 
 with pm.Model():
     season, weather = (
@@ -29,7 +29,9 @@ with pm.Model():
     )
     station = pm.Normal("station", 0, pm.LogNormal("tau", -1, 1), dims="site")
     level = pm.Deterministic("level", season[:, None] + weather + station, dims=("day", "site"))
-    pm.Normal("readings", level[day, site] + pm.Normal("slope") * wind, pm.LogNormal("noise", -1, 1), observed=readings)
+    pm.Normal(
+        "readings", level[day, site] + pm.Normal("slope") * wind, pm.LogNormal("noise", -1, 1), observed=observations
+    )
     posterior = pk.sample(10 * length, chains=2, random_seed=0).posterior
 
 for name, true in {"eta": 0.5, "tau": 0.4, "noise": 0.2, "slope": -0.4}.items():
@@ -39,7 +41,7 @@ figure, ax = plt.subplots(figsize=(8, 3), layout="constrained")
 ax.fill_between(range(length), low, high, alpha=0.3, label="95% interval")
 ax.plot(middle, label="posterior median")
 ax.plot(truth[:, 0], "k:", label="truth")
-ax.plot(day[site == 0], (readings + 0.4 * wind)[site == 0], "k.", label="readings, less the wind's effect")
+ax.plot(day[site == 0], (observations + 0.4 * wind)[site == 0], "k.", label="readings, less the wind's effect")
 ax.set(xlabel="day", ylabel="level at the first station")
 ax.legend(fontsize="small")
 figure.savefig("space_time.png", dpi=80)

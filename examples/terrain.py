@@ -16,7 +16,7 @@ import pymc_krylov as pk
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="a coarse grid and few draws")
 quick = parser.parse_args().quick
-stride, readings, draws = (12, 300, 20) if quick else (2, 4000, 100)
+stride, observations, draws = (12, 300, 20) if quick else (2, 4000, 100)
 
 dem = get_sample_data("jacksboro_fault_dem.npz")
 truth = dem["elevation"][::stride, ::stride].astype(float)
@@ -25,8 +25,8 @@ east = 0.0743 * stride * np.arange(truth.shape[1])
 grid = pk.Grid({"north": north, "east": east})
 
 rng = np.random.default_rng(0)
-forward = grid.observe(rng.uniform([north[-1], 0], [0, east[-1]], (readings, 2)))
-heights = forward @ truth.ravel() + rng.normal(0, 10, readings)
+forward = grid.observe(rng.uniform([north[-1], 0], [0, east[-1]], (observations, 2)))
+heights = forward @ truth.ravel() + rng.normal(0, 10, observations)
 
 with pm.Model():
     cov = 130.0**2 * pk.Matern(grid, nu=1.0, ls=1.5)
@@ -38,7 +38,7 @@ field = idata.posterior["elevation"]
 mean, sd = field.mean(["chain", "draw"]), field.std(["chain", "draw"])
 share = idata.posterior["share_above_800m"]
 print(pk.summary(idata).to_string(float_format="{:.5g}".format))
-print(f"{grid.size} cells from {readings} readings; route: {pk.summary(idata).attrs['route']}")
+print(f"{grid.size} cells from {observations} readings; route: {pk.summary(idata).attrs['route']}")
 print(f"RMS error of the mean {np.sqrt(((mean - truth) ** 2).mean()):.1f} m")
 print(f"The truth is within two sds in {(abs(mean - truth) < 2 * sd).mean():.1%} of the cells")
 print(f"Land above 800 m: {share.mean():.2%} ± {share.std():.2%}; truly {(truth > 800).mean():.2%}")

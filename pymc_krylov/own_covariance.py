@@ -3,9 +3,9 @@
 from typing import Any
 
 from .covariances.base import BaseCovariance
-from .covariances.domains import Domain
 from .covariances.given import Given, RandomMatrix
-from .covariances.matrices import check_layout, square_matrix
+from .domains.base import Domain
+from .domains.matrices import check_layout, square_matrix
 from .inputs import is_symbolic
 
 

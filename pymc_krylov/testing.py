@@ -119,7 +119,7 @@ def check_posterior(problem: LinearProblem, *, solver: str = "krylov", tol: floa
     """
     (m, n), post = problem.system.forward.shape, problem.posterior(solver=solver, tol=tol)
     require_memory(40.0 * (m + n) ** 2, f"Checking {m} data on {n} cells", "Use a small problem.")
-    forward, prior = problem.system.push(np.eye(n)), problem.prior.apply(np.eye(n))
+    forward, prior = problem.system.apply_forward(np.eye(n)), problem.prior.apply(np.eye(n))
     lower = np.linalg.cholesky(np.eye(m) + forward @ prior @ forward.T)
     gain, white = np.linalg.solve(lower, forward @ prior), np.linalg.solve(lower, problem.white_data)
     mean, sd = problem.mu + white @ gain, np.sqrt(np.maximum(np.diag(prior) - np.square(gain).sum(axis=0), 0))

@@ -19,7 +19,7 @@ PACKAGE = Path(pymc_krylov.__file__).parent
         ("linear/system.py", "", "3 kept, 0 broken"),
         ("linear/system.py", "from .planner import Planner", "No cycle within a folder BROKEN"),
         ("operators/base.py", "from ..covariances.base import Sum", "Imports run one way BROKEN"),
-        ("mcmc/moves.py", "import arviz", "nothing of PyMC BROKEN"),
+        ("latent/moves.py", "import arviz", "nothing of PyMC BROKEN"),
     ],
 )
 def test_the_import_contracts_hold_and_catch_an_import_inside_a_function(file, planted, verdict, tmp_path):

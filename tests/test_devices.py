@@ -9,12 +9,13 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import pymc_krylov as pk
-from pymc_krylov.covariances import base, stationary, tree
+from pymc_krylov.covariances import base, stationary
+from pymc_krylov.covariances.products import tree
 from pymc_krylov.linear import planner
 from pymc_krylov.linear.solvers import parameter_space
 from pymc_krylov.linear.solvers.base import Offer, Route
 
-from .core.test_frames import framed
+from .linear.test_time_blocks import framed
 
 torch = pytest.importorskip("torch")
 

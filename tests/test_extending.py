@@ -155,11 +155,11 @@ def test_a_report_counts_every_product_and_says_why_it_stopped(solver):
 def test_a_run_leaves_nothing_on_the_models_graph():
     with pm.Model() as model:
         field = pk.KrylovLinearGaussian("s", **make_case().kwargs)
-    before = dict(vars(field.owner.op.source))
+    before = dict(vars(field.owner.op.specification))
     pk.sample(3, model=model, progressbar=False)
-    assert vars(field.owner.op.source) == before
+    assert vars(field.owner.op.specification) == before
     with pytest.raises(AttributeError):
-        field.owner.op.source.method = "low_rank"
+        field.owner.op.specification.method = "low_rank"
 
 
 def test_the_checks_catch_planted_faults(monkeypatch):

@@ -32,12 +32,12 @@ def row(name, example, draws):
     fit = fitted.hybrid("wgcv", stop="paper")
     k, tau = fit.rank - 1, fit.lam
     sampled = example.problem(noise_sd=1.0, lam=np.sqrt(tau))
-    A, G, plain = sampled.system.forward, cov.laplacian_whitener(), Diagonal(np.ones(n))
+    A, G, plain = sampled.system.forward, cov.laplacian_preconditioner(), Diagonal(np.ones(n))
     F = lambda x: cov.apply(tau * x + A.adjoint(A.apply(cov.apply(x))))  # noqa: E731
     noise = rng.standard_normal((n, draws))
 
     # Method 1 as printed first applies L⁻ᵀ = (GQGᵀ)^(1/2) G⁻ᵀ / λ to each vector of V.
-    unwhitened = cov.laplacian_whitener(inverse=True).adjoint(fitted.gen_gk(k).V)
+    unwhitened = cov.laplacian_preconditioner(inverse=True).adjoint(fitted.gen_gk(k).V)
     precompute = steps(cov.apply, G, unwhitened, 500).sum()
     method_one = steps(cov.apply, G, noise, 500).mean()
     method_two = [
@@ -63,5 +63,5 @@ axis = np.linspace(0, 1, 20 if quick else 300)
 for nu in (0.5, 1.5, 2.5):
     cov = pk.Matern(pk.Grid({"x": axis, "y": axis}), nu, 0.25)
     noise = rng.standard_normal((cov.shape[0], 1))
-    factors = [cov.laplacian_whitener(), Diagonal(np.ones(cov.shape[0])), cov.whitener[0]]
+    factors = [cov.laplacian_preconditioner(), Diagonal(np.ones(cov.shape[0])), cov.inverse_cholesky[0]]
     print(f"| {nu} |", " | ".join(str(steps(cov.apply, G, noise, 300)[0]) for G in factors), "|", flush=True)

@@ -1,6 +1,5 @@
-"""The Linux control groups by which containers and batch systems limit this process."""
+"""The Linux control groups by which containers and batch systems limit this process's memory."""
 
-import math
 from contextlib import suppress
 from pathlib import Path
 
@@ -31,14 +30,3 @@ def memory_files(process: Path = _PROCESS) -> list[tuple[Path, Path, str]]:
         for name, key in (("memory.max", "anon"), ("memory.limit_in_bytes", "total_rss"))
         if (folder / name).exists()
     ]
-
-
-def cpu_quota(process: Path = _PROCESS) -> float:
-    """The cores' worth of time that the process may use."""
-    quotas = [math.inf]
-    for folder in _folders("cpu", process):
-        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
-            with suppress(OSError, ValueError):  # the other version, or "max"
-                quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
-                quotas.append(quota / period if quota > 0 else math.inf)
-    return min(quotas)

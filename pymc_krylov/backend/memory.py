@@ -4,6 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
+from rich import filesize
 
 from .cgroups import memory_files
 
@@ -25,11 +26,7 @@ def available_memory() -> float:
 
 
 def format_bytes(size: float) -> str:
-    for unit in ("B", "kB", "MB", "GB", "TB"):
-        if size < 1000:
-            return f"{size:.3g} {unit}"
-        size /= 1000
-    return f"{size:.3g} PB"
+    return filesize.decimal(int(size))
 
 
 def require_memory(size: float, what: str, advice: str, *, budget: float | None = None) -> None:

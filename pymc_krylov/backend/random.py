@@ -1,5 +1,6 @@
 """Random streams: one for each draw, so that no draw depends on how draws are grouped."""
 
+import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -16,23 +17,20 @@ class Streams:
     """A numbered family of independent generators."""
 
     key: tuple[int, ...]
-    #: The keys that belong to names, which a numbered child must not take.
-    reserved: frozenset[tuple[int, ...]] = field(default=frozenset(), compare=False)
+    #: For the streams of a chain, its place among the run's chains.
+    chain: int = field(default=0, compare=False)
 
     @classmethod
     def from_seed(cls, rng: Seed) -> "Streams":
         return cls(tuple(np.random.default_rng(rng).integers(2**32, size=4).tolist()))
 
     def child(self, number: int) -> "Streams":
-        key = (*self.key, number)
-        return Streams((*key, 256) if key in self.reserved else key, self.reserved)  # no name holds a byte of 256
+        return Streams((*self.key, number), self.chain)
 
     def named(self, name: str) -> "Streams":
-        return Streams((*self.key, *name.encode()), self.reserved)
-
-    def reserving(self, names: Iterable[str]) -> "Streams":
-        """The same streams, whose descendants keep clear of `names`: child 100 of "s" would otherwise be "sd"."""
-        return Streams(self.key, frozenset(self.named(name).key for name in names))
+        """A hash of the name keeps it apart from the numbered children of all others."""
+        words = np.frombuffer(hashlib.sha256(name.encode()).digest()[:16], "<u4")
+        return Streams((*self.key, *words.tolist()), self.chain)
 
     def generator(self, index: int) -> np.random.Generator:
         return np.random.Generator(np.random.SFC64(np.random.SeedSequence(self.key, spawn_key=(index,))))

@@ -5,7 +5,6 @@ one call. Numba's own thread pool is avoided, since forked chains die if the par
 """
 
 import contextvars
-import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -14,16 +13,16 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import TypeVar
 
+import joblib
 from threadpoolctl import ThreadpoolController
-
-from .cgroups import cpu_quota
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _local = threading.local()
 _workers = contextvars.ContextVar("workers", default=1)
-_QUOTA = cpu_quota()
+#: It heeds the process's affinity and a container's quota.
+_CORES = joblib.cpu_count()
 
 
 def thread_count() -> int:
@@ -35,8 +34,7 @@ def thread_count() -> int:
             return max(1, int(setting))
         except ValueError:
             raise ValueError(f"PYMC_KRYLOV_THREADS must be a whole number, not {setting!r}.") from None
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return math.ceil(min(cores, _QUOTA))
+    return _CORES
 
 
 def side_by_side() -> int:

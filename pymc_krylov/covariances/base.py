@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, ConvergenceError, Generators, Seed, backend_of, require_memory, slices, unit_columns
+from ..domains.base import Domain
 from ..inputs import is_symbolic, positive_number
 from ..krylov.vecchia import Neighbours, VecchiaFactor, find_neighbours
 from ..operators.allowance import allowing
 from ..operators.base import Dense, Diagonal, Operator, Summed, Symmetric
-from .domains import Domain
 from .draws import Draws, checked_count, fill_draws
 from .parameters import Parametrised
+from .products.toeplitz import SkewToeplitz, Toeplitz, add_lagged_blocks, toeplitz_blocks
 from .roots import ROUNDING, DenseRoot, LanczosRoot, PaddedRoot, Root, SumRoot, dense_root
-from .toeplitz import SkewToeplitz, Toeplitz, add_lagged_blocks, toeplitz_blocks
 
 #: Up to this many cells a dense product beats the others.
 DENSE_PRODUCT_SIZE = 400
@@ -60,7 +60,7 @@ class BaseCovariance(Parametrised, Symmetric):
     __array_ufunc__ = None  # makes NumPy scalars defer to __rmul__
     has_entries = True
     factors: Sequence["BaseCovariance"] = ()
-    _steady: tuple[Root | None, Root] | None = None
+    _fixed_noise: tuple[Root | None, Root] | None = None
 
     def __init__(self, domain: Domain) -> None:
         if not isinstance(domain, Domain):
@@ -99,7 +99,7 @@ class BaseCovariance(Parametrised, Symmetric):
         """A circulant root, on these `periods` or on ample ones, if there is one."""
         return None
 
-    def laplacian_whitener(self, inverse: bool = False) -> Operator:
+    def laplacian_preconditioner(self, inverse: bool = False) -> Operator:
         """The paper's G, a power of the Laplacian, or its inverse."""
         raise ValueError('The Laplacian preconditioner needs one Matern with finite nu on an even grid; use "vecchia".')
 
@@ -107,26 +107,26 @@ class BaseCovariance(Parametrised, Symmetric):
         if self.domain.size <= DENSE_ROOT_SIZE:
             return DenseRoot(dense_root(self.dense()))
         if not self.has_entries:
-            return LanczosRoot(self.apply, *self.whitener)
-        return self._lanczos_root(self.whitener)
+            return LanczosRoot(self.apply, *self.inverse_cholesky)
+        return self._lanczos_root(self.inverse_cholesky)
 
-    def _lanczos_root(self, whitener: tuple[Operator, Operator]) -> Root:
+    def _lanczos_root(self, inverse_cholesky: tuple[Operator, Operator]) -> Root:
         # Repeated sites make Q singular, and Lanczos slow, unless the variance is raised by its own rounding.
         product = Summed([(1.0, self.product), (1.0, Diagonal(ROUNDING * self.diagonal()))]).apply
         if not self.inexact:
-            return LanczosRoot(product, *whitener)
+            return LanczosRoot(product, *inverse_cholesky)
         # Whitening magnifies the product's error by the inverse of the variance that neighbours leave to a cell.
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (self.domain.size, 1))
-        wanted = 2e-4 / (self.variance * math.sqrt(len(signs)) * np.median(whitener[0].adjoint(signs) ** 2))
-        return LanczosRoot(partial(_within, wanted, product), *whitener)
+        wanted = 2e-4 / (self.variance * math.sqrt(len(signs)) * np.median(inverse_cholesky[0].adjoint(signs) ** 2))
+        return LanczosRoot(partial(_within, wanted, product), *inverse_cholesky)
 
-    def steady_root(self, like: Root | None = None) -> Root:
+    def fixed_noise_root(self, like: Root | None = None) -> Root:
         """A root that takes the same noise as `like`, which is that of other parameters, and moves smoothly with them."""
-        if self._steady is None or self._steady[0] is not like:
-            self._steady = like, self.make_steady_root(like)
-        return self._steady[1]
+        if self._fixed_noise is None or self._fixed_noise[0] is not like:
+            self._fixed_noise = like, self.make_fixed_noise_root(like)
+        return self._fixed_noise[1]
 
-    def make_steady_root(self, like: Root | None) -> Root:
+    def make_fixed_noise_root(self, like: Root | None) -> Root:
         if not self.has_entries:
             return self.root
         size, periods = self.domain.size, like.periods if like else None
@@ -172,7 +172,7 @@ class BaseCovariance(Parametrised, Symmetric):
         return out
 
     @cached_property
-    def whitener(self) -> tuple[Operator, Operator]:
+    def inverse_cholesky(self) -> tuple[Operator, Operator]:
         """G and G⁻¹, with GᵀG ≈ Q⁻¹."""
         if not self.has_entries:
             scale = np.full(self.domain.size, np.sqrt(self.variance) if self.variance > 0 else 1.0)
@@ -326,9 +326,9 @@ class BaseCovariance(Parametrised, Symmetric):
         return Sum(self.terms + other.terms)
 
 
-def steady_roots(covs: Iterable[BaseCovariance], like: Root | None) -> list[Root]:
+def fixed_noise_roots(covs: Iterable[BaseCovariance], like: Root | None) -> list[Root]:
     """Those of the parts of a covariance whose steady root was `like`."""
-    return [cov.steady_root(like.roots[number] if like else None) for number, cov in enumerate(covs)]
+    return [cov.fixed_noise_root(like.roots[number] if like else None) for number, cov in enumerate(covs)]
 
 
 class Sum(BaseCovariance):
@@ -365,8 +365,8 @@ class Sum(BaseCovariance):
     def make_root(self) -> Root:
         return SumRoot([weight for weight, _ in self.terms], [term.root for _, term in self.terms])
 
-    def make_steady_root(self, like: Root | None) -> Root:
-        return SumRoot([weight for weight, _ in self.terms], steady_roots([term for _, term in self.terms], like))
+    def make_fixed_noise_root(self, like: Root | None) -> Root:
+        return SumRoot([weight for weight, _ in self.terms], fixed_noise_roots([term for _, term in self.terms], like))
 
     @property
     def parts(self) -> dict[Any, tuple[slice, BaseCovariance]]:
@@ -388,16 +388,16 @@ class Sum(BaseCovariance):
         return operator.scaled(np.full(self.domain.size, self.terms[0][0] ** power))
 
     @cached_property
-    def whitener(self) -> tuple[Operator, Operator]:
+    def inverse_cholesky(self) -> tuple[Operator, Operator]:
         if len(self.terms) > 1:
-            return super().whitener
-        factor, inverse = self.terms[0][1].whitener
+            return super().inverse_cholesky
+        factor, inverse = self.terms[0][1].inverse_cholesky
         return self._scaled(factor, -0.5), self._scaled(inverse, 0.5)
 
-    def laplacian_whitener(self, inverse: bool = False) -> Operator:
+    def laplacian_preconditioner(self, inverse: bool = False) -> Operator:
         if len(self.terms) > 1:
-            return super().laplacian_whitener()
-        return self._scaled(self.terms[0][1].laplacian_whitener(inverse), inverse - 0.5)
+            return super().laplacian_preconditioner()
+        return self._scaled(self.terms[0][1].laplacian_preconditioner(inverse), inverse - 0.5)
 
     def metric_positions(self) -> Array:
         # The term that changes fastest from cell to cell decides who the neighbours are.

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import fft, special
 
 from ..backend import Array, Generators, normal_rows, slices
-from .domains import Domain
+from ..domains.base import Domain
 from .kernels import Kernel
+from .products.toeplitz import mirror
 from .roots import ROUNDING, Root
-from .toeplitz import mirror
 
 _MAX_CELLS = 2**24
 _IN_CACHE = 2**15

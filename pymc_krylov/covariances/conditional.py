@@ -24,12 +24,12 @@ class Extension:
     def _precondition(self) -> BlockMap:
         if self.cov.domain.size <= DENSE_ROOT_SIZE:
             return partial(linalg.cho_solve, linalg.cho_factor(self.cov.dense() + np.diag(self.floor[:, 0])))
-        whitener = self.cov.whitener[0]
-        return lambda block: whitener.adjoint(whitener.apply(block))
+        inverse_cholesky = self.cov.inverse_cholesky[0]
+        return lambda block: inverse_cholesky.adjoint(inverse_cholesky.apply(block))
 
     def draw(self, deviation: Array, rng: np.random.Generator) -> Array:
         """A prior draw, moved by kriging so that it meets `deviation`."""
-        (prior,), errors = self.wider.steady_root().draw([rng], self.tol / 4)
+        (prior,), errors = self.wider.fixed_noise_root().draw([rng], self.tol / 4)
         check_prior_error(errors, self.tol)
         gap, dual = (deviation - prior[self.places])[:, None], np.zeros((len(prior), 1))
         with allowing(lambda: ROUNDING):

@@ -9,14 +9,14 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..backend import Array
+from ..domains.base import Domain
+from ..domains.matrices import read_operator
 from ..inputs import Labels, Level, match
+from ..inputs.tables import Column
 from ..operators.base import Blocks, Diagonal, Operator, SideBySide, Symmetric
 from ..operators.sparse import Sparse, side_by_side
-from .base import BaseCovariance, require_covariance, steady_roots
-from .domains import Domain
-from .matrices import read_operator
+from .base import BaseCovariance, fixed_noise_roots, require_covariance
 from .roots import BlockRoot, ProjectionRoot, Root
-from .tables import Column
 
 
 class Cells(Domain):
@@ -56,6 +56,7 @@ class White(BaseCovariance):
         super().__init__(Cells(shape or (1,)))
         if labels and labels.indexed and labels.telling and labels.shape == shape:
             self.domain.labels = labels
+        self.zero_sums = zero_sums
         self._centring = _Centring(self.domain.shape, tuple(range(len(shape) - zero_sums, len(shape))))
 
     def make_product(self) -> Operator:
@@ -64,11 +65,11 @@ class White(BaseCovariance):
     def make_root(self) -> Root:
         return ProjectionRoot(self._centring)
 
-    def make_steady_root(self, like: Root | None) -> Root:
+    def make_fixed_noise_root(self, like: Root | None) -> Root:
         return self.root
 
     @cached_property
-    def whitener(self) -> tuple[Operator, Operator]:
+    def inverse_cholesky(self) -> tuple[Operator, Operator]:
         return Diagonal(ones := np.ones(self.domain.size)), Diagonal(ones)
 
     def blocks(self, index: Array) -> Array:
@@ -209,12 +210,12 @@ class Fields(BaseCovariance):
     def make_root(self) -> Root:
         return BlockRoot([cov.root for cov in self.covs.values()])
 
-    def make_steady_root(self, like: Root | None) -> Root:
-        return BlockRoot(steady_roots(self.covs.values(), like))
+    def make_fixed_noise_root(self, like: Root | None) -> Root:
+        return BlockRoot(fixed_noise_roots(self.covs.values(), like))
 
     @cached_property
-    def whitener(self) -> tuple[Operator, Operator]:
-        factors, inverses = zip(*[cov.whitener for cov in self.covs.values()])
+    def inverse_cholesky(self) -> tuple[Operator, Operator]:
+        factors, inverses = zip(*[cov.inverse_cholesky for cov in self.covs.values()])
         return Blocks(factors), Blocks(inverses)
 
     def blocks(self, index: Array) -> Array:

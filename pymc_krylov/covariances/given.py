@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from ..backend import Array
+from ..domains.base import Domain
 from ..inputs import real_array, require_symmetric
 from ..operators.adapters import External, sparse_matrix
 from ..operators.base import Dense, Diagonal, Operator
 from ..operators.sparse import Sparse
 from .base import DENSE_ROOT_SIZE, BaseCovariance
 from .definite import IndefiniteError, matrix_negativity, matrix_scales, product_negativity, product_scales
-from .domains import Domain
 from .roots import DenseRoot, LanczosRoot, Root, dense_root
 
 
@@ -61,7 +61,7 @@ class Given(BaseCovariance):
         if self.has_entries or self._scales is None or self.domain.size <= DENSE_ROOT_SIZE:
             return super().make_root()
         # The symmetric root serves if a trial shows that it can be made accurate in the smallest unit too.
-        factor, inverse = self.whitener
+        factor, inverse = self.inverse_cholesky
         unit = min(1.0, 4 * float(factor.apply(self._scales[:, None]).min()))
         plain = LanczosRoot(self.apply, factor, inverse, unit)
         trial = np.random.default_rng(0).normal(size=(1, self.domain.size))
@@ -84,8 +84,6 @@ class Given(BaseCovariance):
 
 class RandomMatrix(BaseCovariance):
     """A small matrix that is a PyTensor variable, such as one with an LKJ prior."""
-
-    free_form = ("matrix",)
 
     def __init__(self, domain: Domain, matrix: Any) -> None:
         super().__init__(domain)

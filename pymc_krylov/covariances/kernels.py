@@ -130,7 +130,6 @@ def checked_rotation(rotation: Any, dim: int) -> Any:
 class MaternKernel(Kernel):
     """Of the distance ‖(Rᵀh)/ls‖, for the lag h and the `rotation` R."""
 
-    free_form = ("rotation",)
     closed_form = True
 
     def __init__(self, nu: float, ls: Sequence[Any], rotation: Any = None) -> None:

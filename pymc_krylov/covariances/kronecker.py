@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, backend_of, slices
+from ..domains.base import Domain, join_domains, joint_positions
 from ..operators.base import Operator
-from .base import BaseCovariance, steady_roots
-from .domains import Domain, join_domains, joint_positions
+from .base import BaseCovariance, fixed_noise_roots
 from .roots import KroneckerRoot, Root
 
 
@@ -100,11 +100,11 @@ class Kronecker(BaseCovariance):
         pairs = zip(self.factors, domain.parts)
         return Kronecker(*(factor if part.size == factor.domain.size else factor.on(part) for factor, part in pairs))
 
-    def laplacian_whitener(self, inverse: bool = False) -> Operator:
+    def laplacian_preconditioner(self, inverse: bool = False) -> Operator:
         # A short factor, such as a time axis, is whitened exactly.
         return KroneckerOperator(
             [
-                each.whitener[inverse] if each.domain.size <= 31 else each.laplacian_whitener(inverse)
+                each.inverse_cholesky[inverse] if each.domain.size <= 31 else each.laplacian_preconditioner(inverse)
                 for each in self.factors
             ]
         )
@@ -115,12 +115,12 @@ class Kronecker(BaseCovariance):
     def make_root(self) -> Root:
         return KroneckerRoot([factor.root for factor in self.factors])
 
-    def make_steady_root(self, like: Root | None) -> Root:
-        return KroneckerRoot(steady_roots(self.factors, like))
+    def make_fixed_noise_root(self, like: Root | None) -> Root:
+        return KroneckerRoot(fixed_noise_roots(self.factors, like))
 
     @cached_property
-    def whitener(self) -> tuple[Operator, Operator]:
-        factors, inverses = zip(*[factor.whitener for factor in self.factors])
+    def inverse_cholesky(self) -> tuple[Operator, Operator]:
+        factors, inverses = zip(*[factor.inverse_cholesky for factor in self.factors])
         return KroneckerOperator(factors), KroneckerOperator(inverses)
 
     def make_dense(self) -> Array:

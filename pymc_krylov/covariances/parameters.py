@@ -18,9 +18,6 @@ def within(values: Values, part: str) -> dict[str, Any]:
 class Parametrised:
     """A covariance or a kernel. It declares its `settings` and how to be `rebuilt`; the rest follows."""
 
-    #: The settings that may be anything but one positive number.
-    free_form: tuple[str, ...] = ()
-
     def settings(self) -> dict[str, Any]:
         """By name, each value that may be symbolic, and each part that is `Parametrised` itself."""
         return {}
@@ -39,12 +36,6 @@ class Parametrised:
             elif is_symbolic(item):
                 found[name] = item
         return found
-
-    @property
-    def only_positive(self) -> bool:
-        """Whether each of its `parameters` is one positive number."""
-        parts = [item for item in self.settings().values() if isinstance(item, Parametrised)]
-        return not set(self.free_form) & set(self.parameters) and all(part.only_positive for part in parts)
 
     def bind(self, values: Values) -> Any:
         """With numbers from `values` for its `parameters`. Parts that have none are shared, with their set-up."""

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, OutOfRange
+from ..domains.base import Domain
 from ..inputs import is_symbolic
 from ..operators.base import Diagonal, Operator, Product
-from .base import BaseCovariance, require_covariance, steady_roots
-from .domains import Domain
+from .base import BaseCovariance, fixed_noise_roots, require_covariance
 from .roots import Root, ScaledRoot
 
 
@@ -30,8 +30,6 @@ class Scaled(BaseCovariance):
     >>> cov.diagonal()
     array([0., 1., 9.])
     """
-
-    free_form = ("sd",)
 
     def __init__(self, cov: BaseCovariance, sd: Any) -> None:
         super().__init__(require_covariance(cov).domain)
@@ -74,15 +72,15 @@ class Scaled(BaseCovariance):
     def make_root(self) -> Root:
         return ScaledRoot(self.cov.root, self.sd)
 
-    def make_steady_root(self, like: Root | None) -> Root:
-        return ScaledRoot(steady_roots([self.cov], like)[0], self.sd)
+    def make_fixed_noise_root(self, like: Root | None) -> Root:
+        return ScaledRoot(fixed_noise_roots([self.cov], like)[0], self.sd)
 
     def torus_root(self, periods: tuple[int, ...] | None = None) -> Root | None:
         return (root := self.cov.torus_root(periods)) and ScaledRoot(root, self.sd)
 
     @cached_property
-    def whitener(self) -> tuple[Operator, Operator]:
-        (factor, inverse), sd = self.cov.whitener, np.maximum(self.sd, 1e-4 * (self.sd.max() or 1.0))
+    def inverse_cholesky(self) -> tuple[Operator, Operator]:
+        (factor, inverse), sd = self.cov.inverse_cholesky, np.maximum(self.sd, 1e-4 * (self.sd.max() or 1.0))
         return Product(factor, Diagonal(1 / sd)), Product(Diagonal(sd), inverse)
 
     def metric_positions(self) -> Array:

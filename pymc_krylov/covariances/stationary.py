@@ -8,22 +8,22 @@ import numpy as np
 import pandas as pd
 
 from ..backend import Array, map_slices, require_memory, warn
+from ..domains.base import Domain, Grid
 from ..inputs import Labels, Level, is_symbolic, match, positive_number, require_one_unit, unit_of
 from ..operators.base import DenseSymmetric, Operator
+from .anisotropic import LocallyAnisotropicKernel
 from .base import DENSE_PRODUCT_SIZE, DENSE_ROOT_SIZE, BaseCovariance
 from .circulant import circulant_root, embed
-from .compass import CompassKernel
 from .definite import IndefiniteError, matrix_negativity, product_negativity
-from .domains import Domain, Grid
 from .kernels import Kernel, MaternKernel
 from .laplacian import laplacian_power
-from .layered import Layered, suits_layers
-from .multipole import Multipole
+from .products.layered import Layered, suits_layers
+from .products.multipole import Multipole
+from .products.tiled import Tiled
+from .products.toeplitz import Convolution, SkewToeplitz, Toeplitz, add_lagged_blocks
+from .products.zonal import ZonalFFT, suits_zonal_fft
 from .radial import add_radial_blocks
-from .rings import Rings, suits_rings
 from .roots import DenseRoot, KroneckerRoot, Root, dense_root, pivoted_root
-from .tiled import Tiled
-from .toeplitz import Convolution, SkewToeplitz, Toeplitz, add_lagged_blocks
 
 #: Past this many scattered sites the multipole product is used, where it saves work.
 MULTIPOLE_SIZE = 4096
@@ -77,9 +77,9 @@ class Stationary(BaseCovariance):
             return None
         return embed(self.kernel, self.domain, periods) if periods else circulant_root(self.kernel, self.domain, 48)
 
-    def laplacian_whitener(self, inverse: bool = False) -> Operator:
+    def laplacian_preconditioner(self, inverse: bool = False) -> Operator:
         if not (self.domain.even and self.kernel.aligned and np.isfinite(self.kernel.nu)):
-            return super().laplacian_whitener()
+            return super().laplacian_preconditioner()
         spacing = np.array([axis.step for axis in self.domain.axes]) / self.kernel.lengths
         return laplacian_power(self.domain.shape, spacing, self.kernel.nu, inverse)
 
@@ -90,8 +90,8 @@ class Stationary(BaseCovariance):
     def make_product(self) -> Operator:
         if self._toeplitz is not None:
             return self._toeplitz
-        if self.domain.sphere and self.kernel.zonal and suits_rings(self.domain):
-            return Rings(self.kernel, self.domain)
+        if self.domain.sphere and self.kernel.zonal and suits_zonal_fft(self.domain):
+            return ZonalFFT(self.kernel, self.domain)
         if self.domain.axes and self.kernel.aligned and not self.domain.sphere and suits_layers(self.domain):
             return Layered(self.kernel, self.domain)
         size, dim = self.domain.size, self._positions.shape[1]
@@ -233,7 +233,7 @@ def _sphere_kernel(domain: Domain, nu: float, ls: Any, rotation: Any) -> Kernel:
     if lengths[0] is lengths[1]:  # a rotation changes nothing, but must still be one
         MaternKernel(nu, lengths, rotation)
         return MaternKernel(nu, _checked(lengths[:1]) * 3)
-    return CompassKernel(nu, _checked(lengths), rotation, domain.directions[0] == domain.sphere.latitude)
+    return LocallyAnisotropicKernel(nu, _checked(lengths), rotation, domain.directions[0] == domain.sphere.latitude)
 
 
 def _require_units(lengths: list[Any], domain: Domain) -> None:

@@ -71,13 +71,3 @@ def conditional_rows(blocks: Array, counts: Array, jitter: float) -> Array:
                     row[j, lane] -= total[lane] * lower[i, j, lane]
         rows[start : start + lanes] = row.T[: count - start]
     return rows
-
-
-@compiled(fastmath=True)
-def resolvent_deficits(diagonal: Array, off_diagonal: Array, shifts: Array) -> Array:
-    """1 − s·e₁ᵀ(T + s)⁻¹e₁ for each shift s, by the continued fraction of the tridiagonal T."""
-    tail = np.zeros(len(shifts))
-    for row in range(len(diagonal) - 1, 0, -1):
-        for k in range(len(shifts)):
-            tail[k] = off_diagonal[row - 1] ** 2 / (diagonal[row] + shifts[k] - tail[k])
-    return (diagonal[0] - tail) / (diagonal[0] - tail + shifts)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
-from ..covariances.domains import Domain
+from ..domains.base import Domain
 from ..inputs import is_symbolic
 
 _HUGE = 1e300

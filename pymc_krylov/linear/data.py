@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, warn
-from ..covariances.domains import Domain
-from ..covariances.matrices import Weights, check_layout, read_operator, square_matrix
+from ..domains.base import Domain
+from ..domains.matrices import Weights, check_layout, read_operator, square_matrix
 from ..inputs import (
     Labels,
     bare,
@@ -25,10 +25,11 @@ from ..inputs import (
 )
 from ..operators.base import Diagonal, Operator, Product
 from ..operators.noise import NoiseFactor, factor_noise
+from ..operators.sparse import picking
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
+class Observations:
     """One kind of data, observed = forward·s + offset + noise, without its missing rows.
 
     The noise has covariance diag(noise_sd²) or, with a `correlation` R₀, noise_sd²·R₀ for a constant
@@ -47,6 +48,11 @@ class Readings:
     labels: Labels | None = None
     #: The cells that the user's forward had no columns for, since they are outside the mask.
     outside: Array | None = None
+
+    @classmethod
+    def empty(cls, cells: int) -> "Observations":
+        nothing = np.zeros(0)
+        return cls(None, picking(nothing.astype(int), cells), nothing, nothing, nothing, None, nothing > 0)
 
     @property
     def size(self) -> int:
@@ -68,7 +74,7 @@ class Readings:
     def noise_logdet(self) -> float:
         return 2 * float(np.log(self.noise_sd).sum()) + (self.correlation.logdet if self.correlation else 0.0)
 
-    def only(self, rows: Array) -> "Readings":
+    def only(self, rows: Array) -> "Observations":
         """With the operators for those `rows` that are True; the numbers are left to the caller."""
         kept = self.kept.copy()
         kept[kept] = rows
@@ -213,7 +219,7 @@ def _check_units(given: dict[str, Any], forward: Operator, mu: Any, key: Hashabl
     require_one_unit(units)
 
 
-def _one_kind(key: Hashable | None, domain: Domain, mu: Any, given: dict[str, Any]) -> Readings:
+def _one_kind(key: Hashable | None, domain: Domain, mu: Any, given: dict[str, Any]) -> Observations:
     weights = _forward_for(given, domain, key)
     forward, labels = weights.operator, weights.rows
     size, owner = forward.shape[0], label("observed" if Labels.of(given["observed"]) else "forward", key)
@@ -240,7 +246,7 @@ def _one_kind(key: Hashable | None, domain: Domain, mu: Any, given: dict[str, An
         _require_layout(value, given["observed"], label(name, key))
         return per_datum(value, size, label(name, key), positive=positive, kept=kept, labels=labels, owner=owner)
 
-    return Readings(
+    return Observations(
         key,
         forward if kept.all() else forward.rows(np.flatnonzero(kept)),
         observed,
@@ -253,7 +259,7 @@ def _one_kind(key: Hashable | None, domain: Domain, mu: Any, given: dict[str, An
     )
 
 
-def read_data(domain: Domain, mu: Any, **given: Any) -> tuple[Readings, ...]:
+def read_data(domain: Domain, mu: Any, **given: Any) -> tuple[Observations, ...]:
     """Each kind of data, from `forward`, `observed`, `offset`, `noise_sd` and `noise_cov`; `mu` only for its unit."""
     dicts = {name: value for name, value in given.items() if isinstance(value, Mapping) and not hasattr(value, "nnz")}
     if "forward" not in dicts:

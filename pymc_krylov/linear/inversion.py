@@ -36,6 +36,9 @@ class SolveOptions:
     def on(self, device: str) -> "SolveOptions":
         return SolveOptions(self.tol, self.solver, self.maxiter, self.memory, device)
 
+    def with_solver(self, solver: str) -> "SolveOptions":
+        return SolveOptions(self.tol, solver, self.maxiter, self.memory, self.device)
+
     def require_krylov(self, method: str) -> None:
         if self.solver == "direct":
             raise ValueError(f'method={method!r} is a Krylov algorithm; use method="exact" with solver="direct".')
@@ -54,7 +57,7 @@ class Inversion:
     def data_route(self, solves: int) -> Route:
         """A route with a factor or a preconditioner in data space."""
         route = self.planner.route(self.planned) if self.planned else None
-        if route and (route.factor or (route.near and self.planned >= solves)):
+        if route and (route.factor or (route.preconditioner and self.planned >= solves)):
             return route
         return self.planner.route(solves, in_data_space=True)
 

@@ -8,18 +8,18 @@ import numpy as np
 
 from ..backend import Array
 from ..covariances.base import BaseCovariance, require_covariance
-from ..covariances.domains import Domain
+from ..domains.base import Domain
 from ..inputs import positive_number
 from ..operators.base import Blocks, Operator
 from ..operators.sparse import added, composed, picking, stack
 from .box import Box
-from .data import Readings
+from .data import Observations
 from .system import System
 
 
-def cells_outside(readings: Sequence[Readings]) -> Array | None:
-    masks = [kind.outside for kind in readings if kind.outside is not None]
-    return np.logical_and.reduce(masks) if masks and len(masks) == len(readings) else None
+def cells_outside(observations: Sequence[Observations]) -> Array | None:
+    masks = [kind.outside for kind in observations if kind.outside is not None]
+    return np.logical_and.reduce(masks) if masks and len(masks) == len(observations) else None
 
 
 def prior_mean(mu: Any, domain: Domain, outside: Array | None) -> Array:
@@ -29,14 +29,14 @@ def prior_mean(mu: Any, domain: Domain, outside: Array | None) -> Array:
 
 
 class LinearModel:
-    """A field with the prior N(mu, cov/lam²), and the checked `readings` of it."""
+    """A field with the prior N(mu, cov/lam²), and the checked `observations` of it."""
 
-    readings: tuple[Readings, ...]
+    observations: tuple[Observations, ...]
     #: The log of a factor in its likelihood, where the readings stand in for other data.
     log_factor = 0.0
     #: What its posterior is to the model that it came from.
     method = "exact"
-    #: N, if the means of some members depend on others. The fields that users see are then s + N·(s − mu).
+    #: N, if the means of some members depend on others. The fields that users see are then s + N·s.
     coupling: Operator | None = None
     #: The bounds that its draws keep to.
     box: Box | None = None
@@ -48,21 +48,21 @@ class LinearModel:
         self.mu = prior_mean(mu, self.domain, self.outside)
 
     @classmethod
-    def from_readings(cls, readings: Sequence[Readings], cov: BaseCovariance, mu: Any, lam: float) -> Self:
+    def from_observations(cls, observations: Sequence[Observations], cov: BaseCovariance, mu: Any, lam: float) -> Self:
         model = cls.__new__(cls)
-        model.readings = tuple(readings)
+        model.observations = tuple(observations)
         LinearModel.__init__(model, cov, mu, lam)
         return model
 
     @cached_property
-    def design(self) -> tuple[Readings, ...]:
-        """How the model's data read the field. Pseudo-data take the place of those in `readings`, but not here."""
-        return self.readings
+    def design(self) -> tuple[Observations, ...]:
+        """How the model's data read the field. Pseudo-data take the place of those in `observations`, but not here."""
+        return self.observations
 
     @cached_property
     def outside(self) -> Array | None:
         """The cells outside the mask, if no forward has columns for them."""
-        return cells_outside(self.readings)
+        return cells_outside(self.observations)
 
     def through_means(self, changes: Array) -> Array:
         """What flat `changes` of some members add to the means of others."""
@@ -70,15 +70,12 @@ class LinearModel:
             return np.zeros_like(changes)
         return self.coupling.apply(np.ascontiguousarray(np.atleast_2d(changes).T)).T.reshape(changes.shape)
 
-    def whole_change(self, changes: Array) -> Array:
-        return changes if self.coupling is None else changes + self.through_means(changes)
-
     def whole(self, rows: Array) -> Array:
         """The fields that users see, from their independent parts."""
-        return rows if self.coupling is None else rows + self.through_means(rows - self.mu)
+        return rows if self.coupling is None else rows + self.through_means(rows)
 
     def apart(self, change: Array) -> Array:
-        """The inverse of `whole_change`."""
+        """The inverse of `whole`."""
         parts = change
         for _ in self.domain.members:  # a mean reads only earlier members
             parts = change - self.through_means(parts)
@@ -90,12 +87,9 @@ class LinearModel:
         size = self.domain.size
         return None if self.coupling is None else added(picking(np.arange(size), size), self.coupling)
 
-    def on_parts(self, operator: Operator) -> tuple[Operator, Array | float]:
-        """An `operator` on the whole fields as one on the independent parts, and a constant to add to it."""
-        if self.coupling is None:
-            return operator, 0.0
-        through = composed(operator, self.coupling)
-        return added(operator, through), -through.apply(self.mu[:, None])[:, 0]
+    def on_parts(self, operator: Operator) -> Operator:
+        """An `operator` on the whole fields as one on the independent parts."""
+        return operator if self.coupling is None else added(operator, composed(operator, self.coupling))
 
     def blanked(self, rows: Array) -> Array:
         """Flat fields in the domain's shape, with NaN outside the mask. It may overwrite them."""
@@ -116,36 +110,36 @@ class LinearModel:
 
     @property
     def has_data(self) -> bool:
-        return self.readings[0].observed is not None
+        return self.observations[0].observed is not None
 
     @property
     def noise_logdet(self) -> float:
-        return sum(kind.noise_logdet for kind in self.readings)
+        return sum(kind.noise_logdet for kind in self.observations)
 
     @cached_property
     def noise_sds(self) -> Array:
         """Each datum's noise sd, or about it where the noise is correlated."""
         return np.concatenate(
-            [kind.noise_sd * (kind.correlation.typical if kind.correlation else 1.0) for kind in self.readings]
+            [kind.noise_sd * (kind.correlation.typical if kind.correlation else 1.0) for kind in self.observations]
         )
 
     @cached_property
     def whitener(self) -> Operator:
         """W, with WᵀW = R⁻¹."""
-        return Blocks([kind.whitener for kind in self.readings])
+        return Blocks([kind.whitener for kind in self.observations])
 
     @cached_property
     def system(self) -> System:
-        return System(stack([kind.white_forward for kind in self.readings]), self.prior)
+        return System(stack([kind.white_forward for kind in self.observations]), self.prior)
 
     @cached_property
     def white_data(self) -> Array:
         """b̃ = W(d − A·mu − offset)."""
         if not self.has_data:
             raise ValueError("This needs the data's values, but observed is None.")
-        return np.concatenate([kind.whitener.apply(kind.misfit(self.mu)[:, None])[:, 0] for kind in self.readings])
+        return np.concatenate([kind.whitener.apply(kind.misfit(self.mu)[:, None])[:, 0] for kind in self.observations])
 
     @property
     def missing(self) -> int:
         """The number of data that were dropped as missing."""
-        return sum(len(kind.kept) - kind.size for kind in self.readings)
+        return sum(len(kind.kept) - kind.size for kind in self.observations)

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..backend import limit_threads
 from .budget import Budget
-from .solvers import direct, frames, low_rank, parameter_space, point_data
+from .solvers import direct, low_rank, parameter_space, point_data, time_blocks
 from .solvers.base import Offer, Request, Route, Solver
 from .solvers.merged import on_merged
 from .system import System, counting
@@ -20,7 +20,7 @@ SOLVERS: dict[str, Solver] = {
     "direct": direct.offer,
     "point data": on_merged(point_data.offer),
     "low rank": on_merged(low_rank.offer),
-    "frames": on_merged(frames.offer),
+    "time blocks": on_merged(time_blocks.offer),
     "parameter space": on_merged(parameter_space.offer),
 }
 
@@ -44,7 +44,7 @@ class Planner:
     def choose(self, solves: int, *, in_data_space: bool = False) -> Choice:
         """The route that should be quickest for about `solves` solves; counts are rounded to a power of 4."""
         size = 1 if self.solver == "direct" else 4 ** max(1, round(math.log(max(solves, 1), 4)))
-        if (free := self._made.get((size, False))) and (free.route.near or free.route.factor):
+        if (free := self._made.get((size, False))) and (free.route.preconditioner or free.route.factor):
             return free
         if (size, in_data_space) not in self._made:
             fallback = partial(self.route, size, in_data_space=True)

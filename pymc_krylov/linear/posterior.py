@@ -1,14 +1,13 @@
 """The exact posterior of a linear problem."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..backend import Array, Seed, Streams, warn
 from ..covariances.draws import checked_count
-from ..covariances.matrices import Weights, read_operator
+from ..domains.matrices import Weights, read_operator
 from ..inputs import Labels, one_of, positive_number, require_one_unit, try_places, unit_of, whole_number
 from .answers.functionals import Functional, condition, functional
 from .answers.information import Information, information, spectrum
@@ -21,7 +20,7 @@ from .box import Box
 from .data import check_agreement, per_datum
 from .inversion import Inversion
 from .paper.method_two import PRECONDITIONERS, LanczosSampler
-from .prediction import NewReadings, at_sites, data_offset, refuse_counting_twice, with_effects
+from .prediction import NewObservations, at_sites, data_offset, refuse_counting_twice, with_effects
 from .results import Estimate, Result
 from .samplers import ExactSampler, Sampler
 
@@ -269,9 +268,7 @@ class Posterior(Inversion, Result):
             raise ValueError(
                 "C has weights in cells outside the mask, which forward leaves out. Multiply it by the mask."
             )
-        operator, constant = self.problem.on_parts(operator)
-        result = functional(self, operator)
-        return replace(result, mean=result.mean + constant)
+        return functional(self, self.problem.on_parts(operator))
 
     def predict(
         self,
@@ -325,7 +322,7 @@ class Posterior(Inversion, Result):
         problem.require_unbounded("predict")
         weights = None if forward is None else self._rows(forward, "forward")
         if sites is None and weights is not None:
-            new = NewReadings(problem, weights.operator, weights.rows, weights.members, np.arange(self.domain.size))
+            new = NewObservations(problem, weights.operator, weights.rows, weights.members, np.arange(self.domain.size))
         else:
             new = at_sites(problem, sites, field, weights)
         if sites is not None or len(new.named) < len(self.domain.members):
@@ -334,7 +331,7 @@ class Posterior(Inversion, Result):
         like_data = noise_sd is not None or not some_terms
         if offset is None:
             offset = data_offset(problem) if like_data else 0.0
-        operator, constant = new.problem.on_parts(with_effects(problem, new) if like_data else new.operator)
+        operator = new.problem.on_parts(with_effects(problem, new) if like_data else new.operator)
         labels, count = new.labels, operator.shape[0]
         if labels is None or not labels.indexed:
             check_agreement({"offset": offset, "noise_sd": noise_sd}, None)
@@ -346,7 +343,7 @@ class Posterior(Inversion, Result):
         total = np.hypot(own.value, noise)
         error = own.error * own.value / np.where(total > 0, total, 1.0)
         index = labels.as_index() if labels and labels.telling else None
-        return Prediction(posterior.mean_of(operator) + constant + offset, total, own.value, error, index)
+        return Prediction(posterior.mean_of(operator) + offset, total, own.value, error, index)
 
     def correlation(self, cell: Any, *, rng: Seed = None, rtol: float = 0.02) -> Estimate:
         """The posterior correlation of every cell with `cell`.
@@ -372,7 +369,7 @@ class Posterior(Inversion, Result):
         """
         unit, sd, cells = self._unit(cell), self.sd(rng=rng, rtol=rtol), self.problem.cells
         column = condition(self, unit[:, None] if cells is None else cells.adjoint(unit[:, None]), 1)
-        covariances = self.problem.blanked(self.problem.whole_change(column.images[:, 0].copy()))
+        covariances = self.problem.blanked(self.problem.whole(column.images[:, 0].copy()))
         own, index = math.sqrt(column.variances[0]) or 1.0, unit.reshape(sd.value.shape) > 0
         others = np.where(sd.value > 0, sd.value, np.inf)
         values = np.where(index, 1.0, np.clip(covariances / (own * others), -1, 1))
@@ -404,10 +401,10 @@ class Posterior(Inversion, Result):
         >>> post.resolution(0).round(3)
         array([0.333, 0.333])
         """
-        rhs = self.system.push(self.problem.apart(self._unit(cell))[:, None])
+        rhs = self.system.apply_forward(self.problem.apart(self._unit(cell))[:, None])
         size = float(np.linalg.norm(rhs)) or 1.0
         update = self.solve(self.planner.route(1), rhs / size, 1e-4 * self.options.tol).update[:, 0]
-        return self.problem.blanked(size * self.problem.whole_change(update))
+        return self.problem.blanked(size * self.problem.whole(update))
 
     def place_sensors(self, candidates: Any, noise_sd: Any, count: int, *, rng: Seed = None) -> Design:
         """Greedily choose `count` distinct rows of `candidates` that raise φ_D most; no data values are needed.
@@ -439,7 +436,7 @@ class Posterior(Inversion, Result):
         [0] [0.405]
         """
         weights, count = self._rows(candidates, "candidates"), whole_number(count, "count")
-        operator, labels = self.problem.on_parts(weights.operator)[0], weights.rows
+        operator, labels = self.problem.on_parts(weights.operator), weights.rows
         if count > operator.shape[0]:
             raise ValueError(f"count is {count}, but there are only {operator.shape[0]} candidates.")
         white = operator.scaled(1 / per_datum(noise_sd, operator.shape[0], "noise_sd", positive=True, labels=labels))

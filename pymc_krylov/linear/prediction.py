@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..backend import Array
 from ..covariances.fields import Fields
-from ..covariances.matrices import Weights
+from ..domains.matrices import Weights
 from ..inputs import Labels, match
 from ..operators.base import Operator
 from ..operators.sparse import Sparse, added, composed, picking, stack
@@ -24,7 +24,7 @@ _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class NewReadings:
+class NewObservations:
     """`operator` reads the whole fields of `problem`, which holds any new sites. `named` are the members that it covers."""
 
     problem: LinearModel
@@ -59,15 +59,17 @@ def _widened(problem: LinearModel, name: Any, wider: Any, places: Array) -> Line
     if not all(_is_constant(each, np.abs(each).max()) for each in (problem.mu[cells], probe)):
         raise ValueError(ONE_MU)
     parts = {key: cov.on(wider) if key == name else part for key, (_, part) in problem.cov.parts.items()}
-    readings = [replace(kind, forward=kind.forward.spread(places, size), outside=None) for kind in problem.readings]
+    observations = [
+        replace(kind, forward=kind.forward.spread(places, size), outside=None) for kind in problem.observations
+    ]
     prior = parts[None] if name is None else Fields(parts)
-    result = LinearModel.from_readings(readings, prior, problem.mu[origins], problem.lam)
+    result = LinearModel.from_observations(observations, prior, problem.mu[origins], problem.lam)
     if problem.coupling is not None:
         result.coupling = composed(picking(origins, len(places)), problem.coupling).spread(places, size)
     return result
 
 
-def at_sites(problem: LinearModel, sites: Any, field: str | None, more: Weights | None) -> NewReadings:
+def at_sites(problem: LinearModel, sites: Any, field: str | None, more: Weights | None) -> NewObservations:
     """The field at `sites`, plus `more`."""
     name = _chosen(problem, field)
     cells, cov = problem.cov.parts[name]
@@ -83,7 +85,7 @@ def at_sites(problem: LinearModel, sites: Any, field: str | None, more: Weights 
         order = match(more.rows, reads.row_labels, "forward", "sites")
         operator = added(operator, (more.operator if order is None else more.operator.rows(order)).spread(places, size))
         named |= set(more.members)
-    return NewReadings(
+    return NewObservations(
         _widened(problem, name, wider, places) if extra else problem, operator, reads.row_labels, named, places
     )
 
@@ -92,11 +94,6 @@ def data_offset(problem: LinearModel) -> float:
     """The offset of the data, if it is one number."""
     offsets = np.concatenate([kind.offset for kind in problem.design])
     images = np.concatenate([kind.forward.apply(problem.mu[:, None])[:, 0] for kind in problem.design])
-    if (
-        problem.coupling is not None
-    ):  # the readings' offset goes with the independent parts, and this one with whole fields
-        shift = problem.mu - problem.apart(problem.mu)
-        offsets = offsets + np.concatenate([kind.forward.apply(shift[:, None])[:, 0] for kind in problem.design])
     if not _is_constant(offsets, np.abs(np.append(offsets, images)).max(initial=0.0)):
         raise ValueError(
             f"The data had an offset that varies, from {offsets.min():.4g} to {offsets.max():.4g}, so that of new readings is "
@@ -121,7 +118,7 @@ def _direct_effects(problem: LinearModel) -> dict[Any, Array | None]:
     return found
 
 
-def with_effects(original: LinearModel, new: NewReadings) -> Operator:
+def with_effects(original: LinearModel, new: NewObservations) -> Operator:
     """`new.operator`, plus each effect that it leaves out and that is the same for all data, such as an intercept."""
     if not original.domain.members:
         return new.operator

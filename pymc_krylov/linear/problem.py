@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Seed, Streams
+from ..backend import Array, Seed, Streams, warn
 from ..covariances.base import BaseCovariance, require_covariance
 from ..inputs import is_symbolic, one_of, parse_memory, positive_number, whole_number
 from ..krylov.golub_kahan import GolubKahan
@@ -83,9 +83,9 @@ class LinearProblem(LinearModel):
         lam: float = 1.0,
     ) -> None:
         given = {"observed": observed, "offset": offset, "noise_sd": noise_sd, "noise_cov": noise_cov}
-        self.readings = read_data(require_covariance(cov).domain, mu, forward=forward, **given)
+        self.observations = read_data(require_covariance(cov).domain, mu, forward=forward, **given)
         super().__init__(cov, mu, lam)
-        if any(is_symbolic(part) for kind in self.readings for part in (kind.observed, kind.offset, kind.noise_sd)):
+        if any(is_symbolic(part) for kind in self.observations for part in (kind.observed, kind.offset, kind.noise_sd)):
             raise TypeError("LinearProblem takes numbers. For PyTensor variables use KrylovLinearGaussian in a model.")
 
     def posterior(
@@ -156,8 +156,8 @@ class LinearProblem(LinearModel):
         """
         process = self._golub_kahan()
         k = process.extend(whole_number(k, "k"))
-        pieces = np.split(process.U(k), np.cumsum([kind.size for kind in self.readings])[:-1])
-        U = np.concatenate([kind.colour(piece) for kind, piece in zip(self.readings, pieces)])
+        pieces = np.split(process.U(k), np.cumsum([kind.size for kind in self.observations])[:-1])
+        U = np.concatenate([kind.colour(piece) for kind, piece in zip(self.observations, pieces)])
         return Bidiagonalisation(
             np.array(process.alpha[:k]), np.array(process.beta[: k + 1]), U, process.V(k), process.B(k)
         )
@@ -199,7 +199,7 @@ class LinearProblem(LinearModel):
             fit = hybrid_solve(process, self.mu, rule, maxiter or 500)
         else:
             lam, steps = minimise_gcv(System(self.system.forward, self.cov), self.white_data, maxiter or 5000)
-            mean = LinearProblem.from_readings(self.readings, self.cov, self.mu, lam).posterior().flat_mean
+            mean = LinearProblem.from_observations(self.observations, self.cov, self.mu, lam).posterior().flat_mean
             fit = Hybrid(lam, mean, min(steps, *self.system.forward.shape), rule, "λ has settled")
         return replace(fit, mean=self.shown(fit.mean))
 
@@ -244,9 +244,17 @@ class LinearProblem(LinearModel):
         budget = Budget.for_system(self.system, None if memory is None else parse_memory(memory))
         probes = whole_number(probes, "probes", minimum=2)
         start = LowRankPosterior(self, self._golub_kahan(), first, probes, Streams.from_seed(rng), budget)
-        return start.for_acceptance(acceptance) if rank is None else start
+        if rank is not None:
+            return start
+        chosen = start.for_acceptance(acceptance)
+        if chosen.bounds.acceptance < 0.99 * acceptance:
+            warn(
+                f"At rank {chosen.rank}, the highest that the memory or rounding allows, the predicted acceptance is "
+                f'{chosen.bounds.acceptance:.2g}. The problem is not of low rank: use method="exact".'
+            )
+        return chosen
 
     def __repr__(self) -> str:
         missing = f" ({self.missing} more are missing)" if self.missing else ""
         named = f", {self.method}" * (self.method != "exact")
-        return f"LinearProblem({sum(kind.size for kind in self.readings)} data{missing} on {self.domain}{named})"
+        return f"LinearProblem({sum(kind.size for kind in self.observations)} data{missing} on {self.domain}{named})"

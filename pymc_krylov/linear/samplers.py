@@ -64,7 +64,7 @@ def perturb_and_solve(
     aim: float | None = None,
 ) -> Draws:
     """Condition the prior draws in the rows of `prior` on whitened `data`, with fresh noise on the data."""
-    rhs = data - system.push(np.ascontiguousarray(prior.T)) - normal_rows(generators, system.size).T
+    rhs = data - system.apply_forward(np.ascontiguousarray(prior.T)) - normal_rows(generators, system.size).T
     solution = route.solve(system, np.ascontiguousarray(rhs), tol, maxiter, aim=aim)
     return Draws(prior + solution.update.T, {"iterations": solution.iterations, "error": solution.errors})
 

@@ -12,28 +12,28 @@ import numpy as np
 from ..backend import Array
 from ..covariances.base import BaseCovariance
 from ..covariances.fields import Fields
-from ..operators.allowance import Allowance, allowing
+from ..operators.allowance import ProductTolerance, allowing
 from ..operators.base import Operator
 from ..operators.sparse import Sparse, side_by_side
 
-_tallies: ContextVar[tuple[list[tuple[str, int]], ...]] = ContextVar("tallies", default=())
+_counters: ContextVar[tuple[list[tuple[str, int]], ...]] = ContextVar("tallies", default=())
 
 
 @contextmanager
 def counting() -> Iterator[dict[str, int]]:
     """The columns that any system multiplies by A, Aᵀ and Q within the block; the dict is filled at its end."""
     counts, entries = dict.fromkeys(("forward", "adjoint", "cov"), 0), list[tuple[str, int]]()
-    token = _tallies.set((*_tallies.get(), entries))
+    token = _counters.set((*_counters.get(), entries))
     try:
         yield counts
     finally:
-        _tallies.reset(token)
+        _counters.reset(token)
         for name, columns in entries:
             counts[name] += columns
 
 
 def _counted(name: str, block: Array) -> Array:
-    for entries in _tallies.get():
+    for entries in _counters.get():
         entries.append((name, block.shape[1]))  # threads may append at once, but not add
     return block
 
@@ -113,29 +113,29 @@ class System:
             or 1.0
         )
 
-    def allowing(self, error: float) -> AbstractContextManager[Allowance]:
+    def allowing(self, error: float) -> AbstractContextManager[ProductTolerance]:
         """Within it, products with Q may leave this error in a row of C."""
         return allowing(lambda: error / self.sharpness)
 
-    def push(self, block: Array) -> Array:
+    def apply_forward(self, block: Array) -> Array:
         """Ã block."""
         return self.forward.apply(_counted("forward", block))
 
-    def pull(self, block: Array) -> Array:
+    def apply_adjoint(self, block: Array) -> Array:
         """Ãᵀ block."""
         return self.forward.adjoint(_counted("adjoint", block))
 
-    def smooth(self, block: Array) -> Array:
+    def apply_cov(self, block: Array) -> Array:
         """Q block."""
         return self.cov.apply(_counted("cov", block))
 
     def signal(self, block: Array) -> Array:
         """K block, where K = ÃQÃᵀ."""
-        return self.push(self.smooth(self.pull(block)))
+        return self.apply_forward(self.apply_cov(self.apply_adjoint(block)))
 
     def hessian(self, block: Array) -> Array:
         """ÃᵀÃ block."""
-        return self.pull(self.push(block))
+        return self.apply_adjoint(self.apply_forward(block))
 
     def apply(self, block: Array) -> Array:
         """C block."""

@@ -1,4 +1,4 @@
-"""The chain for the hyperparameters: how it is set up, and its move."""
+"""The chain for a few continuous hyperparameters: an independence sampler, with an emulator where evaluations are dear."""
 
 import math
 from dataclasses import dataclass
@@ -6,24 +6,31 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend import Array, ConvergenceError
-from .modes import find_peaks
+from ..linear.results import Estimate
+from .emulator import EMULATOR_TOL, Emulator
+from .modes import HyperMode, find_modes
 from .posterior import HyperPosterior, Position
-from .proposal import fit_mixture
-from .surrogate import SURROGATE_TOL, Surrogate
+from .proposal import Fit, fit_mixture
 
-#: Up to this cost of an evaluation, every proposal is evaluated.
-_CHEAP = 1e8
-#: Up to this one, a surrogate that is not good enough only proposes, and each move is corrected by an evaluation.
+#: Up to this cost of an evaluation, every state is evaluated.
+CHEAP = 1e8
+#: Up to this one, an emulator that is not good enough only proposes, and each move is corrected by an evaluation.
 _BEARABLE = 5e10
-#: A surrogate with a larger error would misguide the moves.
+#: A search that ends further below the top, in the log density, has not found it.
+_UNSETTLED = 3.0
+#: An emulator with a larger error would misguide the moves.
 _USELESS = 1.0
-#: Moves on a surrogate cost next to nothing, so each draw takes several.
+#: Past this many hyperparameters, fitting an emulator takes longer than cheap evaluations do; and past the second, any.
+FEW, MOST = 12, 30
+#: Moves on an emulator cost next to nothing, so each draw takes several.
 _INNER_MOVES = 4
+#: The share of an exact chain's moves that pass the emulator by, and so reach what it has missed.
+_UNGUIDED_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Link:
-    """A state of the chain. It has no `position` where the chain runs on the surrogate alone."""
+class HyperState:
+    """A state of the chain, with its log density. It has a `position` only if the chain is exact."""
 
     x: Array
     value: float
@@ -31,59 +38,86 @@ class Link:
 
 
 class HyperSampler:
-    """It is `exact` if every state is evaluated. Otherwise it samples the `surrogate`, whose error is measured."""
+    """It is `exact` if every state is evaluated. Otherwise it samples the `emulator`, whose error is measured."""
 
-    def __init__(
-        self, target: HyperPosterior, spread: Array, rng: np.random.Generator, origin: Array | None = None
-    ) -> None:
-        self.target, self.peaks = target, find_peaks(target, spread, 0.05, origin=origin)
-        self.surrogate: Surrogate | None = None
-        if self.peaks[0].shortfall > 3:
+    fit: Fit
+
+    def __init__(self, target: HyperPosterior, rng: np.random.Generator, origin: Array | None = None) -> None:
+        self.modes = find_modes(target, 0.05, origin=origin)
+        best = self.modes[0]
+        self.target = target if target.factored else target.anchored(best.x)
+        self.emulator: Emulator | None = None
+        self.exact = True
+        bearable = target.cost <= _BEARABLE
+        quick = bearable and target.factored
+        settled = best.shortfall <= _UNSETTLED
+        if not (settled or quick):
             raise ConvergenceError(
                 "The search for the hyperparameters' mode did not settle. Give them proper, narrower priors."
             )
-        bearable = target.dense and target.cost <= _BEARABLE
-        self.exact = target.dense and (target.cost <= _CHEAP or len(self.peaks) > 1)
-        if len(self.peaks) == 1:
-            if not target.dense:
-                for each in filter(
-                    None, (target, target.guide)
-                ):  # all later evaluations start from this preconditioner
-                    each.at(self.peaks[0].x, fresh=True)
-            surrogate = Surrogate(target, self.peaks[0])
-            self.fit = surrogate.refine(self.peaks[0], rng, brief=bearable)
-            if target.guide and surrogate.error > _USELESS:
-                target.guide = None
-                self.fit = (surrogate := Surrogate(target, self.peaks[0])).refine(self.peaks[0], rng, brief=bearable)
-            self.exact |= bearable and surrogate.error > 2 * SURROGATE_TOL
-            self.surrogate = None if bearable and surrogate.error > _USELESS else surrogate
-        if self.surrogate is None:
-            self.fit = fit_mixture(lambda x: target.at(x).value, self.peaks, rng, 100 + 30 * target.size)
+        if settled and len(self.modes) == 1 and target.size <= (FEW if target.cost <= CHEAP else MOST):
+            emulator = self._emulate(best, rng, brief=quick)
+            self.exact = (quick and target.cost <= CHEAP) or (bearable and emulator.error > 2 * EMULATOR_TOL)
+            if not (quick and emulator.error > _USELESS):
+                self.emulator = emulator
+        if self.emulator is None:
+            batch = 100 + 30 * min(target.size, FEW)
+            self.fit = fit_mixture(lambda x: self.target.at(x).value, self.modes, rng, batch)
 
-    def link(self, x: Array) -> Link:
-        if self.surrogate is None or self.exact:
-            return Link(x, (position := self.target.at(x)).value, position)
-        # Beyond the range on which the surrogate was checked, the likelihood itself takes over.
-        return Link(x, self.target.at(x).value if self.surrogate.outside(x) else self.surrogate.density(x), None)
+    def _emulate(self, mode: HyperMode, rng: np.random.Generator, brief: bool) -> Emulator:
+        """From Vecchia's likelihood if there is one, and from exact values alone if that fails."""
+        rough = self.target.by_vecchia()
+        emulator = Emulator(self.target, mode, rough and rough.anchored(mode.x))
+        self.fit = emulator.refine(mode, rng, brief=brief)
+        if rough and emulator.error > _USELESS:
+            emulator = Emulator(self.target, mode, None)
+            self.fit = emulator.refine(mode, rng, brief=brief)
+        return emulator
 
-    def move(self, here: Link, rng: np.random.Generator) -> tuple[Link, float]:
+    @property
+    def log_mass(self) -> Estimate:
+        """The log of the integral of the target's density."""
+        error = self.fit.log_mass.error + self.modes[0].evidence.error
+        return Estimate(self.fit.log_mass.value, error + (self.emulator.error if self.emulator else 0.0))
+
+    def outside(self, x: Array) -> bool:
+        """Whether `x` is beyond the range on which the emulator was checked, where the likelihood itself takes over."""
+        return not self.exact and self.emulator is not None and self.emulator.outside(x)
+
+    def state(self, x: Array) -> HyperState:
+        if self.exact:
+            position = self.target.at(x)
+            return HyperState(x, position.value, position)
+        assert self.emulator
+        return HyperState(x, self.target.at(x).value if self.outside(x) else self.emulator.density(x), None)
+
+    def first_state(self, rng: np.random.Generator, chain: int) -> HyperState:
+        """Chains start apart: at each mode in turn if there are several, and otherwise in the tails of the only one."""
+        if len(self.modes) > 1:
+            return self.state(self.modes[chain % len(self.modes)].x)
+        state = self.state(self.fit.resample(rng, 1, 0.7)[0])
+        return state if math.isfinite(state.value) else self.state(self.modes[0].x)
+
+    def _evaluated_move(self, here: HyperState, rng: np.random.Generator) -> tuple[HyperState, float]:
+        x, asymmetry = self.fit.mixture.propose(here.x, rng)
+        new = self.state(x)
+        chance = math.exp(min(new.value - here.value + asymmetry, 0.0))
+        return new if rng.random() < chance else here, chance
+
+    def move(self, here: HyperState, rng: np.random.Generator) -> tuple[HyperState, float]:
         """The next state, and the chance of acceptance that its last proposal had."""
-        mixture, surrogate, tried = self.fit.mixture, self.surrogate, [here]
-        if surrogate is None or (self.exact and rng.random() < 0.1):  # these reach what the surrogate has missed
-
-            def density(x: Array) -> float:
-                tried.append(self.link(x))
-                return tried[-1].value
-
-            x, _, chance = mixture.move(density, here.x, here.value, rng)
-            return here if x is here.x else tried[-1], chance
-        x, value = here.x, (before := surrogate.density(here.x))
+        emulator = self.emulator
+        if emulator is None or (self.exact and rng.random() < _UNGUIDED_SHARE):
+            return self._evaluated_move(here, rng)
+        x = here.x
+        value = before = emulator.density(x)
         for _ in range(_INNER_MOVES):
-            x, value, chance = mixture.move(surrogate.density, x, value, rng)
+            x, value, chance = self.fit.mixture.move(emulator.density, x, value, rng)
         if x is here.x:
             return here, chance
-        if not (self.exact or surrogate.outside(x) or surrogate.outside(here.x)):
-            return Link(x, value, None), chance
-        # Delayed acceptance: the moves are reversible for the surrogate, so only its error is left to correct.
-        chance = math.exp(min((new := self.link(x)).value - value - here.value + before, 0.0))
+        if not (self.exact or self.outside(x) or self.outside(here.x)):
+            return HyperState(x, value, None), chance
+        # Delayed acceptance: the moves are reversible for the emulator, so only its error is left to correct.
+        new = self.state(x)
+        chance = math.exp(min((new.value - value) - (here.value - before), 0.0))
         return new if rng.random() < chance else here, chance

@@ -8,12 +8,11 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy import linalg
 
-from ..backend import Array, Streams, backend_of, column_dots, require_memory, sign_columns, unit_columns
+from ..backend import Array, Streams, column_dots, require_memory, sign_columns, unit_columns
 from ..linear.answers.information import probe_remainders
 from ..linear.budget import Budget
 from ..linear.inversion import SolveOptions
@@ -21,46 +20,29 @@ from ..linear.model import LinearModel
 from ..linear.planner import Planner
 from ..linear.results import Estimate, mean_estimate
 from ..linear.solvers.base import DEFAULT_MAXITER, DataSpace, Preconditioner, Route, Solution
-from ..linear.solvers.direct import Direct, direct_memory, factor_cost, small_matrix
+from ..linear.solvers.direct import Direct, direct_memory, factor_cost
 from ..linear.solvers.merged import Merged
 from ..linear.solvers.point_data import reads_points
 from ..linear.system import System
+from ..operators.base import Diagonal
 
 #: For the gradient of a factorised problem, whose probes are cheap.
-_DENSE_PROBES = 128
+_FACTORED_PROBES = 128
 #: Up to this many data a trace can be taken exactly.
 _MOST_EXACT = 4000
-_GUIDED = 5000
-
-
-class _Cholesky(DataSpace):
-    """As `Direct`, without the inverse of the factor, which pays only over many solves."""
-
-    solver, single, stiff = "direct", False, False
-
-    def __init__(self, system: System) -> None:
-        matrix, self.root = small_matrix(system)
-        matrix[np.diag_indices(len(matrix))] += 1
-        self.system, self.name, size = system, f"Cholesky factor of order {len(matrix)}", np.trace(matrix)
-        self.lower, failed = backend_of(matrix).cholesky(matrix, overwrite=True)
-        #: Whether rounding leaves the logarithms good to a thousandth.
-        self.sound = not failed and size < 1e12
-        #: Whether a plain solve keeps eight digits, and so needs no refinement.
-        self.mild = size < 1e7 and system.size > 0
-        self.logdet = 2 * float(np.log(np.diag(self.lower)).sum()) if self.sound else math.nan
-
-    def _correct(self, system: System, residual: Array, reduction: Array, maxiter: int) -> tuple[Array, Array]:
-        block = residual if self.root is None else self.root.T @ system.pull(residual)
-        block = linalg.cho_solve((self.lower, True), block, check_finite=False)
-        return block if self.root is None else residual - system.push(self.root @ block), np.zeros(block.shape[1], int)
+#: From this many data at points, Vecchia's likelihood is worth fitting first.
+_MANY_POINTS = 5000
+#: A factorisation of up to this cost, about a second, is taken even if probes would be cheaper.
+_CHEAP_FACTOR = 2e10
+#: The error of solves, in posterior sds, that differences of their results can bear.
+_SOLVE_AIM = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
     """`samples` holds the log evidence by each probe, or just the exact one. `weights` is C⁻¹b̃.
 
-    `probes` have the covariance of the route's preconditioner, and `solved` is C⁻¹ times them. `lower` is the
-    Cholesky factor of C, if that was formed.
+    `probes` have the covariance of the route's preconditioner, and `solved` is C⁻¹ times them.
     """
 
     problem: LinearModel
@@ -69,108 +51,170 @@ class Evaluation:
     samples: Array
     probes: Array | None = None
     solved: Array | None = None
-    lower: Array | None = None
 
     @cached_property
     def estimate(self) -> Estimate:
-        return mean_estimate(self.samples) if len(self.samples) > 1 else Estimate(float(self.samples[0]), 0.0)
+        if len(self.samples) == 1:
+            return Estimate(float(self.samples[0]), 0.0)
+        return mean_estimate(self.samples)
+
+
+class Derivatives(NamedTuple):
+    """`noise` is the covariance of the gradient's error, and `curvature` is near the negative Hessian."""
+
+    gradient: Array
+    noise: Array
+    curvature: Array
+
+    @classmethod
+    def from_samples(cls, samples: Array, curvature: Array) -> "Derivatives":
+        """From a row of samples of the gradient for each parameter."""
+        noise = np.zeros_like(curvature)
+        if samples.shape[1] > 1:
+            noise = np.atleast_2d(np.cov(samples)) / samples.shape[1]
+        return cls(samples.mean(axis=1), noise, (curvature + curvature.T) / 2)
+
+
+#: For each parameter, the problem after a small step in it, and that step.
+Neighbours = Iterable[tuple[Any, float]]
+
+
+class MarginalLikelihood(Protocol):
+    """Evaluates the problems of one model.
+
+    Attributes
+    ----------
+    factored
+        Whether its values come from a factorisation, and so are exact. Otherwise they rest on fixed probes.
+    cost
+        That of one value, in flops.
+    has_vecchia
+        Whether Vecchia's likelihood is a far cheaper approximation of it.
+    """
+
+    factored: bool
+    cost: float
+    has_vecchia: bool
+
+    def at(self, problem: Any, near: Any = None, *, fresh: bool = False) -> Evaluation:
+        """It starts from the evaluation `near`, and keeps the form of that one's preconditioner unless it is `fresh`."""
+
+    def derivatives(self, here: Any, neighbours: Neighbours, exact: bool) -> Derivatives:
+        """`exact` asks for traces without probes, where those are affordable."""
 
 
 class Evidence:
-    """Evaluates problems that are like `reference`: by a factor if it is `dense`, and otherwise by fixed probes."""
+    """The `MarginalLikelihood` of linear problems that are like `reference`."""
 
     def __init__(self, reference: LinearModel, options: SolveOptions, streams: Streams) -> None:
-        system, self.options, self.streams = reference.system, options, streams
-        self.budget, at_points = (
-            Budget.for_system(system, options.memory, options.device),
-            reads_points(system.merged[0]),
-        )
-        #: N probes shift a posterior by 1/√N of its sd at most, and by far less beside a Vecchia factor.
-        self.count = 16 if at_points else 32
-        probing = self.count * (15 if at_points else 60) * system.cost + 2e6 * system.size * at_points
-        fits = 2 * direct_memory(system) < self.budget.total and factor_cost(system) < max(probing, 2e10)
-        self.dense = options.solver == "direct" or (options.solver == "auto" and fits) or not system.size
-        self.cost = factor_cost(system) if self.dense else probing
-        #: Whether its preconditioner's likelihood is a far cheaper guide to it.
-        self.guided = at_points and not self.dense and system.size > _GUIDED
-        self._near: Preconditioner | None = None
-        self.at_points, self._single, self.inexact = at_points, False, system.cov.inexact
+        system = reference.system
+        self.options = options
+        self.streams = streams
+        self.budget = Budget.for_system(system, options.memory, options.device)
+        self.at_points = reads_points(system.merged[0])
+        # N probes shift a posterior by 1/√N of its sd at most, and by far less beside a Vecchia factor.
+        if self.at_points:
+            self.count = 16
+            probing = 15 * self.count * system.cost + 2e6 * system.size
+        else:
+            self.count = 32
+            probing = 60 * self.count * system.cost
+        fits = 2 * direct_memory(system) < self.budget.total and factor_cost(system) < max(probing, _CHEAP_FACTOR)
+        self.factored = options.solver == "direct" or (options.solver == "auto" and fits) or not system.size
+        self.cost = factor_cost(system) if self.factored else probing
+        self.has_vecchia = self.at_points and not self.factored and system.size > _MANY_POINTS
         if options.solver == "direct":
             require_memory(2 * direct_memory(system), 'solver="direct"', 'Use solver="auto" or "krylov".')
 
     def solve(self, system: System, route: Route, rhs: Array) -> Solution:
-        return route.solve(system, rhs, self.options.tol, self.options.maxiter, aim=1e-4)
+        return route.solve(system, rhs, self.options.tol, self.options.maxiter, aim=_SOLVE_AIM)
 
-    def route(self, system: System, *, fresh: bool = False) -> Route:
-        """`fresh` makes a new preconditioner. Without it the route is a smooth function of the system."""
-        if self.dense:
-            return quick if (quick := _Cholesky(system)).sound else Direct(system)
-        if fresh or self._near is None:
-            planned = Planner(system, "krylov", self.budget).route(64, in_data_space=True)
-            near, self._near, self._single = planned.near, planned.near, planned.single
+    def route(self, system: System, like: Route | None = None) -> Route:
+        """With a preconditioner `like` an earlier route's, it is a smooth function of the system."""
+        if self.factored:
+            return Direct(system, many_solves=False)
+        if like is None:
+            like = Planner(system, "krylov", self.budget).route(64, in_data_space=True)
+            preconditioner = like.preconditioner
         else:
-            near = self._near.adapted(system)
-        assert near
-        return Merged(DataSpace(near, single=self._single)).on(self.options.device)
+            assert like.preconditioner
+            preconditioner = like.preconditioner.adapted(system)
+        assert preconditioner
+        return Merged(DataSpace(preconditioner, single=like.single)).on(self.options.device)
 
-    def at(self, problem: LinearModel, *, fresh: bool = False) -> Evaluation:
-        return self.by_route(problem, self.route(problem.system, fresh=fresh))
+    def at(self, problem: LinearModel, near: Evaluation | None = None, *, fresh: bool = False) -> Evaluation:
+        like = None if fresh or near is None else near.route
+        return self.by_route(problem, self.route(problem.system, like))
 
-    def by_route(self, problem: LinearModel, route: Any) -> Evaluation:
-        system, data, probes, solved, lower = problem.system, problem.white_data[:, None], None, None, None
-        if self.dense:
-            lower = None if route.factor or route.root is not None else route.lower
-            logdets = np.array([(route.factor or route).logdet])
+    def by_route(self, problem: LinearModel, route: Route) -> Evaluation:
+        system = problem.system
+        data = problem.white_data[:, None]
+        probes = solved = None
+        if route.factor:
+            logdets = np.array([route.factor.logdet])
         else:
-            logs, probes, solved = self._probe(system, route.near)
-            logdets = route.near.logdet + logs
-        if lower is not None and route.mild and not self.inexact:
-            weights = linalg.cho_solve((lower, True), data, check_finite=False)
+            assert route.preconditioner
+            remainders, probes, solved = self._probe(system, route.preconditioner)
+            logdets = route.preconditioner.logdet + remainders
+        if route.factor and route.factor.mild:
+            weights = route.factor.precondition(data)
             misfit = data[:, 0] @ weights[:, 0]
-        else:
-            weights, dual, update = (mean := self.solve(system, route, data)).weights, mean.dual, mean.update
-            misfit = np.square(data - system.push(update)).sum() + max(float(dual[:, 0] @ update[:, 0]), 0.0)
+        else:  # in this form the error is of second order in that of the solve
+            mean = self.solve(system, route, data)
+            weights = mean.weights
+            misfit = np.square(data - system.apply_forward(mean.update)).sum()
+            misfit += max(float(mean.dual[:, 0] @ mean.update[:, 0]), 0.0)
         constant = misfit + system.size * math.log(2 * math.pi) + problem.noise_logdet - 2 * problem.log_factor
-        return Evaluation(problem, route, weights, -(logdets + constant) / 2, probes, solved, lower)
+        return Evaluation(problem, route, weights, -(logdets + constant) / 2, probes, solved)
 
-    def _signs(self, size: int, count: int, part: slice) -> Array:
-        return sign_columns(self.streams.generators(range(count)[part]), size)
-
-    def _probe(self, system: System, near: Preconditioner) -> tuple[Array, Array, Array]:
-        m, maxiter = system.size, self.options.maxiter or DEFAULT_MAXITER
-        exact = m <= 8 * self.count
+    def _probe(self, system: System, preconditioner: Preconditioner) -> tuple[Array, Array, Array]:
+        """Samples of log det C − log det P, the probes behind them, and C⁻¹ times those."""
+        size = system.size
+        maxiter = self.options.maxiter or DEFAULT_MAXITER
+        exact = size <= 8 * self.count
 
         def run(part: slice) -> tuple[Array, Array, Array]:
-            signs = math.sqrt(m) * unit_columns(m, part) if exact else self._signs(m, self.count, part)
-            return probe_remainders(system, near, signs, 0.003 if exact else 0.03, maxiter, self.options.device)
+            if exact:
+                signs = math.sqrt(size) * unit_columns(size, part)
+            else:
+                signs = sign_columns(self.streams.generators(range(self.count)[part]), size)
+            return probe_remainders(
+                system, preconditioner, signs, 0.003 if exact else 0.03, maxiter, self.options.device
+            )
 
-        remainders, probes, solved = map(np.hstack, zip(*self.budget.map(run, m if exact else self.count)))
-        return remainders[0].mean(keepdims=True) if exact else remainders[0], probes, solved
-
-    def can_be_exact(self, evaluation: Evaluation) -> bool:
-        return self.dense and evaluation.problem.system.size <= _MOST_EXACT
+        remainders, probes, solved = map(np.hstack, zip(*self.budget.map(run, size if exact else self.count)))
+        logs = remainders[0]
+        return logs.mean(keepdims=True) if exact else logs, probes, solved
 
     def _trace_vectors(self, here: Evaluation, exact: bool) -> tuple[Array, Array, bool]:
         """Columns l and r for which lᵀMr averages to tr C⁻¹M, and whether that leaves no error."""
-        system, m = here.problem.system, here.problem.system.size
-        if here.route.near and here.probes is not None and here.solved is not None:
-            return here.solved, here.route.near.solve(here.probes), len(here.samples) == 1
-        if m <= 2 * _DENSE_PROBES or (exact and self.can_be_exact(here)):
-            return m * self.solve(system, here.route, np.eye(m)).weights, np.eye(m), True
-        generators = self.streams.generators(range(_DENSE_PROBES))
-        draws = sign_columns(generators, m)  # then given the covariance C
-        if here.lower is not None:
-            draws = np.tril(here.lower) @ draws
-        else:
-            draws += system.push(np.ascontiguousarray(system.cov.root.draw(generators, 0.1)[0].T))
-        solved = self.solve(system, here.route, draws).weights
+        system = here.problem.system
+        size = system.size
+        if here.route.preconditioner and here.probes is not None and here.solved is not None:
+            return here.solved, here.route.preconditioner.solve(here.probes), len(here.samples) == 1
+        if size <= 2 * _FACTORED_PROBES or (exact and size <= _MOST_EXACT):
+            return size * self.solve(system, here.route, np.eye(size)).weights, np.eye(size), True
+        assert here.route.factor
+        solved = here.route.factor.inverse_draws(self.streams.generators(range(_FACTORED_PROBES)))
         return solved, solved, False
 
+    def precisions(self, here: Evaluation) -> Array:
+        """The diagonal of C⁻¹, or an unbiased estimate of it."""
+        if here.route.factor:
+            ones = np.ones(here.problem.system.size)
+            diagonal = here.route.factor.precisions(Diagonal(ones), ones)
+            if diagonal is not None:
+                return diagonal
+        left, right, _ = self._trace_vectors(here, False)
+        return (left * right).mean(axis=1)
+
     def differences(
-        self, here: Evaluation, neighbours: Iterable[tuple[LinearModel, float]], exact: bool
+        self, here: Evaluation, neighbours: Neighbours, exact: bool
     ) -> Iterator[tuple[Array, Array, Array]]:
         """For each neighbour: samples of tr Σ⁻¹Σ′, or just its value; then Σ′α and b′, whitened."""
-        problem, near, (left, right, errorless) = here.problem, here.route.near, self._trace_vectors(here, exact)
+        problem = here.problem
+        preconditioner = here.route.preconditioner
+        left, right, errorless = self._trace_vectors(here, exact)
         block = np.hstack([here.weights, right])
         image = problem.system.merged[0].apply(block)
         for other, step in neighbours:
@@ -178,41 +222,39 @@ class Evidence:
             change = (ratios * other.system.merged[0].apply(ratios * block) - image) / step
             traces = np.einsum("ij,ij->j", left, change[:, 1:])
             # The same trace for the preconditioner is known, and takes most of the variance.
-            if near and here.probes is not None:
-                moved = near.adapted(other.system, True)
+            if preconditioner and here.probes is not None:
+                moved = preconditioner.adapted(other.system, True)
                 forms = column_dots(here.probes, moved.solve(here.probes / ratios) / ratios - right)
-                traces += (moved.logdet + 2 * np.log(ratios).sum() - near.logdet + forms) / step
+                traces += (moved.logdet + 2 * np.log(ratios).sum() - preconditioner.logdet + forms) / step
             shift = (ratios[:, 0] * other.white_data - problem.white_data) / step
             yield traces.mean(keepdims=True) if errorless else traces, change[:, 0].copy(), shift
 
-    def solve_scaled(self, here: Evaluation, columns: Array, accuracy: float = 1e-4) -> Array:
+    def solve_scaled(self, here: Evaluation, columns: Array, accuracy: float = _SOLVE_AIM) -> Array:
         """C⁻¹ times `columns`, each as accurate for its own size."""
-        sizes, tol = np.linalg.norm(columns, axis=0), max(self.options.tol, accuracy)
+        sizes = np.linalg.norm(columns, axis=0)
         units = np.ascontiguousarray(columns / np.where(sizes > 0, sizes, 1.0))
+        tol = max(self.options.tol, accuracy)
         return sizes * here.route.solve(here.problem.system, units, tol, self.options.maxiter, aim=accuracy).weights
 
-    def slope(
-        self, here: Evaluation, neighbours: Iterable[tuple[LinearModel, float]], exact: bool
-    ) -> tuple[Array, Array, Array]:
-        """The gradient, the covariance of its error, and the average information, which is near the negative Hessian.
+    def gradient(self, here: Evaluation, neighbours: Neighbours) -> list[float]:
+        """As in `derivatives`, for problems without a `log_factor`, and without the solves of the curvature."""
+        weights = here.weights[:, 0]
+        found = self.differences(here, neighbours, True)
+        return [float((change / 2 - shift) @ weights - traces.mean() / 2) for traces, change, shift in found]
 
-        `neighbours` holds, for each parameter, the problem after a small step in it, and that step.
-        """
-        known = []
+    def derivatives(self, here: Evaluation, neighbours: Neighbours, exact: bool) -> Derivatives:
+        """The curvature is the average information: the mean of the observed and the expected one."""
+        by_factor = []
 
-        def noted() -> Iterator[tuple[LinearModel, float]]:
+        def noting_factors() -> Neighbours:
             for other, step in neighbours:
-                known.append((other.log_factor - here.problem.log_factor) / step)
+                by_factor.append((other.log_factor - here.problem.log_factor) / step)
                 yield other, step
 
-        traces, changes, shifts = map(np.array, zip(*self.differences(here, noted(), exact)))
-        columns, count = np.vstack([changes, shifts]).T, len(changes)
+        traces, changes, shifts = map(np.array, zip(*self.differences(here, noting_factors(), exact)))
+        columns = np.vstack([changes, shifts]).T
         gram = columns.T @ self.solve_scaled(here, columns)
-        fits = known + (changes / 2 - shifts) @ here.weights[:, 0]
-        return summed_slope(fits[:, None] - traces / 2, gram[:count, :count] / 2 + gram[count:, count:])
-
-
-def summed_slope(samples: Array, information: Array) -> tuple[Array, Array, Array]:
-    """What `Evidence.slope` returns, from a row of samples for each parameter."""
-    noise = np.atleast_2d(np.cov(samples)) / samples.shape[1] if samples.shape[1] > 1 else 0 * information
-    return samples.mean(axis=1), noise, (information + information.T) / 2
+        count = len(changes)
+        by_misfit = by_factor + (changes / 2 - shifts) @ here.weights[:, 0]
+        information = gram[:count, :count] / 2 + gram[count:, count:]
+        return Derivatives.from_samples(by_misfit[:, None] - traces / 2, information)

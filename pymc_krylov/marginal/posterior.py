@@ -1,32 +1,42 @@
 """The posterior density of the hyperparameters, in coordinates where the start is 0 and a step of 1 is a modest one."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from copy import copy
-from dataclasses import dataclass
-from functools import cached_property
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..backend import Array, ConvergenceError, OutOfRange, limit_threads
-from ..linear.model import LinearModel
 from ..linear.results import mean_estimate
-from .evidence import Evaluation
-from .guide import Guide
+from .evidence import Derivatives, Evaluation, MarginalLikelihood, Neighbours
+from .vecchia import VecchiaLikelihood
+
+#: Below this cost of an evaluation, threads take longer to start than they save.
+THREADED_COST = 1e9
+#: The step of the prior's differences, and the least curvature that a direction is given.
+_PRIOR_STEP, _LEAST_CURVATURE = 1e-3, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Position:
-    """Without `evaluations` the density is zero."""
+    """A point `x` with its log prior, and an evaluation for each problem."""
 
     x: Array
     prior: float
     evaluations: Sequence[Evaluation] = ()
 
     @property
+    def possible(self) -> bool:
+        """Whether the density is above zero. If not, there are no evaluations."""
+        return self.prior > -math.inf
+
+    @property
     def likelihood(self) -> float:
-        return sum(each.estimate.value for each in self.evaluations) if self.evaluations else -math.inf
+        if not self.possible:
+            return -math.inf
+        return sum(each.estimate.value for each in self.evaluations)
 
     @property
     def value(self) -> float:
@@ -42,104 +52,128 @@ class Position:
         return math.hypot(*(mean_estimate(gap).error for gap in gaps if len(gap) > 1))
 
 
-@dataclass(frozen=True, eq=False)
-class Slope:
-    """`noise` is the covariance of the gradient's error, and `curvature` a positive definite stand-in for −Hessian."""
-
-    gradient: Array
-    noise: Array
-    curvature: Array
-
-
-def positive_definite(matrix: Array, floor: float) -> Array:
+def positive_definite(matrix: Array) -> Array:
     values, vectors = np.linalg.eigh(matrix)
-    return vectors * np.maximum(np.abs(values), floor) @ vectors.T
+    return vectors * np.maximum(np.abs(values), _LEAST_CURVATURE) @ vectors.T
 
 
+@dataclass(frozen=True, eq=False)
 class HyperPosterior:
-    """`problems` gives the linear problems at a point, and only the `active` coordinates change them.
+    """The prior, times the marginal likelihood of each of the model's problems.
 
-    Each has an entry in `evidences`, which is an `Evidence` or has its interface.
+    Attributes
+    ----------
+    problems
+        Gives the problems at a point, one for each of the `likelihoods`.
+    active
+        For each coordinate, whether it changes the problems and not only the prior.
+    spread
+        For each coordinate, how far from the start other modes are looked for.
+    wavy
+        The coordinates along which the problems turn back on themselves, as they do along a frequency.
+    anchor
+        The position from which evaluations start, unless they are given another.
+    counts
+        The "runs" so far, the "failures" of the solver among them, and the points that were "out of range".
     """
 
-    def __init__(
-        self,
-        log_prior: Callable[[Array], float],
-        problems: Callable[[Array], list[Any]],
-        active: Array,
-        evidences: Sequence[Any],
-    ) -> None:
-        self.log_prior, self.problems, self.active, self.size = log_prior, problems, np.flatnonzero(active), len(active)
-        self.evidences = evidences
-        self.dense, self.cost = all(each.dense for each in evidences), sum(each.cost for each in evidences)
-        #: The evaluations so far, those that the solver could not make, and the points that were out of range.
-        self.runs = self.failures = self.invalid = 0
+    log_prior: Callable[[Array], float]
+    problems: Callable[[Array], list[Any]]
+    likelihoods: Sequence[MarginalLikelihood]
+    active: Array
+    spread: Array
+    wavy: Sequence[int] = ()
+    anchor: Position | None = None
+    counts: Counter[str] = field(default_factory=Counter)
 
-    @cached_property
-    def guide(self) -> "HyperPosterior | None":
+    @property
+    def size(self) -> int:
+        return len(self.active)
+
+    @property
+    def factored(self) -> bool:
+        return all(each.factored for each in self.likelihoods)
+
+    @property
+    def cost(self) -> float:
+        return sum(each.cost for each in self.likelihoods)
+
+    def anchored(self, x: Array) -> "HyperPosterior":
+        """The same with preconditioners that suit `x`. Its values are then a smooth function of the point."""
+        return replace(self, anchor=self.at(x, fresh=True))
+
+    def by_vecchia(self) -> "HyperPosterior | None":
         """The same with a far cheaper likelihood that is not exact, if there is one."""
-        if not any(each.guided for each in self.evidences):
+        if not any(each.has_vecchia for each in self.likelihoods):
             return None
-        first = self.problems(np.zeros(self.size))
-        guides = [Guide(problem) if own.guided else copy(own) for own, problem in zip(self.evidences, first)]
-        guide = HyperPosterior(self.log_prior, self.problems, np.isin(range(self.size), self.active), guides)
-        guide.guide = None
-        return guide
+        pairs = zip(self.likelihoods, self.problems(np.zeros(self.size)))
+        cheaper = [VecchiaLikelihood(problem) if own.has_vecchia else own for own, problem in pairs]
+        return replace(self, likelihoods=cheaper, anchor=None, counts=Counter())
 
-    def problems_at(self, x: Array) -> list[LinearModel] | None:
+    def problems_at(self, x: Array) -> list[Any] | None:
         """None where a scale or a length is not positive, which PyMC too counts as a density of zero."""
         try:
             return self.problems(x)
         except OutOfRange:
-            self.invalid += 1
+            self.counts["out of range"] += 1
             return None
 
-    def at(self, x: Array, *, fresh: bool = False, strict: bool = False) -> Position:
+    def _threads(self) -> Any:
+        return limit_threads(1 if self.cost < THREADED_COST else None)
+
+    def at(self, x: Array, near: Position | None = None, *, fresh: bool = False, strict: bool = False) -> Position:
         """Unless `strict`, a solve that fails is counted, and the density taken as zero."""
-        if not np.isfinite(prior := self.log_prior(x)) or (problems := self.problems_at(x)) is None:
+        prior = self.log_prior(x)
+        problems = self.problems_at(x) if np.isfinite(prior) else None
+        if problems is None:
             return Position(x, -math.inf)
-        self.runs += 1
+        near = near or self.anchor
+        starts = near.evaluations if near and near.evaluations else [None] * len(problems)
+        self.counts["runs"] += 1
         try:
-            with limit_threads(1 if self.cost < 1e9 else None), np.errstate(over="ignore", invalid="ignore"):
-                found = Position(x, prior, [own.at(each, fresh=fresh) for own, each in zip(self.evidences, problems)])
+            with self._threads(), np.errstate(over="ignore", invalid="ignore"):
+                triples = zip(self.likelihoods, problems, starts)
+                found = Position(x, prior, [own.at(problem, start, fresh=fresh) for own, problem, start in triples])
         except ConvergenceError:
             if strict:
                 raise
-            self.failures += 1
+            self.counts["failures"] += 1
             return Position(x, -math.inf)
         return found if np.isfinite(found.value) else Position(x, -math.inf)
 
-    def prior_slope(self, x: Array, steps: Array) -> tuple[Array, Array]:
+    def _prior_derivatives(self, x: Array) -> tuple[Array, Array]:
         """The gradient and the negative Hessian of the log prior, by differences."""
-        moves, here = np.diag(steps), self.log_prior(x)
-        up, down = (np.array([self.log_prior(x + sign * move) for move in moves]) for sign in (1, -1))
+        moves = _PRIOR_STEP * np.eye(self.size)
+        here = self.log_prior(x)
+        up = np.array([self.log_prior(x + move) for move in moves])
+        down = np.array([self.log_prior(x - move) for move in moves])
         with np.errstate(invalid="ignore"):
+            gradient = (up - down) / (2 * _PRIOR_STEP)
             bends = np.diag(2 * here - up - down)
             for i, j in zip(*np.triu_indices(self.size, 1)):
                 bends[i, j] = bends[j, i] = up[i] + up[j] - here - self.log_prior(x + moves[i] + moves[j])
-            parts = (up - down) / (2 * steps), bends / np.outer(steps, steps)
-        return np.nan_to_num(parts[0], posinf=0, neginf=0), np.nan_to_num(parts[1], posinf=0, neginf=0)
+        return np.nan_to_num(gradient, posinf=0, neginf=0), np.nan_to_num(bends / _PRIOR_STEP**2, posinf=0, neginf=0)
 
-    def slope(self, here: Position, sds: Array, *, exact: bool = False) -> Slope:
-        """`sds` are rough posterior sds, which set the steps of the differences."""
+    def derivatives(self, here: Position, sds: Array, *, exact: bool = False) -> Derivatives:
+        """With a positive definite curvature. `sds` are rough posterior sds, which set the steps of the differences."""
         steps = np.clip(3e-3 * sds, 1e-7, 3e-4)
-        gradient, curvature = self.prior_slope(here.x, np.full(self.size, 1e-3))
-        curvature, noise, pair = (
-            positive_definite(curvature, 1e-6),
-            np.zeros_like(curvature),
-            np.ix_(self.active, self.active),
-        )
+        gradient, curvature = self._prior_derivatives(here.x)
+        curvature = positive_definite(curvature)
+        noise = np.zeros_like(curvature)
+        active = np.ix_(self.active, self.active)
 
-        def neighbours(number: int) -> Iterator[tuple[LinearModel, float]]:
-            for axis in self.active:
-                unit, step = np.eye(self.size)[axis], steps[axis]
-                ahead = self.problems_at(here.x + step * unit)
-                yield (ahead[number], step) if ahead else (self.problems(here.x - step * unit)[number], -step)
+        def neighbours(number: int) -> Neighbours:
+            for move in np.diag(steps)[self.active]:
+                ahead = self.problems_at(here.x + move)
+                if ahead:
+                    yield ahead[number], move.sum()
+                else:
+                    yield self.problems(here.x - move)[number], -move.sum()
 
-        for number, (evidence, evaluation) in enumerate(zip(self.evidences, here.evaluations)):
-            with limit_threads(1 if self.cost < 1e9 else None):
-                own, error, information = evidence.slope(evaluation, neighbours(number), exact)
-            gradient[self.active] += own
-            noise[pair] += error
-            curvature[pair] += information
-        return Slope(gradient, noise, positive_definite(curvature, 1e-6))
+        for number, (likelihood, evaluation) in enumerate(zip(self.likelihoods, here.evaluations)):
+            with self._threads():
+                own = likelihood.derivatives(evaluation, neighbours(number), exact)
+            gradient[self.active] += own.gradient
+            noise[active] += own.noise
+            curvature[active] += own.curvature
+        return Derivatives(gradient, noise, positive_definite(curvature))

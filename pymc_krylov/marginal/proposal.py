@@ -8,12 +8,14 @@ import numpy as np
 from scipy import special
 
 from ..backend import Array
-from .modes import Peak
+from ..linear.results import Estimate, mean_estimate
+from .modes import HyperMode
 from .progress import Progress
 
 Density = Callable[[Array], float]
 #: Each component has a wide twin with heavy tails, so that no region of the posterior is proposed too seldom.
 _DEGREES, _TWIN_DEGREES, _TWIN_SCALE, _TWIN_SHARE = 8.0, 3.0, 2.0, 0.04
+_WALK_SHARE = 0.06
 
 
 class Mixture:
@@ -71,20 +73,26 @@ class Mixture:
             mixture = Mixture(totals + 0.01 * weights.sum(), means, scatter / (totals + held)[:, None, None])
         return mixture
 
-    def move(self, density: Density, x: Array, value: float, rng: np.random.Generator) -> tuple[Array, float, float]:
-        """One reversible step: the new point, its density, and the chance that the proposal had.
+    def propose(self, x: Array, rng: np.random.Generator) -> tuple[Array, float]:
+        """A new point, and log q(x | new) − log q(new | x).
 
         Most proposals are independent. A few are steps of a walk, which leave a far tail that the mixture has missed.
         """
-        if rng.random() < 0.06:
+        if rng.random() < _WALK_SHARE:
             factor = self._factors[rng.integers(len(self.weights))]
-            new, asymmetry = x + 2.4 / math.sqrt(len(x)) * factor @ rng.standard_normal(len(x)), 0.0
-        else:
-            new = self.sample(rng, 1)[0]
-            asymmetry = -float(np.diff(self.log_density(np.array([x, new])))[0])
+            return x + 2.4 / math.sqrt(len(x)) * factor @ rng.standard_normal(len(x)), 0.0
+        new = self.sample(rng, 1)[0]
+        old_density, new_density = self.log_density(np.array([x, new]))
+        return new, float(old_density - new_density)
+
+    def move(self, density: Density, x: Array, value: float, rng: np.random.Generator) -> tuple[Array, float, float]:
+        """One reversible step: the new point, its density, and the chance that the proposal had."""
+        new, asymmetry = self.propose(x, rng)
         proposed = density(new)
         chance = math.exp(min(proposed - value + asymmetry, 0.0)) if proposed > -math.inf else 0.0
-        return (new, proposed, chance) if rng.random() < chance else (x, value, chance)
+        if rng.random() < chance:
+            return new, proposed, chance
+        return x, value, chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +103,16 @@ class Fit:
     points: Array
     values: Array
     log_weights: Array
+    #: The number of points that were proposed, those of zero density included.
+    count: int
+
+    @property
+    def log_mass(self) -> Estimate:
+        """The log of the density's integral."""
+        weights = np.zeros(self.count)
+        weights[: len(self.points)] = np.exp(self.log_weights - self.log_weights.max())
+        mean = mean_estimate(weights)
+        return Estimate(float(self.log_weights.max()) + math.log(mean.value), mean.error / mean.value)
 
     def _log_chances(self, power: float) -> Array:
         return self.log_weights + (power - 1) * self.values
@@ -126,15 +144,15 @@ def _refitted(mixture: Mixture, points: Array, log_weights: Array, most: int) ->
     return mixture
 
 
-def fit_mixture(density: Density, peaks: Sequence[Peak], rng: np.random.Generator, batch: int) -> Fit:
+def fit_mixture(density: Density, modes: Sequence[HyperMode], rng: np.random.Generator, batch: int) -> Fit:
     """Rounds of `batch` points, each weighed against all mixtures so far, until the weights are even enough.
 
     A part of the mixture is fitted to the flattened density. That draws it into narrow, bent tails, such as the one
     towards zero noise, which a fit to the density itself would never see.
     """
-    masses, size = special.softmax([peak.log_mass for peak in peaks]), len(peaks[0].x)
-    covariances = np.array([np.linalg.inv(np.linalg.inv(peak.covariance) + 0.1 * np.eye(size)) for peak in peaks])
-    power, means, most = flattening(size), np.array([peak.x for peak in peaks]), len(peaks) + 6
+    masses, size = special.softmax([mode.log_mass for mode in modes]), len(modes[0].x)
+    covariances = np.array([np.linalg.inv(np.linalg.inv(mode.covariance) + 0.1 * np.eye(size)) for mode in modes])
+    power, means, most = flattening(size), np.array([mode.x for mode in modes]), len(modes) + 6
     core, wide = (Mixture(masses + 0.1, means, scale * covariances) for scale in (1.2, 1.3 / power))
     points, values, progress = np.zeros((0, size)), np.zeros(0), Progress("Fitting a proposal to the hyperparameters")
     mixtures = []
@@ -154,4 +172,6 @@ def fit_mixture(density: Density, peaks: Sequence[Peak], rng: np.random.Generato
         progress(f"{len(points)} points are worth {effective:.0f} draws")
         if count >= 5 and effective > 1.2 * batch:
             break
-    return Fit(core.beside(wide, 0.25), points, values, values - proposed)
+    return Fit(
+        core.beside(wide, 0.25), points, values, values - proposed + math.log(len(mixtures)), batch * len(mixtures)
+    )

@@ -89,7 +89,7 @@ def _unshared_bytes(first: BaseCovariance, second: BaseCovariance) -> float:
     return total
 
 
-class VariedSampler:
+class PerDrawSampler:
     """One preconditioner, built for the `typical` hyperparameters, serves the draws for all nearby ones.
 
     `other` is the problem at other hyperparameters, which shows what they share.
@@ -109,7 +109,9 @@ class VariedSampler:
         priors = [problem.prior.root.draw([generator], tol / 4) for problem, generator in zip(problems, generators)]
         ratios = self.problem.noise_sds[:, None] / np.column_stack([problem.noise_sds for problem in problems])
         forward: Operator = Product(Diagonal(ratios), self.problem.system.forward)
-        if any(own.forward is not kind.forward for own, kind in zip(problems[0].readings, self.problem.readings)):
+        if any(
+            own.forward is not kind.forward for own, kind in zip(problems[0].observations, self.problem.observations)
+        ):
             forward = _EachItsOwn([each.system.forward for each in problems])
         system = System(forward, _Columnwise([each.prior for each in problems]), len(problems))
         data = np.column_stack([problem.white_data for problem in problems])

@@ -1,10 +1,11 @@
 """What is wrong with a model's data, found before any work and named by variable, row and value."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from pymc import Model
 from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.scalar import Cast
 from pytensor.tensor.random.basic import NormalRV
@@ -13,22 +14,16 @@ from pytensor.tensor.variable import TensorConstant
 
 from ..backend import Array, warn
 from ..inputs import first_of, refuse_fill_values
-from ..ops.affine import replaced
 from ..ops.base import interpret
+from ..ops.dependence import replaced
 from ..ops.draws import ReadingsRV
 from ..ops.simulator import Simulate
 from .dims import with_labels
-from .fields import Field, random_inputs
-from .view import Point
+from .fields import Field
+from .graphs import Point, evaluate, random_inputs
 
 
-def _evaluate(model: Any, graphs: list[Any], point: Point) -> list[Array]:
-    with np.errstate(all="ignore"):
-        function = interpret(model.value_vars, graphs)
-        return [np.array(each) for each in function(*(point[value.name] for value in model.value_vars))]
-
-
-def _pointwise_density(model: Any, rv: Any) -> Any:
+def _pointwise_density(model: Model, rv: Variable) -> Variable:
     """Without PyMC's checks of the parameters, which fail all data for the fault of one."""
     (density,) = model.logp(vars=[rv], sum=False)
     for node in reversed(list(toposort([density]))):
@@ -37,7 +32,7 @@ def _pointwise_density(model: Any, rv: Any) -> Any:
     return density
 
 
-def _as_given(model: Any, rv: Any) -> Array:
+def _as_given(model: Model, rv: Variable) -> Array:
     """The data before PyMC casts them to the distribution's type."""
     value = model.rvs_to_values[rv]
     while value.owner is not None and isinstance(getattr(value.owner.op, "scalar_op", None), Cast):
@@ -45,22 +40,22 @@ def _as_given(model: Any, rv: Any) -> Array:
     return np.array(interpret([], value)(), float)
 
 
-def certain_zeros(model: Any, rv: Any) -> Array | None:
+def certain_zeros(model: Model, rv: Variable) -> Array | None:
     """The counts that are zero whatever the model's variables are, as at an exposure of zero; None if there are none."""
     if rv.dtype.startswith("float") or rv not in model.observed_RVs or _is_dear(rv):
         return None
     rng, values = np.random.default_rng(0), _as_given(model, rv)
     point = {name: value + 0.1 * rng.random(value.shape) for name, value in model.initial_point(0).items()}
-    (density,) = _evaluate(model, [_pointwise_density(model, rv)], point)
+    (density,) = evaluate(model, [_pointwise_density(model, rv)], point)
     certain = (values == 0) & (np.abs(density) < 1e-15) if density.shape == values.shape else np.zeros(0, bool)
     return certain if certain.any() else None
 
 
-def _is_dear(rv: Any) -> bool:
+def _is_dear(rv: Variable) -> bool:
     return any(each.owner and isinstance(each.owner.op, Simulate) for each in ancestors([rv]))
 
 
-def _refuse_missing_inputs(model: Any, rv: Any) -> None:
+def _refuse_missing_inputs(model: Model, rv: Variable) -> None:
     for leaf in graph_inputs(rv.owner.inputs):
         if isinstance(leaf, TensorConstant | TensorSharedVariable) and leaf.dtype.startswith("float") and leaf.ndim:
             values = np.squeeze(leaf.data if isinstance(leaf, TensorConstant) else leaf.get_value())
@@ -72,7 +67,7 @@ def _refuse_missing_inputs(model: Any, rv: Any) -> None:
                 )
 
 
-def _check_observed(model: Any, rv: Any, start: Point, at_its_mean: bool) -> None:
+def _check_observed(model: Model, rv: Variable, start: Point, at_its_mean: bool) -> None:
     name, labelled, values = f"The observed {rv.name!r}", with_labels(model, rv), _as_given(model, rv)
     if not values.size:
         warn(f"{name} has no rows, so it leaves the prior as it is. Check how the table was filtered or joined.")
@@ -88,7 +83,7 @@ def _check_observed(model: Any, rv: Any, start: Point, at_its_mean: bool) -> Non
         refuse_fill_values(values, name, labelled)
     if _is_dear(rv):
         return
-    (density,) = _evaluate(model, [_pointwise_density(model, rv)], start)
+    (density,) = evaluate(model, [_pointwise_density(model, rv)], start)
     wrong = ~np.isfinite(density) & ~(missing if missing.shape == density.shape else False)
     if wrong.any():
         _refuse_missing_inputs(model, rv)
@@ -99,17 +94,17 @@ def _check_observed(model: Any, rv: Any, start: Point, at_its_mean: bool) -> Non
         )
 
 
-def _refuse_blank_totals(model: Any, fields: Sequence[Field], start: Point) -> None:
-    masked = [field for field in fields if field.source.outside is not None]
+def _refuse_blank_totals(model: Model, fields: Sequence[Field], start: Point) -> None:
+    masked = [field for field in fields if field.specification.outside is not None]
     derived = [
         each for each in model.deterministics if {field.rv for field in masked} & set(random_inputs(model, [each]))
     ]
     if not derived:
         return
     graphs = model.replace_rvs_by_values(derived)
-    blanks = {field.name: field.source.blanked(np.array(start[field.name])) for field in masked}
+    blanks = {field.name: field.specification.blanked(np.array(start[field.name])) for field in masked}
     for variable, before, after in zip(
-        derived, _evaluate(model, graphs, start), _evaluate(model, graphs, start | blanks)
+        derived, evaluate(model, graphs, start), evaluate(model, graphs, start | blanks)
     ):
         if after.size and np.isnan(after).all() and not np.isnan(before).all():
             name = masked[0].name
@@ -118,9 +113,9 @@ def _refuse_blank_totals(model: Any, fields: Sequence[Field], start: Point) -> N
             )
 
 
-def check_model(model: Any, fields: Sequence[Field], start: Point) -> None:
+def check_model(model: Model, fields: Sequence[Field], start: Point) -> None:
     """Refuse data that the model cannot have given."""
-    own_data = {field.rv for field in fields if field.readings}
+    own_data = {field.rv for field in fields if field.observations}
     for rv in dict.fromkeys(model.observed_RVs):
         if isinstance(rv.owner.op, ReadingsRV):
             continue

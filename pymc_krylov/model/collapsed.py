@@ -1,195 +1,159 @@
-"""A linear field with random hyperparameters: how they enter its problem, found by evaluating the user's graph."""
+"""A linear group's evidence as a function of its hyperparameters' value variables, for PyMC's own steps."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
-from ..backend import Array
-from ..covariances.parameters import Values, within
-from ..linear.problem import LinearProblem
-from ..marginal.family import Family
-from ..marginal.surface import Members, Surface
+from ..backend import Array, ConvergenceError, OutOfRange, Streams, limit_threads
+from ..linear.model import LinearModel
+from ..marginal.evidence import Evaluation, Evidence
+from ..marginal.posterior import THREADED_COST
 from ..ops.base import interpret
 from ..ops.evidence import EvidenceOp
 from ..ops.precision import in_double
-from .fields import Field, free_inputs, names, random_inputs
-from .view import Point
+from ..ops.specification import DATA_INPUTS, Latest, require_unrounded_data
+from .graphs import Point, is_continuous
+from .group import Group
+from .space import GroupInputs, in_own_precision
+
+_STEP = 1e-5
 
 
-def _logs(values: Values) -> Array:
-    """Of λ, the covariance's parameters, and the first noise sd of each kind of data."""
-    noise = [sd[0] if sd.size else 1.0 for sd in within(values, "noise_sd").values()]
-    with np.errstate(all="ignore"):
-        return np.log([values["lam"], *within(values, "cov").values(), *noise])
+class CollapsedGroup:
+    """Its preconditioner keeps the form that suits the point `typical`, so that its values are a smooth function.
 
-
-def _means(values: Values) -> Array:
-    """mu and the offsets, end to end."""
-    return np.concatenate([values["mu"].ravel(), *within(values, "offset").values()])
-
-
-class Collapsed:
-    """The marginal likelihood of one field's data, as a graph of the model's value variables.
-
-    mu and the offsets may be any expression whose values stay in a small affine space. Their entries at a few
-    pivots then serve as the trend's coefficients. Every draw checks that it still fits what was found here.
+    The gradient in the means, the offsets and independent noise is known, however many entries those have. In all else it
+    comes from differences of products, one for each entry of the hyperparameters that enter there.
     """
 
-    surface: Surface
+    def __init__(self, group: Group, typical: Point, streams: Streams) -> None:
+        self.group = group
+        self.variables = [group.model.rvs_to_values[rv] for rv in group.hyperparameters]
+        self.inputs = GroupInputs(group, self.variables)
+        self.counts = Counter[str]()
+        self._latest = Latest()
+        self._values = self.inputs.values(self.inputs.varying(self._typed(self.arguments(typical))))
+        problem = group.problem(self._values)
+        require_unrounded_data(problem)
+        self.evidence = Evidence(problem, group.options, streams)
+        self.typical = self.evidence.at(problem, fresh=True)
 
-    def __init__(self, field: Field, start: Point) -> None:
-        model = field.model
-        self.field, self.variables = field, [model.rvs_to_values[rv] for rv in field.hyperparameters]
-        self._scales = field.named("lam", "cov", "noise_sd")
-        in_scales = free_inputs(model, self._scales.values())
-        continuous = [rv for rv in field.hyperparameters if rv.dtype.startswith("float")]
-        if discrete := [rv for rv in (in_scales if continuous else field.hyperparameters) if rv not in continuous]:
-            raise ValueError(
-                f"{field.name!r} depends on the discrete variables {names(discrete)}. Those may enter only mu or offset, "
-                "beside a continuous hyperparameter. Fit each value in turn, and compare their log_evidence."
-            )
-        if not field.source.cov.only_positive:
-            raise ValueError(
-                f"A rotation, an sd or a matrix in the covariance of {field.name!r} may be random only if all hyperparameters "
-                "are continuous, have at most 30 entries, and are left to this package's sampler."
-            )
-        self._function = interpret(*in_double(self.variables, model.replace_rvs_by_values(list(field.inputs.values()))))
-        self._origin = self.values(start)
-        self.random = [name for name, graph in field.inputs.items() if random_inputs(model, [graph])]
-        reference = field.problem(self._origin)
-        examples = [values for values in self._scattered(start) if np.isfinite(_logs(values)).all()]
-        self._find_trend(start, examples)
-        for values in examples:
-            self._require_noise_scale(values)
-        pieces = np.split(self._span, np.cumsum([reference.domain.size, *(kind.size for kind in reference.readings)]))
-        design = np.concatenate(
-            [kind.forward.apply(pieces[0]) + piece for kind, piece in zip(reference.readings, pieces[1:])]
-        )
-        logs = np.array([_logs(values) for values in (self._origin, *examples)])
-        self.family = Family(reference, field.source.cov, list(self._scales), logs, design, field.source.options)
+    @property
+    def graph(self) -> Variable:
+        return EvidenceOp(self)(*self.variables)
 
-    def values(self, point: Point) -> Values:
-        with np.errstate(all="ignore"):
-            values = self._function(*(point[variable.name] for variable in self.variables))
-        return dict(zip(self.field.inputs, map(np.array, values)))
+    def arguments(self, point: Point) -> list[Array]:
+        return [np.asarray(point[value.name], float) for value in self.variables]
 
-    def _scattered(self, start: Point) -> Iterator[Values]:
-        rng = np.random.default_rng(0)
-        for _ in range(2 * len(_logs(self._origin)) + 8):
-            point = {}
-            for variable in self.variables:
-                value = start[variable.name]
-                if value.dtype.kind != "f":
-                    point[variable.name] = np.where(rng.random(value.shape) < 0.5, value, np.abs(value - 1)).astype(
-                        value.dtype
-                    )
-                else:
-                    scale = (
-                        np.where(value == 0, 1.0, np.minimum(np.abs(value), 1.0)) if self._is_plain(variable) else 1.0
-                    )
-                    point[variable.name] = value + scale * rng.uniform(-0.9, 0.9, value.shape)
-            yield self.values(point)
+    def _typed(self, arguments: Sequence[Array]) -> list[Array]:
+        return [in_own_precision(value, each) for value, each in zip(self.variables, arguments)]
 
-    def _is_plain(self, variable: Any) -> bool:
-        model = self.field.model
-        return model.rvs_to_transforms[model.values_to_rvs[variable]] is None
+    def _evaluate(self, arguments: Sequence[Array]) -> Evaluation | None:
+        try:
+            problem = self.inputs.problem(self.inputs.varying(self._typed(arguments)))
+            with np.errstate(over="ignore", invalid="ignore"):
+                return self.evidence.at(problem, self.typical)
+        except (OutOfRange, ConvergenceError) as error:
+            self.counts["out of range" if isinstance(error, OutOfRange) else "failures"] += 1
+            return None
 
-    def _one_at_a_time(self, start: Point, variables: Sequence[Any]) -> Iterator[Array]:
-        origin = _means(self._origin)
-        for variable in variables:
-            value = start[variable.name]
-            continuous = value.dtype.kind == "f"
-            for index in np.ndindex(value.shape):
-                # The step grows until the change stands clear of the rounding in the other terms.
-                for step in (1.0, 1e4, 1e8, 1e12) if continuous and self._is_plain(variable) else (1.0,):
-                    moved = np.array(value, float if continuous else None)
-                    moved[index] = value[index] + step if continuous else abs(value[index] - 1)
-                    means = _means(self.values(start | {variable.name: moved}))
-                    if not 0 < np.linalg.norm(means - origin) < 1e-3 * np.linalg.norm(origin):
-                        break
-                yield means
+    def at(self, arguments: Sequence[Array]) -> Evaluation | None:
+        """None where the density is zero or cannot be computed."""
+        if not all(np.isfinite(each).all() for each in arguments):
+            return None
+        with limit_threads(1 if self.evidence.cost < THREADED_COST else None):
+            return self._latest(dict(enumerate(arguments)), lambda: self._evaluate(arguments))
 
-    def _find_trend(self, start: Point, examples: Sequence[Values]) -> None:
-        field, model = self.field, self.field.model
-        involved = free_inputs(model, field.named("mu", "offset").values())
-        origin, span = _means(self._origin), np.zeros((len(_means(self._origin)), 0))
-        singles = self._one_at_a_time(start, [model.rvs_to_values[rv] for rv in involved])
-        for joint, candidates in ((False, singles), (True, map(_means, examples))):
-            before = span.shape[1]
-            for means in filter(lambda values: np.isfinite(values).all(), candidates):
-                rest = means - origin
-                for _ in range(2):
-                    rest = rest - span @ (span.T @ rest)
-                if np.linalg.norm(rest) > self._rounding(means):
-                    span = np.column_stack([span, rest / np.linalg.norm(rest)])
-            if joint and span.shape[1] - before > 3:
-                raise self._not_linear(involved)
-        pivots = (
-            np.sort(linalg.qr(span.T, mode="r", pivoting=True)[1][: span.shape[1]]) if span.size else np.zeros(0, int)
-        )
-        self._span = np.linalg.solve(span[pivots].T, span.T).T
-        # For mu and each offset: its own pivots, and their places among all pivots.
-        self._places: dict[str, tuple[Array, Array]] = {}
-        for name in field.named("mu", "offset"):
-            chosen = (pivots >= 0) & (pivots < self._origin[name].size)
-            self._places[name], pivots = (pivots[chosen], chosen), pivots - self._origin[name].size
+    def value(self, arguments: Sequence[Array]) -> float:
+        here = self.at(arguments)
+        return here.estimate.value if here and math.isfinite(here.estimate.value) else -math.inf
 
-    def _rounding(self, means: Array) -> float:
-        return 1e-9 * float(np.linalg.norm(means - _means(self._origin))) + 1e-12 * float(np.linalg.norm(means))
+    def _data_shape(self, number: int) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(self._values[f"{key}.{number}"].shape for key in DATA_INPUTS))
 
-    def _not_linear(self, variables: Sequence[Any]) -> ValueError:
-        return ValueError(
-            f"mu or offset of {self.field.name!r} is not linear in {names(variables)}, so the field cannot be "
-            "integrated out. Write it as coefficients times fixed covariates, or use KrylovGaussian with a likelihood."
-        )
+    @cached_property
+    def _known(self) -> dict[str, Variable]:
+        """The random inputs by which the gradient is known, as flat graphs."""
+        graphs = self.inputs.graphs
+        known = {f"{number}.mu": graphs[f"{number}.mu"] for number in range(len(self.group.members))}
+        for number, kind in enumerate(self.typical.problem.observations[: len(self.group.data)]):
+            for key in ("offset",) if kind.correlation else ("offset", "noise_sd"):
+                known[f"{key}.{number}"] = pt.broadcast_to(graphs[f"{key}.{number}"], self._data_shape(number))
+        return {name: pt.cast(graph, "float64").ravel() for name, graph in known.items() if name in self.inputs.random}
 
-    def _require_noise_scale(self, values: Values) -> None:
-        for name, graph in self.field.named("noise_sd").items():
-            origin, sd = self._origin[name], values[name]
-            if sd.size and not np.allclose(sd / origin, sd[0] / origin[0], rtol=1e-6, atol=0):
-                raise ValueError(
-                    f"noise_sd of {self.field.name!r} depends on {names(random_inputs(self.field.model, [graph]))} other "
-                    "than as one scale times known factors. For several scales, split the data into kinds, as dicts."
-                )
+    @cached_property
+    def _chain_rule(self) -> Callable[..., list[Array]] | None:
+        """From the arguments and the gradients by the `_known` inputs, to that by each argument."""
+        arguments, graphs = in_double(self.variables, list(self._known.values()))
+        cotangents = [graph.type() for graph in graphs]
+        inner = sum((graph * cotangent).sum() for graph, cotangent in zip(graphs, cotangents))
+        try:
+            gradients = [
+                pt.grad(inner, each, disconnected_inputs="ignore") if is_continuous(each) else pt.zeros(each.shape)
+                for each in arguments
+                if graphs
+            ]
+        except (NotImplementedError, NullTypeGradError):
+            return None
+        return interpret([*arguments, *cotangents], gradients) if graphs else None
 
-    def _trend(self, values: Values) -> Array:
-        return np.concatenate(
-            [values[name].flat[own] - self._origin[name].flat[own] for name, (own, _) in self._places.items()]
-        )
+    def _by_known_inputs(self, here: Evaluation) -> list[Array]:
+        problem = here.problem
+        weights = here.weights[:, 0]
+        found: dict[str, Array] = {}
+        if any(name.endswith(".mu") for name in self._known):
+            by_mean = problem.system.apply_adjoint(here.weights)[:, 0]
+            found |= {f"{number}.mu": by_mean[cells] for number, (cells, _) in enumerate(problem.cov.parts.values())}
+        by_rows = {"offset": problem.whitener.adjoint(here.weights)[:, 0]}
+        if any(name.startswith("noise_sd") for name in self._known):
+            by_rows["noise_sd"] = (weights**2 - self.evidence.precisions(here)) / problem.noise_sds
+        start = 0
+        for number, kind in enumerate(problem.observations[: len(self.group.data)]):
+            present = ~np.isnan(np.broadcast_to(self._values[f"observed.{number}"], self._data_shape(number))).ravel()
+            for key, rows in by_rows.items():
+                found[f"{key}.{number}"] = np.zeros(len(present))
+                found[f"{key}.{number}"][present] = rows[start : start + kind.size]
+            start += kind.size
+        return [found[name] for name in self._known]
 
-    def members(self, points: Sequence[Point]) -> Members:
-        pairs = [(_logs(values), self._trend(values)) for values in map(self.values, points)]
-        kept = [pair for pair in pairs if np.isfinite(pair[0]).all() and np.isfinite(pair[1]).all()]
-        return Members(np.array([logs for logs, _ in kept]), np.array([trend for _, trend in kept]))
+    @cached_property
+    def _differenced(self) -> list[int]:
+        """The numbers of the arguments that enter inputs by which the gradient is not known."""
+        known = self._known if self._chain_rule else ()
+        read = set(ancestors([self.inputs.graphs[name] for name in self.inputs.random if name not in known]))
+        return [number for number, value in enumerate(self.variables) if value in read and is_continuous(value)]
 
-    def checked_values(self, point: Point) -> Values:
-        """As `values`, but raises unless they vary in the ways that were found at the start."""
-        values = self.values(point)
-        self._require_noise_scale(values)
-        misfit = _means(values) - _means(self._origin) - self._span @ self._trend(values)
-        if np.linalg.norm(misfit) > 1e3 * self._rounding(_means(values)) or not self.family.contains(_logs(values)):
-            raise self._not_linear(self.field.hyperparameters)
-        return values
+    def _neighbours(self, arguments: list[Array]) -> Iterator[tuple[LinearModel, float]]:
+        held = {}
+        if self._chain_rule:
+            held = {name: value for name, value in self.inputs.varying(arguments).items() if name in self._known}
+        for number in self._differenced:
+            for index in np.ndindex(arguments[number].shape):
+                moved = [each.copy() for each in arguments]
+                step = _STEP * max(1.0, abs(float(moved[number][index])))
+                moved[number][index] += step
+                yield self.inputs.problem(self.inputs.varying(moved) | held), step
 
-    def problem(self, point: Point) -> tuple[LinearProblem, bool]:
-        """The problem at `point`, and whether that lies outside the surface's range."""
-        values = self.checked_values(point)
-        outside = np.abs(self.surface.position(_logs(values))).max(initial=0.0) > 1
-        return self.field.problem(values), bool(outside)
-
-    def evaluate(self, random: Values) -> tuple[float, Values]:
-        values = {**self._origin, **random}
-        logs, gradients = _logs(values), {name: np.zeros(np.shape(random.get(name, ()))) for name in values}
-        value, by_logs, by_trend = self.surface.evaluate(logs, self._trend(values))
-        with np.errstate(all="ignore"):
-            for name, gradient in zip(self._scales, np.nan_to_num(by_logs * np.exp(-logs))):
-                gradients[name].flat[:1] = gradient
-        for name, (own, chosen) in self._places.items():
-            gradients[name].flat[own] = by_trend[chosen]  # only a random input has pivots
-        return value, gradients
-
-    def log_likelihood(self) -> Any:
-        value = EvidenceOp(self)(*(self.field.inputs[name] for name in self.random))[0]
-        return self.field.model.replace_rvs_by_values([value])[0]
+    def gradient(self, arguments: Sequence[Array]) -> list[Array]:
+        gradients = [np.zeros(each.shape) for each in arguments]
+        here = self.at(arguments)
+        if here is None:
+            return gradients
+        typed = self._typed(arguments)
+        with limit_threads(1 if self.evidence.cost < THREADED_COST else None), np.errstate(all="ignore"):
+            if self._chain_rule:
+                gradients = [np.array(each, float) for each in self._chain_rule(*typed, *self._by_known_inputs(here))]
+            try:
+                entries = iter(self.evidence.gradient(here, self._neighbours(typed)) if self._differenced else ())
+            except OutOfRange:  # any gradient leaves the steps right
+                return gradients
+        for number in self._differenced:
+            gradients[number] += np.reshape([next(entries) for _ in range(typed[number].size)], typed[number].shape)
+        return gradients

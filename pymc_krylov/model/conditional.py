@@ -15,16 +15,16 @@ from ..linear.prediction import ONE_MU
 from ..ops.base import interpret
 from ..ops.compat import apply_random, set_print_name
 from ..ops.draws import KrylovRV, core_dims
-from ..ops.source import Latest, Source
+from ..ops.specification import FieldSpecification, Latest
 from .dims import data_dim
-from .fields import is_field
+from .graphs import is_field
 
 
 @dataclass(frozen=True, eq=False)
 class _Reach:
     """`reads` takes the sites from the cells of `wider`, among which the field's own are at `places`."""
 
-    prior: Source
+    prior: FieldSpecification
     names: list[str]
     wider: BaseCovariance | None
     places: Array
@@ -49,11 +49,11 @@ class ConditionalRV(KrylovRV):
     name = "krylov_conditional"
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple[int, ...]:
-        return self.source.reads.shape[:1]
+        return self.specification.reads.shape[:1]
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
         field, *inputs, _ = map(np.asarray, arguments)
-        return self.source.draw(field, dict(zip(self.source.names, inputs)), rng)
+        return self.specification.draw(field, dict(zip(self.specification.names, inputs)), rng)
 
 
 def refuse_predictions(model: Any) -> None:
@@ -109,19 +109,19 @@ def conditional(name: str, field: Any, sites: Any, *, model: Any = None) -> Any:
     if model.name_for(name) in model.named_vars or name in model.coords or "/" in name:
         raise ValueError(f"{name!r} cannot name a variable: it is already in the model, or holds a '/'.")
     op, inputs = field.owner.op, field.owner.op.dist_params(field.owner)
-    domain, places, reads = op.source.domain.reaching(sites)
-    if op.source.box is not None and domain is not op.source.domain:
+    domain, places, reads = op.specification.domain.reaching(sites)
+    if op.specification.box is not None and domain is not op.specification.domain:
         raise ValueError(
             f"{field.name!r} has bounds, which are unknown at new sites. Add the sites to its Points, without data."
         )
-    wider = None if domain is op.source.domain else op.source.cov.on(domain)
+    wider = None if domain is op.specification.domain else op.specification.cov.on(domain)
     if wider is not None:
         graph, start = model.replace_rvs_by_values(inputs[:1])[0], model.initial_point(0)
         if np.ptp(interpret(model.value_vars, graph)(*(start[value.name] + 1 for value in model.value_vars))):
             raise ValueError(ONE_MU)
     signature = f"{core_dims(field.ndim)},{op.signature.partition('->')[0]}->(sites)"
     rv = apply_random(
-        ConditionalRV(_Reach(op.source, op.names, wider, places, reads), signature=signature), field, *inputs
+        ConditionalRV(_Reach(op.specification, op.names, wider, places, reads), signature=signature), field, *inputs
     )
     set_print_name(rv.owner.op, "Conditional")
     dims, rv.name = data_dim(model, name, reads.row_labels, np.ones(reads.shape[0], bool)), model.name_for(name)

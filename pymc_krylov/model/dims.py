@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pytensor.graph.traversal import ancestors
 
-from ..covariances.domains import Domain
+from ..domains.base import Domain
 from ..inputs import Labelled, Labels, Level, in_order, is_numbering, is_symbolic, try_places, unmatched
 
 

@@ -1,89 +1,114 @@
-"""All Gaussian terms of a model's linear predictors as one vector, under whatever likelihood reads those."""
+"""A group whose members are also seen through a likelihood that is not linear and Gaussian."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from ..backend import Array, Streams
-from ..covariances.fields import Fields
 from ..covariances.parameters import Values, within
-from ..latent.laplace import LaplaceEvidence
+from ..latent.gaussian_data import with_gaussian_data
+from ..latent.laplace import LaplaceEvidence, first_predictors
 from ..latent.model import Latent
-from ..linear.data import Readings
+from ..latent.set_up import ChainSettings
+from ..latent.tuning import KERNELS
+from ..linear.data import Observations
 from ..operators.sparse import stack
-from ..ops.source import Latest
-from .fields import Field, random_inputs
-from .likelihood import BoundLikelihood, GraphLikelihood
-from .summed import SummedGroup
-from .terms import Terms, term_graphs
-from .view import own_scale
+from ..ops.base import interpret
+from ..ops.specification import Latest
+from .design import Operators
+from .fields import Field
+from .graphs import Point, free_inputs, names, own_scale
+from .group import Group
+from .likelihood import CompiledLikelihood
+from .link import BoundLikelihood, Form
+from .terms import Terms
 
 
-class LatentGroup(SummedGroup):
-    """Its problems are `Latent` ones, and its data include potentials."""
+class LatentGroup(Group):
+    """Its problems are `Latent` models. `start` is a point at which the likelihood's form is found out."""
 
-    def __init__(self, terms: Terms, fields: Sequence[Field], data: list[Any], shapes: Mapping[Any, Any]) -> None:
-        linked = set().union(*(terms.connected(rv) for each in terms.predictors for rv in terms.reading.of(each)))
-        super().__init__(terms, fields, linked.union(*(terms.connected(field.rv) for field in fields)), shapes)
-        self._data, self._bound, self._separable = data, Latest(), False
-        self._likelihood = GraphLikelihood(terms, data, shapes)
+    def __init__(self, terms: Terms, linked: Collection[Variable], fields: Sequence[Field], start: Point) -> None:
+        super().__init__(terms, linked, fields)
+        self.start = start
+        self.other_terms = [term for term in terms.likelihood if term in linked]
+        self.shifted = [rv for rv in terms.shifts if rv in linked]
+        self.compiled = CompiledLikelihood(terms, self.other_terms)
+        self._bound = Latest()
+        if not (self.data or self.other_terms):
+            raise ValueError(f"No data see {names(self.members)}. Draw from the prior by pm.sample_prior_predictive.")
 
-    def _data_inputs(self) -> dict[str, Any]:
-        predictors = {f"predictor.{number}": each for number, each in enumerate(self._terms.predictors)}
-        return predictors | {f"parameter.{number}": rv for number, rv in enumerate(self._likelihood.parameters)}
+    @property
+    def density_terms(self) -> list[Variable]:
+        return [*super().density_terms, *self.other_terms]
 
-    def _readings(self, values: Values, linear: Any, fields: Fields, mu: Array) -> list[Readings]:
-        means = list(within(values, "predictor").values())
-        forward = stack(
-            [
-                self._operator(number, [each], mean.shape, linear, fields)
-                for number, (each, mean) in enumerate(zip(self._terms.predictors, means))
-            ]
+    @property
+    def settings(self) -> ChainSettings:
+        asked = [field.specification.method for field in self.fields if field.specification.method in KERNELS]
+        return ChainSettings(asked[0] if asked else "auto", self.rank)
+
+    @property
+    def in_spreads(self) -> list[Variable]:
+        """The hyperparameters that the members' covariances depend on."""
+        return free_inputs(
+            self.model, [each for rv in self.members for each in self.terms.gaussians[rv].spread.values()]
         )
-        offset = np.concatenate([mean.ravel() for mean in means])
-        offset = np.where(np.isinf(offset), 0.0, offset) - forward.apply(mu[:, None])[:, 0]
-        return [Readings(None, forward, 0 * offset, offset, np.ones(len(offset)), None, np.ones(len(offset), bool))]
 
-    def problem(self, values: Values) -> Latent:
-        own, shapes = within(values, "parameter"), [mean.shape for mean in within(values, "predictor").values()]
-        base = np.concatenate([mean.ravel() for mean in within(values, "predictor").values()])
-        infinite = np.where(np.isinf(base), base, 0.0)
-        bound = self._bound(
-            own, lambda: BoundLikelihood(self._likelihood, list(own.values()), shapes, self._separable, infinite)
+    def _graphs(self) -> dict[str, Variable]:
+        graphs = super()._graphs()
+        graphs |= {f"predictor.{number}": each for number, each in enumerate(self.compiled.predictors)}
+        return graphs | {f"parameter.{number}": rv for number, rv in enumerate(self.compiled.parameters)}
+
+    def _latent(self, values: Values, form: Form) -> tuple[Latent, BoundLikelihood]:
+        operators = Operators(self.design, values)
+        linear = self._linear_problem(values, operators)
+        offsets = list(within(values, "predictor").values())
+        pairs = zip(self.compiled.predictors, offsets)
+        forward = stack([operators.of([graph], own.shape, "the linear predictor") for graph, own in pairs])
+        offset = np.concatenate([each.ravel() for each in offsets]).astype(float)
+        infinite = np.where(np.isinf(offset), offset, 0.0)
+        offset = np.where(np.isinf(offset), 0.0, offset)
+        ones = np.ones(len(offset))
+        linear.design = (*linear.observations, Observations(None, forward, offset, offset, ones, None, ones > 0))
+        parameters = within(values, "parameter")
+        bound = BoundLikelihood(
+            self.compiled, list(parameters.values()), [each.shape for each in offsets], infinite, form
         )
-        return Latent(super().problem(values), bound)
+        if form != Form():  # the same object for the same parameters tells the chain that its expansion still holds
+            bound = self._bound(parameters, lambda: bound)
+        return with_gaussian_data(linear, Latent(linear, forward, offset, bound)), bound
 
-    def prepare(self, start: Mapping[str, Any]) -> Latent:
-        """Find out whether the likelihood has one term for each predictor, and return the problem at `start`."""
-        latent = self.problem_at(start)
-        self._bound, self._separable = Latest(), latent.likelihood.separates(latent.base)
-        return replace(latent, likelihood=replace(latent.likelihood, separable=self._separable))
+    def _initial_predictors(self, latent: Latent) -> Array:
+        values = own_scale(self.model, self.start, self.members).values()
+        whole = np.concatenate([np.ravel(each) for each in values]).astype(float)
+        return latent.predictors(latent.prior.apart(whole) - latent.prior.mu)
 
     @cached_property
-    def separable(self) -> bool:
-        self.prepare(own_scale(self.model, self.model.initial_point(0), self.hyperparameters))
-        return self._separable
+    def form(self) -> Form:
+        if not self.other_terms:
+            return Form(separable=True)
+        latent, bound = self._latent(self.values_at(own_scale(self.model, self.start, self.hyperparameters)), Form())
+        gaussian = len(latent.prior.noise_sds)
+        return bound.form_at(first_predictors(latent, self._initial_predictors(latent))[gaussian:])
 
-    def evidence(self, problem: Any, streams: Streams) -> LaplaceEvidence:
-        return LaplaceEvidence(problem, self.source.options, streams)
+    def problem(self, values: Values) -> Latent:
+        if not self.other_terms:
+            return with_gaussian_data(super().problem(values))
+        return self._latent(values, self.form)[0]
 
-    def unpacker(self, problem: Any) -> Callable[[Array], dict[str, Array]]:
-        return super().unpacker(problem.linear)
+    def likelihood(self, problem: Latent, streams: Streams) -> LaplaceEvidence:
+        return LaplaceEvidence(problem, self.options, streams, self._initial_predictors(problem))
 
+    @cached_property
+    def _shift_functions(self) -> list[Callable[..., Array]]:
+        means = self.model.replace_rvs_by_values([self.terms.shifts[rv] for rv in self.shifted]) if self.shifted else []
+        return [interpret(self.model.value_vars, mean) for mean in means]
 
-def find_latent(
-    model: Any, fields: Sequence[Field], shapes: Mapping[Any, Any], held: Collection[Any]
-) -> LatentGroup | str:
-    """The group of all fields, or the reason why they form none."""
-    terms = Terms(model, shapes, [*model.observed_RVs, *model.potentials], held)
-    for field in (field for field in fields if field.rv in terms.reasons):
-        return f"for {field.name!r}, {terms.reasons[field.rv]}"
-    data = [
-        term
-        for term in dict.fromkeys([*model.observed_RVs, *model.potentials])
-        if set(random_inputs(model, term_graphs(model, term))) & set(terms.unknowns)
-    ]
-    return LatentGroup(terms, fields, data, shapes) if terms.predictors else "no data see the fields"
+    def filled(self, point: Point, latent: Latent, field: Array) -> Point:
+        """`point`, with the members at the flat `field` of `latent`."""
+        point = point | {name: rows[0, ...] for name, rows in self.unpack(latent.prior, field[None]).items()}
+        for rv, function in zip(self.shifted, self._shift_functions):
+            mean = function(*(point[value.name] for value in self.model.value_vars))
+            point[rv.name] = np.asarray(point[rv.name] + mean, rv.dtype)
+        return point

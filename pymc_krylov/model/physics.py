@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from ..backend import Array
 from ..ops.base import interpret
 from ..ops.simulator import Simulate, Simulator
-from .fields import is_field, random_inputs
+from .graphs import is_field, random_inputs
 
 
 def _typical_values(model: Any, x: Any) -> list[Array]:
@@ -31,7 +31,9 @@ def _typical_values(model: Any, x: Any) -> list[Array]:
         here, op = start[model.rvs_to_values[rv].name], rv.owner.op
         if is_field(rv):
             inputs = dict(zip(op.names, evaluator(list(op.dist_params(rv.owner)))(start)))
-            return here + 0.3 * op.source.cov_at(inputs).sample(1, rng=rng)[0] / op.source.prior_lam(inputs)
+            return here + 0.3 * op.specification.cov_at(inputs).sample(1, rng=rng)[0] / op.specification.prior_lam(
+                inputs
+            )
         return here + 0.05 * rng.normal(size=here.shape) if here.dtype.kind == "f" else here
 
     points = [start, *({model.rvs_to_values[rv].name: moved(rv) for rv in model.free_RVs} for _ in range(2))]

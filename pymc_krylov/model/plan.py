@@ -1,195 +1,254 @@
-"""From a model to a plan: which fields are drawn exactly, which are integrated out, which need MCMC, and why.
+"""From a model to a plan: which variables are drawn exactly, which need a chain, and why.
 
 Every entry point starts from a new `Plan`. It owns all set-up of its run, so nothing is left on the model's graph.
 """
 
-import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
-from ..backend import Streams, warn
+import pytensor.tensor as pt
+from pymc import Model
+from pytensor.graph.basic import Variable
+
+from ..backend import warn
+from ..latent.tuning import KERNELS
 from ..linear.paper.low_rank import LowRankPosterior, LowRankSampler
 from ..linear.posterior import Posterior
 from ..linear.samplers import Sampler
-from ..marginal.evidence import Evidence
-from ..ops.source import require_unrounded_data
-from .collapsed import Collapsed
-from .fields import Field, Group, find_fields, is_field, names
-from .latent import find_latent
-from .summed import find_groups, variable_shapes
-from .view import Point, density_without, own_scale
-
-#: The entries of all hyperparameters that one independent proposal can still move together.
-MOST_HYPERPARAMETERS = 30
-#: The cost of a dense evaluation past which a surface is tried.
-_DEAR = 2e10
-#: Up to this many cells the chain of low rank has all of them in its Gaussian.
-_FULL_RANK = 400
+from ..ops.dependence import replaced
+from ..ops.specification import require_unrounded_data
+from .fields import Field, find_fields
+from .graphs import (
+    Point,
+    density_of,
+    density_terms,
+    free_inputs,
+    initial_point,
+    is_continuous,
+    is_field,
+    names,
+    total_size,
+    variable_shapes,
+)
+from .group import Group
+from .latent import LatentGroup
+from .named_dims import plain_model
+from .terms import Terms
 
 
 class Prepared:
-    """The posterior of a group at fixed inputs, set up for a run of `draws` draws."""
+    """The posterior of a linear group at fixed hyperparameters, set up for a run of `draws` draws."""
 
     def __init__(self, group: Group, point: Mapping[str, Any] | None, draws: int) -> None:
-        self.source, self.problem, self.draws = group.source, group.problem_at(point), draws
+        self.group = group
+        self.draws = draws
+        self.problem = group.problem_at(point)
         require_unrounded_data(self.problem)
-        self.unpack = group.unpacker(self.problem)
-        self.posterior = Posterior(self.problem, self.source.options, draws * (self.source.method == "exact"))
+        self.unpack = partial(group.unpack, self.problem)
+        self.posterior = Posterior(self.problem, group.options, draws if group.method == "exact" else 0)
 
     @cached_property
     def approximation(self) -> LowRankPosterior:
-        return self.problem.low_rank(self.source.rank, rng=0, memory=self.source.options.memory)
+        return self.problem.low_rank(self.group.rank, rng=0, memory=self.group.options.memory)
 
     @cached_property
     def sampler(self) -> Sampler:
-        if self.source.method != "low_rank":
-            return self.posterior.sampler(self.draws, self.source.method, box=self.source.box)
-        if (bound := self.approximation.bounds.kl) > 1:
+        group = self.group
+        if group.method != "low_rank":
+            return self.posterior.sampler(self.draws, group.method, box=group.box)
+        bound = self.approximation.bounds.kl
+        if bound > 1:
             warn(
-                f"At rank {self.approximation.rank} the draws of {self.source.name!r} may be far from the posterior: the "
+                f"At rank {self.approximation.rank} the draws of {group.name!r} may be far from the posterior: the "
                 f'KL divergence is only known to be under {bound:.3g}. Raise rank, or use method="exact".'
             )
-        return LowRankSampler(self.approximation, self.source.options.tol)
+        return LowRankSampler(self.approximation, group.options.tol)
 
 
-def _obstacles_when_apart(fields: Sequence[Field]) -> dict[Field, str]:
-    found = {field: "it has no linear data" for field in fields if not field.readings}
-    found |= {field: f"it enters {names(field.dependants)}" for field in fields if field.dependants}
-    shared = f"its hyperparameters share the model with {names(found)}, which needs MCMC"
-    return {field: shared for field in fields if field.hyperparameters and found} | found
+def _asks_for_a_chain(field: Field) -> bool:
+    specification = field.specification
+    return not specification.observations and (specification.method in KERNELS or specification.rank is not None)
 
 
 class Plan:
-    """The linear problems are `fixed`, or `collapsed` if they have hyperparameters. All other fields are `general`.
+    """How each free variable of `model` is sampled, for a run of `draws` draws from the point `start`.
 
-    If it is `joint`, each problem holds all Gaussian terms that its data see, and its likelihood is evaluated for
-    the hyperparameters. Otherwise each field stands apart, its coefficients count as hyperparameters, and NUTS samples
-    a surface. A model that has a general field, or discrete or very many hyperparameters, is never joint.
+    `held` names variables that are given values, and `foreign` those that a step of the user's moves. Neither are integrated out.
+
+    Attributes
+    ----------
+    fixed
+        The linear groups without hyperparameters, whose draws are independent.
+    collapsed
+        The linear groups with some. Those are sampled with the groups integrated out, and the groups then drawn exactly.
+    latent
+        All members that need a chain of their own, if there are any. It then takes in the groups that would be collapsed.
+    predicted
+        The variables that are drawn last, given all others.
+    others
+        All remaining free variables.
     """
 
-    def __init__(self, model: Any, draws: int = 0, *, joint: bool = True, held: Collection[Any] = ()) -> None:
-        self._held = held
-        self.model, self.draws, self.fields = model, draws, find_fields(model)
+    def __init__(
+        self,
+        model: Model,
+        draws: int = 0,
+        *,
+        start: Point | None = None,
+        held: Collection[str] = (),
+        foreign: Collection[str] = (),
+    ) -> None:
+        self.model = model = plain_model(model)
+        self.draws = draws
+        self.foreign = foreign
+        self.fields = find_fields(model)
         if not self.fields:
             raise ValueError("The model has no Krylov field; use PyMC's own function.")
-        self._shapes = variable_shapes(model) if joint else {}
-        groups, reasons = find_groups(model, self.fields, self._shapes, self._held) if joint else ([], {})
-        wanted = list(dict.fromkeys(rv for group in groups for rv in group.hyperparameters)) if not reasons else []
-        if discrete := [rv for rv in wanted if not rv.dtype.startswith("float")]:
-            reasons = dict.fromkeys(self.fields, f"the hyperparameters {names(discrete)} are discrete")
-        elif self.size(wanted) > MOST_HYPERPARAMETERS:
-            reasons = dict.fromkeys(
-                self.fields, f"the hyperparameters {names(wanted)} have over {MOST_HYPERPARAMETERS} entries"
-            )
-        self.joint, apart = joint and not reasons, _obstacles_when_apart(self.fields)
-        blocked = f"it shares the model with {names(reasons)}, which needs MCMC"
-        #: For each general field, what keeps it from being drawn exactly.
-        self.obstacles = (
-            {}
-            if self.joint
-            else {field: reasons.get(field, blocked if reasons else own) for field, own in apart.items()}
-        )
-        self.general = [field for field in self.fields if field in self.obstacles]
-        for field in (field for field in self.general if field.source.box):
-            raise ValueError(
-                f"bounds need a field that is drawn exactly, but {field.name!r} needs MCMC: {self.obstacles[field]}. Bound it "
-                "by a transform instead, such as exp(s)."
-            )
-        self.groups: Sequence[Group] = (
-            groups if self.joint else [field for field in self.fields if field not in self.general]
-        )
-        self.collapsed = [group for group in self.groups if group.hyperparameters]
-        self.fixed = [group for group in self.groups if not group.hyperparameters]
+        self.start = initial_point(model) if start is None else start
         self._prepared: dict[Group, Prepared] = {}
+        shapes = variable_shapes(model)
+        effects = [rv for rv in model.free_RVs if not is_field(rv)]
+        reasons = {rv: "it is held fixed" for rv in effects if rv.name in held}
+        reasons |= {rv: "a step of your own moves it" for rv in effects if rv.name in foreign}
+        while True:
+            self.terms = Terms(model, shapes, reasons)
+            self._sort_components()
+            out_of_reach = self._out_of_the_chains_reach()
+            if not out_of_reach:
+                break
+            reasons |= out_of_reach
+        self.predicted = self.terms.predicted
+        members = [rv for group in self.all_groups for rv in group.members]
+        self.others = [rv for rv in model.free_RVs if rv not in members and rv not in self.predicted]
 
-    def size(self, variables: Iterable[Any]) -> int:
-        return sum(math.prod(self._shapes[rv]) for rv in variables)
+    def _out_of_the_chains_reach(self) -> dict[Variable, str]:
+        """The latent chain must move all that sets a member's spread, and no step of the user's may move a member's mean."""
+        found = {}
+        for rv in self.latent.members if self.latent else ():
+            gaussian = self.terms.gaussians[rv]
+            discrete = [each for each in free_inputs(self.model, gaussian.spread.values()) if not is_continuous(each)]
+            foreign = [each for each in free_inputs(self.model, rv.owner.inputs) if each.name in self.foreign]
+            if is_field(rv) and foreign:
+                raise ValueError(
+                    f"{names(foreign)} enter a field's prior, so no other step can move them. Leave out step=."
+                )
+            if is_field(rv) and discrete:
+                raise ValueError(
+                    f"The discrete {names(discrete)} enter the covariance of {rv.name!r}, which needs MCMC: {self.obstacle}. "
+                    "Fix each value in turn by pm.do, and compare the log evidence."
+                )
+            if discrete or foreign:
+                found[rv] = f"its prior depends on {names([*discrete, *foreign])}, which other steps move"
+        return found
 
-    @cached_property
-    def latent(self) -> "Plan | str":
-        """The plan in which all fields and their effects are one latent vector, or the reason why there is none."""
-        group = (
-            find_latent(self.model, self.fields, self._shapes, self._held)
-            if self._shapes
-            else "its store began without one"
-        )
-        if isinstance(group, str):
-            return group
-        plan = copy(self)
-        plan.groups, plan.collapsed, plan.fixed, plan.general = [group], [group], [], []
-        return plan
+    def _why_a_chain(self, linked: set[Variable]) -> str | None:
+        if read_by := [term for term in self.terms.likelihood if term in linked]:
+            return self.terms.why_not_linear(read_by[0])
+        if shifted := [rv for rv in self.terms.shifts if rv in linked]:
+            return f"the mean of {names(shifted)} is not linear"
+        if asking := [field for field in self.fields if field.rv in linked and _asks_for_a_chain(field)]:
+            return f"{names(asking)} was given a method or a rank"
+        return None
 
-    @cached_property
-    def latent_chain(self) -> "Plan | None":
-        """`latent`, if its chain should sample the model. The chain of low rank takes all else, and is all that a small
-        field with nothing beside it needs."""
-        asked = any(field.source.method not in ("auto", "exact") or field.source.rank for field in self.fields)
-        if asked or self.groups or isinstance(plan := self.latent, str):
-            return None
-        group: Any = plan.groups[0]
-        if any(not rv.dtype.startswith("float") for rv in plan.others) or self.size(plan.others) > MOST_HYPERPARAMETERS:
-            return None
-        small = self.size(group.members) <= _FULL_RANK or any(field.readings for field in self.fields)
-        return None if (not group.hyperparameters and (small or plan.others)) or not group.separable else plan
+    def _sort_components(self) -> None:
+        components = self.terms.components()
+        chained = [each for each in components if self._why_a_chain(each)]
+        linear = {Group(self.terms, each, self.fields): each for each in components if each not in chained}
+        self.fixed = [group for group in linear if not group.hyperparameters]
+        self.collapsed = [group for group in linear if group.hyperparameters]
+        self.latent: LatentGroup | None = None
+        # Large effects that share nothing with any field are left to PyMC, and so cost the fields nothing.
+        if not any(map(is_field, set().union(*chained))):
+            return
+        linked = set().union(*chained, *(linear[group] for group in self.collapsed))
+        #: What keeps the latent group from being drawn exactly.
+        self.obstacle = self._why_a_chain(linked)
+        self.latent = LatentGroup(self.terms, linked, self.fields, self.start)
+        self.collapsed = []
+        if bounded := [field for field in self.latent.fields if field.specification.box]:
+            raise ValueError(
+                f"bounds need a field that is drawn exactly, but {names(bounded)} needs MCMC: {self.obstacle}. Bound it by a "
+                "transform instead, such as exp(s)."
+            )
+
+    @property
+    def linear(self) -> list[Group]:
+        return [*self.fixed, *self.collapsed]
+
+    @property
+    def varying(self) -> list[Group]:
+        """The groups that move with hyperparameters or by a chain."""
+        return [self.latent] if self.latent else self.collapsed
+
+    @property
+    def all_groups(self) -> list[Group]:
+        return [*self.fixed, *self.varying]
 
     @property
     def independent(self) -> bool:
-        """Whether every draw is independent of the others."""
-        exact = [group for group in self.fixed if group.source.method != "independence"]
+        """Whether every draw is independent of the others, and made in blocks."""
+        exact = [group for group in self.fixed if group.method != "independence"]
         return sum(len(group.members) for group in exact) == len(self.model.free_RVs)
 
     @property
-    def others(self) -> list[Any]:
-        """The free variables beside the fields and their groups."""
-        members = [rv for group in self.groups for rv in group.members]
-        return [rv for rv in self.model.free_RVs if not is_field(rv) and rv not in members]
+    def hyperparameters(self) -> list[Variable]:
+        """Those of the other variables that some group depends on."""
+        return [rv for rv in self.others if any(rv in group.hyperparameters for group in self.varying)]
 
-    def other_density(self, without: Sequence[Any] = (), *, jacobian: bool = True) -> Any:
-        """The model's log density without the groups, their data, and `without`."""
-        dropped = [rv for group in (*self.groups, *self.general) for rv in (*group.members, *group.data)]
-        return density_without(self.model, [*dropped, *without], jacobian=jacobian)
+    @property
+    def not_integrated(self) -> dict[Variable, str]:
+        """The Gaussian variables that the groups depend on without holding them, each with the reason."""
+        return {rv: self.terms.reasons[rv] for rv in self.hyperparameters if rv in self.terms.reasons}
 
-    def for_hyperparameters(self, start: Point) -> "Plan":
-        """This plan, or the one with a surface if that suits: one run then serves all scales of a large problem."""
-        if not (self.joint and self.collapsed) or self.size(rv for rv in self.model.free_RVs if not is_field(rv)) > 60:
-            return self
-        if any(group.source.box and len(group.members) > 1 for group in self.groups):  # its effects are projected too
-            return self
-        apart = Plan(self.model, self.draws, joint=False)
-        if apart.general or not all(field.source.cov.only_positive for field in self.fields):
-            return self
-        point = own_scale(self.model, start, [rv for rv in self.model.free_RVs if not is_field(rv)])
-        evidences = [Evidence(each.problem_at(point), each.source.options, Streams(())) for each in apart.collapsed]
-        if all(each.dense and each.cost < _DEAR for each in evidences):
-            return self
-        if any(each.guided and each.inexact for each in evidences):  # a guide saves more of such dear products
-            return self
-        try:
-            families = [Collapsed(field, start).family for field in apart.fields if field in apart.collapsed]
-        except ValueError:  # its noise or its mean has no such form
-            return self
-        return apart if max(family.dim for family in families) <= 4 else self
+    def describe_not_integrated(self) -> str:
+        return "; ".join(f"{rv.name!r}, since {why}" for rv, why in self.not_integrated.items())
 
-    def for_laplace(self, field: Field) -> "Plan":
-        if isinstance(self.latent, str):
-            imputed = any(rv.name.endswith("_unobserved") for rv in self.model.free_RVs)
-            raise ValueError(
-                f"{field.name!r} is not linear and Gaussian, so it cannot be integrated out: {self.obstacles[field]}. Nor "
-                f"has it a Laplace approximation: {self.latent}. "
-                + ("PyMC imputes data that are NaN: drop those rows." if imputed else "Use pm.sample().")
-            )
-        return self.latent
+    def size(self, variables: Iterable[Variable]) -> int:
+        return total_size(self.terms.shapes, variables)
 
-    def field(self, name: str) -> Field:
-        for field in self.fields:
-            if field.name in (name, self.model.name_for(name)):
-                return field
+    def values(self, variables: Iterable[Variable]) -> list[Variable]:
+        return [self.model.rvs_to_values[rv] for rv in variables]
+
+    @cached_property
+    def other_terms(self) -> list[Variable]:
+        """The terms of the model's density that no group accounts for."""
+        taken = {term for group in self.all_groups for term in group.density_terms}.union(self.predicted)
+        return [term for term in density_terms(self.model) if term not in taken]
+
+    def other_density(self, without: Sequence[Variable] = ()) -> Variable:
+        """Their sum but for `without`, on the unconstrained scale."""
+        model = self.model
+        density = density_of(model, [term for term in self.other_terms if term not in without])
+        for rv in self.latent.other_terms if self.latent else ():  # the likelihood has their density on their own scale
+            transform = model.rvs_to_transforms.get(rv)
+            if transform is not None and rv not in without:
+                log_jacobian = transform.log_jac_det(model.rvs_to_values[rv], *rv.owner.inputs)
+                density += model.replace_rvs_by_values([pt.sum(log_jacobian)])[0]
+        # Where a member is left in that graph, only its shape is read.
+        values = [value for group in self.all_groups for value in group.values]
+        zeros = {value: pt.zeros(self.start[value.name].shape, value.dtype) for value in values}
+        return replaced([density], zeros, [])[0]
+
+    def linked_to(self, variables: Iterable[Variable]) -> list[Variable]:
+        """Those of the other variables that the `other_terms` do not leave independent of these."""
+        found = set(variables)
+        graphs = {
+            term: [term, *(term.owner.inputs if term in self.model.basic_RVs else ())] for term in self.other_terms
+        }
+        cliques = [set(free_inputs(self.model, each)) for each in graphs.values()]
+        while more := [clique for clique in cliques if clique & found and not clique <= found]:
+            found = found.union(*more)
+        return [rv for rv in self.others if rv in found]
+
+    def group_of(self, name: str) -> Group:
+        for group in self.all_groups:
+            if any(rv.name in (name, self.model.name_for(name)) for rv in group.members):
+                return group
         raise ValueError(f"The model has no field {name!r}; its fields are {[field.name for field in self.fields]}.")
 
     def prepared(self, group: Group) -> Prepared:
-        """For a group without hyperparameters."""
+        """For one of the `fixed` groups."""
         if group not in self._prepared:
-            self._prepared[group] = Prepared(group, None, self.draws * (group in self.fixed))
+            self._prepared[group] = Prepared(group, None, self.draws)
         return self._prepared[group]

@@ -10,7 +10,7 @@ from pytensor.graph.traversal import ancestors
 from ..inputs import Labels, Level, in_order
 from ..ops.compat import before_predictive_draws
 from .dims import storable
-from .fields import is_field, names
+from .graphs import is_field, names
 
 
 def _same_labels(first: Any, second: Any) -> bool:

@@ -7,18 +7,24 @@ import pymc as pm
 
 from ..backend import Streams
 from ..linear.problem import LinearProblem
-from ..ops.source import require_unrounded_data
+from ..ops.specification import require_unrounded_data
 from .checks import check_model
-from .fields import is_field
-from .optimise import BestValues
+from .fit import BestValues
+from .graphs import names
+from .latent import LatentGroup
 from .plan import Plan
 
 
-def _laplace_problem(group: Any, point: Mapping[str, Any]) -> LinearProblem:
-    latent = group.prepare(point)
-    evidence = group.evidence(latent, Streams((0,)))
-    latent.likelihood.describe_curvature(latent.base)
-    return evidence.mode(latent, fresh=True).problem
+def _laplace_problem(group: LatentGroup, point: Mapping[str, Any]) -> LinearProblem:
+    if group.shifted:
+        raise ValueError(
+            f"The mean of {names(group.shifted)} is not linear, so it has no linear problem. Use pk.sample()."
+        )
+    group.form.curvature()
+    latent = group.problem_at(point)
+    streams = Streams((0,))
+    evidence = group.likelihood(latent, streams)
+    return evidence.at_mode(evidence.modes(latent, streams.child(0))[0]).mode.problem
 
 
 def linear_problem(
@@ -59,15 +65,15 @@ def linear_problem(
     >>> problem.posterior().mean.round(2)
     array([1., 2.])
     """
-    model, point = pm.modelcontext(model), {} if point is None else point
-    wanted = {name, model.name_for(name)}
-    given = set() if isinstance(point, BestValues) else set(point) - wanted
-    plan = Plan(model, held=[rv for rv in model.free_RVs if rv.name in given and not is_field(rv)])
-    check_model(model, plan.fields, model.initial_point(0))
-    group = next((each for each in plan.groups if wanted & {rv.name for rv in each.members}), None)
-    if group is None:
-        return _laplace_problem(plan.for_laplace(plan.field(name)).groups[0], point)
+    model = pm.modelcontext(model)
+    point = {} if point is None else point
+    fixed = set() if isinstance(point, BestValues) else set(point) - {name, model.name_for(name)}
+    plan = Plan(model, held=fixed)
+    check_model(plan.model, plan.fields, plan.start)
+    group = plan.group_of(name)
+    if isinstance(group, LatentGroup):
+        return _laplace_problem(group, point)
     problem = group.problem_at(point)
     require_unrounded_data(problem)
-    problem.box = group.source.box if bounds else None
+    problem.box = group.box if bounds else None
     return problem

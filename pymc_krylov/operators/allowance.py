@@ -7,23 +7,23 @@ from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True, eq=False)
-class Allowance:
+class ProductTolerance:
     """Errors are the norm of a row of the error matrix, over the variance. `wanted` is only called if one is needed."""
 
     wanted: Callable[[], float]
     achieved: list[float] = field(default_factory=list)
 
 
-_current: ContextVar[Allowance | None] = ContextVar("allowance", default=None)
+_current: ContextVar[ProductTolerance | None] = ContextVar("allowance", default=None)
 
 
-def current_allowance() -> Allowance:
-    return _current.get() or Allowance(lambda: 1e-10)
+def product_tolerance() -> ProductTolerance:
+    return _current.get() or ProductTolerance(lambda: 1e-10)
 
 
 @contextmanager
-def allowing(wanted: Callable[[], float]) -> Iterator[Allowance]:
-    token = _current.set(allowance := Allowance(wanted))
+def allowing(wanted: Callable[[], float]) -> Iterator[ProductTolerance]:
+    token = _current.set(allowance := ProductTolerance(wanted))
     try:
         yield allowance
     finally:

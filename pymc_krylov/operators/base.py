@@ -25,7 +25,7 @@ class Operator(ABC):
     prefers_wide_blocks
         Whether much of a product's cost is the same for any number of columns.
     inexact
-        Whether its products follow the `Allowance` in force.
+        Whether its products follow the `ProductTolerance` in force.
     takes_batches
         Whether a product takes a stack of blocks.
     portable

@@ -10,6 +10,9 @@ from scipy import sparse
 from ..backend import Array, backend_of, csr_triangular_solve
 from .base import Operator, Product, SideBySide, Stack, Summed
 
+#: A product of sparse matrices with up to this many entries is always formed.
+_SMALL_PRODUCT = 2e6
+
 
 class Sparse(Operator):
     """A float64 CSR matrix, which must not be changed afterwards."""
@@ -45,6 +48,11 @@ class Sparse(Operator):
         old = self.entries
         values = old.data * np.repeat(weights, np.diff(old.indptr))
         return Sparse(sparse.csr_array((values, old.indices, old.indptr), shape=self.shape))
+
+
+class Identity(Sparse):
+    def __init__(self, size: int) -> None:
+        super().__init__(sparse.eye_array(size, format="csr"))
 
 
 class Unprepared(Operator):
@@ -86,11 +94,20 @@ class TriangularInverse(Operator):
         return self._solve(self._upper, block, False)
 
 
+def _fills_in(left: sparse.csr_array, right: sparse.csr_array) -> bool:
+    """Whether their product may have far more entries than both, as that of a column and a row has."""
+    pairs = np.bincount(left.indices, minlength=left.shape[1]).astype(float) @ np.diff(right.indptr)
+    limit = max(4.0 * (left.nnz + right.nnz), _SMALL_PRODUCT)
+    return pairs > limit and left.shape[0] * float(len(np.unique(right.indices))) > limit
+
+
 def composed(left: Operator, right: Operator) -> Operator:
-    """left·right; sparse if both are."""
-    if left.entries is not None and right.entries is not None:
-        return Sparse(sparse.csr_array(left.entries @ right.entries))
-    return Product(left, right)
+    """left·right; sparse if both are, unless it would fill in."""
+    if isinstance(right, Identity):
+        return left
+    if left.entries is None or right.entries is None or _fills_in(left.entries, right.entries):
+        return Product(left, right)
+    return Sparse(sparse.csr_array(left.entries @ right.entries))
 
 
 def added(first: Operator, second: Operator) -> Operator:

@@ -1,140 +1,43 @@
-"""Which variables a graph is linear in, and the matrices of that dependence.
-
-Only operations that are known to be linear count as such. Anything else is reported, and never approximated.
-"""
+"""The operators of a graph's linear operations."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
 import numpy as np
-from pytensor.graph.traversal import toposort
+from pytensor.graph.basic import Apply
 from scipy import sparse
 
 from ..backend import Array
+from ..operators.arrays import BatchedProduct, Cumulative
 from ..operators.base import Dense, Operator, Transposed
-from ..operators.sparse import Sparse, added, composed
+from ..operators.sparse import Identity, Sparse, added, composed
+from .dependence import MOVERS, UNCHANGED, operation
 
-#: These only move entries about, so that running one on the entries' numbers gives its matrix.
-_MOVERS = {
-    "Subtensor",
-    "AdvancedSubtensor",
-    "AdvancedSubtensor1",
-    "DimShuffle",
-    "Reshape",
-    "Alloc",
-    "Join",
-    "MakeVector",
-}
-_MOVERS |= {"Repeat", "ExtractDiag", "Switch", "Second", "SetSubtensor", "JoinDims", "SplitDims"}
-_SAME = {
-    "Cast",
-    "Identity",
-    "ViewOp",
-    "SpecifyShape",
-    "DeepCopyOp",
-    "ScalarFromTensor",
-    "TensorFromScalar",
-    "Unbroadcast",
-}
-_PRODUCTS = {"Mul", "Dot", "StructuredDot"}
-_LINEAR = _MOVERS | _SAME | _PRODUCTS | {"Add", "Sub", "Neg", "TrueDiv", "Sum", "CumSum", "MatVec"}
-_LONGEST_CUMSUM = 4000
-
-
-def _kind(node: Any) -> str:
-    op = node.op
-    if type(core := getattr(op, "core_op", None)).__name__ == "Dot" and node.outputs[0].ndim == 2:
-        op = core
-    name = type(op.scalar_op if type(op).__name__ == "Elemwise" else op).__name__
-    if name.endswith(("IncSubtensor", "IncSubtensor1")) and op.set_instead_of_inc:
-        return "SetSubtensor"
-    return "CumSum" if name == "CumOp" and op.mode == "add" else name
-
-
-def keeps_entries_apart(node: Any, summed: bool) -> bool:
-    """Whether each entry of the result reads one entry of each input, or is their plain sum if that is `summed` anyway."""
-    kind, elementwise = _kind(node), type(node.op).__name__ == "Elemwise" or hasattr(node.op, "ndim_supp")
-    return elementwise or kind in _SAME | {"DimShuffle", "CheckParameterValue"} or (summed and kind == "Sum")
-
-
-class Dependence:
-    """`reads` holds the `unknowns` that each variable of `graphs` depends on.
-
-    `offenders` says, for each unknown that enters other than linearly, how it does. Of the factors of a product, the
-    one that `rank` puts highest stays linear, unless two have the rank of infinity.
-    """
-
-    def __init__(
-        self, graphs: list[Any], unknowns: Collection[Any], blockers: list[Any], rank: Callable[[Any], float]
-    ) -> None:
-        self.reads: dict[Any, frozenset[Any]] = {unknown: frozenset([unknown]) for unknown in unknowns}
-        self.offenders: dict[Any, str] = {}
-        self.nodes = []
-        #: The variables that are not linear in the unknowns.
-        self.bent: set[Any] = set()
-        for node in toposort(graphs, blockers=blockers):
-            kind, read = _kind(node), [self.reads.get(each, frozenset()) for each in node.inputs]
-            read = [frozenset(), read[1]] if kind == "Second" else read
-            if not any(read) or kind in ("Shape", "Shape_i"):
-                continue
-            self.nodes.append(node)
-            self.reads |= dict.fromkeys(node.outputs, frozenset().union(*read))
-            wrong, how = list[frozenset[Any]](), f"it enters {kind}"
-            if (
-                kind not in _LINEAR
-                or not getattr(node.outputs[0], "dtype", "").startswith("float")
-                or self._too_long(node)
-            ):
-                wrong = read
-            elif kind in ("TrueDiv", "Switch"):
-                wrong = [read[kind == "TrueDiv"]]
-            elif (
-                kind in _PRODUCTS
-                and len(factors := sorted(filter(None, read), key=lambda own: max(map(rank, own)))) > 1
-            ):
-                wrong = factors if math.isinf(max(map(rank, factors[-2]))) else factors[:-1]
-                how = f"it is in a product of {', '.join(sorted(repr(each.name) for each in frozenset().union(*read)))}"
-            if any(wrong) or self.bent.intersection(node.inputs[kind == "Second" :]):
-                self.bent.update(node.outputs)
-            self.offenders = dict.fromkeys(frozenset().union(*wrong), how) | self.offenders
-
-    @staticmethod
-    def _too_long(node: Any) -> bool:
-        return _kind(node) == "CumSum" and (node.outputs[0].type.shape[node.op.axis or 0] or 0) > _LONGEST_CUMSUM
-
-    def of(self, graph: Any) -> frozenset[Any]:
-        return self.reads.get(graph, frozenset())
-
-
-def replaced(graphs: list[Any], known: dict[Any, Any], blockers: list[Any]) -> list[Any]:
-    """As `graph_replace`, but the graph above `blockers` is left alone, so that they stay the model's variables."""
-    known = dict(known)
-    for node in toposort(graphs, blockers=[*blockers, *known]):
-        if any(each in known for each in node.inputs):
-            twin = node.clone_with_new_inputs([known.get(each, each) for each in node.inputs], strict=False)
-            known |= zip(node.outputs, twin.outputs)
-    return [known.get(graph, graph) for graph in graphs]
+Shape = tuple[int, ...]
+#: A matrix stays sparse in form, as the preconditioners like it, with this many entries in a row; or with so many in all.
+_SHORT_ROW, _FEW_ENTRIES = 64, 2e5
 
 
 def _matrix(source: Any) -> Operator:
-    """Covariates stay sparse in form, as the preconditioners like them. A large dense matrix keeps its fast product."""
-    dense = not sparse.issparse(source) and min(source.shape) > 64 and np.count_nonzero(source) > 0.1 * source.size
-    return Dense(np.array(source, float)) if dense else Sparse(sparse.csr_array(source, dtype=float))
+    """Covariates stay sparse in form. A large dense matrix keeps its fast product."""
+    if not sparse.issparse(source) and min(source.shape) > _SHORT_ROW and np.count_nonzero(source) > 0.1 * source.size:
+        return Dense(np.array(source, float))
+    return Sparse(sparse.csr_array(source, dtype=float))
 
 
 @dataclass(frozen=True, eq=False)
 class Linear:
-    """An array of `shape` whose flat entries are Σ terms[unknown]·unknown, apart from a constant."""
+    """An array of `shape` whose flat entries are Σ terms[name]·unknown, apart from a constant."""
 
-    shape: tuple[int, ...]
-    terms: dict[Any, Operator]
+    shape: Shape
+    terms: dict[str, Operator]
 
     @classmethod
-    def identity(cls, unknown: Any, shape: tuple[int, ...]) -> "Linear":
-        return cls(shape, {unknown: Sparse(sparse.eye_array(math.prod(shape), format="csr"))})
+    def identity(cls, name: str, shape: Shape) -> "Linear":
+        return cls(shape, {name: Identity(math.prod(shape))})
 
     @property
     def size(self) -> int:
@@ -143,57 +46,94 @@ class Linear:
     def numbers(self) -> Array:
         return np.arange(self.size).reshape(self.shape)
 
-    def times(self, matrix: Operator, shape: tuple[int, ...]) -> "Linear":
-        return Linear(shape, {unknown: composed(matrix, term) for unknown, term in self.terms.items()})
+    def times(self, matrix: Operator, shape: Shape) -> "Linear":
+        return Linear(shape, {name: composed(matrix, term) for name, term in self.terms.items()})
 
-    def taken(self, index: Array, weights: Any = 1.0) -> "Linear":
+    def taken(self, index: Array, weights: Array | float = 1.0) -> "Linear":
         """The entries `index`, times `weights`; an index outside its own gives zero."""
         index, weights = np.broadcast_arrays(index, weights)
-        flat, weights = index.ravel(), weights.ravel()
+        flat = index.ravel()
         if len(flat) == self.size and (flat == np.arange(self.size)).all() and (weights == 1).all():
             return Linear(index.shape, self.terms)
         used = (flat >= 0) & (flat < self.size)
-        parts = weights[used].astype(float), flat[used], np.append(0, np.cumsum(used))
+        parts = weights.ravel()[used].astype(float), flat[used], np.append(0, np.cumsum(used))
         return self.times(Sparse(sparse.csr_array(parts, shape=(len(flat), self.size))), index.shape)
 
-    def broadcast(self, shape: tuple[int, ...], weights: Any = 1.0) -> "Linear":
+    def broadcast(self, shape: Shape, weights: Array | float = 1.0) -> "Linear":
         return self.taken(np.broadcast_to(self.numbers(), shape), weights)
+
+    def transposed(self) -> "Linear":
+        return self.taken(self.numbers().swapaxes(-1, -2))
 
 
 def total(parts: Sequence[Linear]) -> Linear:
-    terms: dict[Any, Operator] = {}
-    for unknown, term in (item for part in parts for item in part.terms.items()):
-        terms[unknown] = added(terms[unknown], term) if unknown in terms else term
+    terms: dict[str, Operator] = {}
+    for part in parts:
+        for name, term in part.terms.items():
+            terms[name] = added(terms[name], term) if name in terms else term
     return Linear(parts[0].shape, terms)
 
 
-def _moved(node: Any, inputs: list[Any]) -> Linear:
-    def run(values: list[Any]) -> Array:
-        if (kind := _kind(node)) in ("Switch", "Second"):
-            return np.where(*values) if kind == "Switch" else np.broadcast_arrays(*values)[1]
-        node.op.perform(node, values, storage := [[None]])
+def _moved(node: Apply, inputs: list[Any]) -> Linear:
+    """Number the entries of all linear inputs from 1, and see where the node puts the numbers."""
+    kind = operation(node)
+
+    def run(values: list[Array]) -> Array:
+        if kind == "Switch":
+            return np.where(*values)
+        if kind == "Second":
+            return np.broadcast_arrays(*values)[1]
+        storage = [[None]]
+        node.op.perform(node, values, storage)
         return np.array(storage[0][0], float)
 
-    parts, starts = [each for each in inputs if isinstance(each, Linear)], [1]
-    starts += (1 + np.cumsum([part.size for part in parts])).tolist()
+    parts = [each for each in inputs if isinstance(each, Linear)]
+    starts = 1 + np.cumsum([0, *(part.size for part in parts)])
     numbered = iter(1.0 * start + part.numbers() for part, start in zip(parts, starts))
     with np.errstate(invalid="ignore"):  # an infinite constant, which is no entry of ours
         numbers = run([next(numbered) if isinstance(each, Linear) else each for each in inputs])
         numbers = numbers - run([np.zeros(each.shape) if isinstance(each, Linear) else each for each in inputs])
-    return total([part.taken(np.nan_to_num(numbers).astype(int) - start) for part, start in zip(parts, starts)])
+    places = np.nan_to_num(numbers).astype(int)
+    return total([part.taken(places - start) for part, start in zip(parts, starts)])
+
+
+def _matrix_times(matrices: Any, own: Linear) -> Linear:
+    """matrices @ own, where both have at least two axes."""
+    batch = np.broadcast_shapes(matrices.shape[:-2], own.shape[:-2])
+    inner, columns = own.shape[-2:]
+    shape = (*batch, matrices.shape[-2], columns)
+    if matrices.ndim == 2 and own.size == inner:
+        return own.times(_matrix(matrices), shape)
+    if sparse.issparse(matrices):
+        return own.times(_matrix(sparse.kron(matrices, sparse.eye_array(columns))), shape)
+    if own.size == inner:
+        return own.times(_matrix(matrices.reshape(-1, inner)), shape)
+    own = own.broadcast((*batch, inner, columns))
+    size = math.prod(shape)
+    if inner > _SHORT_ROW and size * inner > _FEW_ENTRIES:
+        return own.times(BatchedProduct(np.array(matrices, float), batch, columns), shape)
+    # Entry (…, i, j) of the result has the weights matrices[…, i, :] on the entries own[…, :, j].
+    weights, index = np.broadcast_arrays(matrices[..., :, None, :], own.numbers().swapaxes(-1, -2)[..., None, :, :])
+    parts = weights.ravel().astype(float), index.ravel(), inner * np.arange(size + 1)
+    return own.times(Sparse(sparse.csr_array(parts, shape=(size, own.size))), shape)
 
 
 def _dot(left: Any, right: Any) -> Linear:
-    shape = (*left.shape[:-1], *right.shape[1:])
-    own, matrix = (right, left) if isinstance(right, Linear) else (left, right.T)
-    matrix = matrix[None] if matrix.ndim == 1 else matrix
-    if (copies := own.size // max(matrix.shape[1], 1)) > 1:
-        pair = sparse.csr_array(matrix), sparse.eye_array(copies)
-        matrix = sparse.kron(*(pair if own is right else pair[::-1]), format="csr")
-    return own.times(_matrix(matrix), shape)
+    """As `numpy.matmul`, where one factor is `Linear`."""
+    if isinstance(right, Linear):
+        own = Linear((right.size, 1), right.terms) if len(right.shape) == 1 else right
+        product = _matrix_times(left[None] if left.ndim == 1 else left, own)
+    else:
+        own = Linear((1, left.size), left.terms) if len(left.shape) == 1 else left
+        matrices = right[:, None] if right.ndim == 1 else right
+        product = _matrix_times(matrices.T if matrices.ndim == 2 else matrices.swapaxes(-1, -2), own.transposed())
+        product = product.transposed()
+    *batch, rows, columns = product.shape
+    kept = [size for size, factor in ((rows, left), (columns, right)) if len(factor.shape) > 1]
+    return Linear((*batch, *kept), product.terms)
 
 
-def _along(own: Linear, axes: Sequence[int], make: Callable[[int], Any]) -> Operator:
+def _along(own: Linear, axes: Sequence[int], make: Callable[[int], Array]) -> Operator:
     """The Kronecker product of `make(size)` on `axes`, and of identities on the others."""
     factors = [
         sparse.csr_array(make(size)) if axis in axes else sparse.eye_array(size) for axis, size in enumerate(own.shape)
@@ -201,25 +141,38 @@ def _along(own: Linear, axes: Sequence[int], make: Callable[[int], Any]) -> Oper
     return _matrix(reduce(sparse.kron, factors, sparse.eye_array(1)))
 
 
-def apply_linear(node: Any, inputs: list[Any]) -> Linear:
-    """The result of a node that `Dependence` has passed, for `inputs` that are `Linear` or numbers."""
-    kind, op = _kind(node), node.op
+def _summed(own: Linear, axes: Sequence[int] | None) -> Linear:
+    axes = range(len(own.shape)) if axes is None else axes
+    shape = tuple(size for axis, size in enumerate(own.shape) if axis not in axes)
+    return own.times(_along(own, axes, lambda size: np.ones((1, size))), shape)
+
+
+def _cumulated(own: Linear, axis: int | None) -> Linear:
+    if axis is None:
+        return _cumulated(Linear((own.size,), own.terms), 0)
+    axis %= len(own.shape)
+    if own.size * own.shape[axis] > _FEW_ENTRIES:
+        return own.times(Cumulative(own.shape, axis), own.shape)
+    return own.times(_along(own, [axis], np.tri), own.shape)
+
+
+def apply_linear(node: Apply, inputs: list[Any]) -> Linear:
+    """The result of a node that `Dependence` has found linear, for `inputs` that are `Linear` or numbers."""
+    kind = operation(node)
+    op = node.op
     own = next(each for each in inputs if isinstance(each, Linear))
-    if kind in _SAME:
+    if kind in UNCHANGED:
         return own
-    if kind in _MOVERS:
+    if kind in MOVERS:
         return _moved(node, inputs)
     if kind in ("Dot", "StructuredDot"):
         return _dot(*inputs)
     if kind == "MatVec":
         return own.times(Transposed(op.operator) if op.transposed else op.operator, (op.rows,))
     if kind == "Sum":
-        axes = range(len(own.shape)) if op.axis is None else op.axis
-        shape = tuple(size for axis, size in enumerate(own.shape) if axis not in axes)
-        return own.times(_along(own, axes, lambda size: np.ones((1, size))), shape)
+        return _summed(own, op.axis)
     if kind == "CumSum":
-        own = Linear((own.size,), own.terms) if op.axis is None else own
-        return own.times(_along(own, [(op.axis or 0) % len(own.shape)], np.tri), own.shape)
+        return _cumulated(own, op.axis)
     shape = np.broadcast_shapes(*(each.shape if isinstance(each, Linear) else np.shape(each) for each in inputs))
     if kind in ("Mul", "TrueDiv"):
         weights = math.prod(np.asarray(each, float) for each in inputs if each is not own)

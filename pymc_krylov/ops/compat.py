@@ -1,7 +1,6 @@
 """Every difference between the versions of PyMC and ArviZ, and every use of PyMC's or PyTensor's private names."""
 
 import inspect
-import sys
 import warnings
 from collections.abc import Callable, Mapping, MutableMapping
 from dataclasses import dataclass
@@ -25,6 +24,7 @@ from pymc.step_methods import STEP_METHODS, CompoundStep
 from pymc.util import get_random_generator
 from pytensor.link.numba.dispatch.basic import numba_funcify
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
+from pytensor.tensor.random.op import RandomVariable
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
 _HAS_SETUP_CHAIN = hasattr(CompoundStep, "setup_chain")  # `set_rng` before PyMC 6.3
@@ -89,6 +89,10 @@ def apply_random(op: Any, *parameters: Any, size: Any = None) -> Any:
     if PYMC6:
         return op(*parameters, size=size, rng=pt.random.shared_rng(seed=None), return_next_rng=True)[1]
     return op(*parameters, size=size)
+
+
+def is_random_op(op: Any) -> bool:
+    return isinstance(op, RandomVariable | pm.SymbolicRandomVariable)
 
 
 def set_print_name(op: Any, name: str) -> None:
@@ -179,11 +183,16 @@ def with_arviz_names(stats: dict[str, Any]) -> dict[str, Any]:
     return stats | {standard: stats[own] for own, standard in names.items() if own in stats}
 
 
-def default_steps(model: Any, variables: list[Any], nuts: dict[str, Any], **settings: Any) -> list[Any]:
-    """The step methods that PyMC chooses for `variables`."""
+def default_steps(
+    model: Any, variables: list[Any], nuts: dict[str, Any], metric: Callable[[list[Any]], Any] | None, **settings: Any
+) -> list[Any]:
+    """The step methods that PyMC chooses for `variables`. `metric` gives that of NUTS, for its variables."""
     _, chosen = assign_step_methods(model, methods=_step_methods())
-    chosen = {method: kept for method, all_ in chosen.items() if (kept := [var for var in all_ if var in variables])}
-    options = {"nuts": nuts} if pm.NUTS in chosen else {}
+    chosen = {method: [var for var in own if var in variables] for method, own in chosen.items()}
+    chosen = {method: own for method, own in chosen.items() if own}
+    options = {}
+    if pm.NUTS in chosen:
+        options["nuts"] = ({"potential": metric(chosen[pm.NUTS])} if metric else {}) | nuts
     steps = instantiate_steppers(model, [], chosen, step_kwargs=options, **settings)
     return steps if isinstance(steps, list) else [steps]
 
@@ -201,27 +210,6 @@ def model_data(model: Any) -> dict[str, dict[str, Any]]:
 def as_output(groups: Mapping[str, xr.Dataset]) -> Any:
     """What the installed `pm.sample` returns: `InferenceData` or `DataTree`."""
     return xr.DataTree.from_dict(dict(groups)) if PYMC6 else arviz().InferenceData(**groups)
-
-
-class _GroupNames(list[str]):
-    """ArviZ 0.x lists all groups as `_groups + _groups_warmup`. Its `concat` refuses one that is not (chain, draw, …),
-    and has no hook, so from it alone the diagnostics are hidden. They would not hold for the joined draws anyway."""
-
-    def __add__(self, other: Any) -> Any:
-        joining = sys._getframe(2).f_code is arviz().concat.__code__
-        return [name for name in (*self, *other) if not (joining and name == "krylov")]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return list, (list(self),)  # a saved result needs nothing of this package
-
-    def __deepcopy__(self, memo: Any) -> "_GroupNames":
-        return _GroupNames(self)
-
-
-def allow_concat(idata: Any) -> Any:
-    if not PYMC6:
-        idata._groups = _GroupNames(idata._groups)
-    return idata
 
 
 def get_group(idata: Any, name: str) -> xr.Dataset | None:

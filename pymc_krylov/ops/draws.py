@@ -14,24 +14,24 @@ from ..linear.posterior import Posterior
 from .base import KrylovOp
 from .compat import apply_random, draw_in_python, register_logp, register_support_point
 from .products import MatVec
-from .source import Source
+from .specification import FieldSpecification
 
 
 class KrylovRV(RandomVariable):
-    """A random Op that draws with the help of `source`, which is compared by identity.
+    """A random Op that draws with the help of `specification`, which is compared by identity.
 
-    That is a `Source` for a field, the `Readings` for its data, and a `Posterior` for a posterior draw.
+    That is a `FieldSpecification` for a field, the `Observations` for its data, and a `Posterior` for a posterior draw.
     """
 
-    __props__ = (*RandomVariable.__props__, "source")
+    __props__ = (*RandomVariable.__props__, "specification")
     dtype = "float64"
 
-    def __init__(self, source: Any, **properties: Any) -> None:
+    def __init__(self, specification: Any, **properties: Any) -> None:
         super().__init__(**properties)
-        self.source = source
+        self.specification = specification
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple[int, ...]:
-        return self.source.domain.shape
+        return self.specification.domain.shape
 
     def __str__(self) -> str:
         return f"{self.name}_rv"
@@ -45,20 +45,20 @@ def core_dims(ndim: int, name: str = "n") -> str:
 
 
 class FieldRV(KrylovRV):
-    """s ~ N(mu, Q/λ²). `source` is a `Source`, and the inputs are those that `names` lists."""
+    """s ~ N(mu, Q/λ²). `specification` is a `FieldSpecification`, and the inputs are those that `names` lists."""
 
     name = "krylov_field"
 
     @classmethod
-    def build(cls, source: Source, mu: Any, lam: Any) -> Any:
-        inputs = [mu, lam.squeeze(), *source.cov.parameters.values()]
+    def build(cls, specification: FieldSpecification, mu: Any, lam: Any) -> Any:
+        inputs = [mu, lam.squeeze(), *specification.cov.parameters.values()]
         cores = [core_dims(value.ndim, f"p{number}_" if number else "n") for number, value in enumerate(inputs)]
-        op = cls(source, signature=f"{','.join(cores)}->{cores[0]}")
+        op = cls(specification, signature=f"{','.join(cores)}->{cores[0]}")
         return apply_random(op, *(pt.cast(value, "float64") for value in inputs))
 
     @property
     def names(self) -> list[str]:
-        return ["mu", "lam", *(f"cov.{name}" for name in self.source.cov.parameters)]
+        return ["mu", "lam", *(f"cov.{name}" for name in self.specification.cov.parameters)]
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
         *inputs, size = arguments
@@ -72,13 +72,13 @@ class FieldRV(KrylovRV):
 
         for index in [(0,) * len(batch)] if together else np.ndindex(batch):
             values = values_at(index)
-            cov, lam = self.source.cov_at(values), self.source.prior_lam(values)
+            cov, lam = self.specification.cov_at(values), self.specification.prior_lam(values)
             draws.append(cov.sample(math.prod(batch) if together else 1, rng=rng) / lam)
-        fields = inputs[0] + np.concatenate(draws).reshape(*batch, *self.source.domain.shape)
-        if self.source.box is not None:
+        fields = inputs[0] + np.concatenate(draws).reshape(*batch, *self.specification.domain.shape)
+        if self.specification.box is not None:
             for index in np.ndindex(batch):
-                fields[index] = self.source.within_bounds(fields[index], values_at(index))
-        return self.source.blanked(fields)
+                fields[index] = self.specification.within_bounds(fields[index], values_at(index))
+        return self.specification.blanked(fields)
 
 
 class NoDensity(KrylovOp):
@@ -108,7 +108,7 @@ class NoDensity(KrylovOp):
 
 @register_logp(FieldRV)
 def _field_logp(op: FieldRV, values: Any, rng: Any, size: Any, *parameters: Any, **kwargs: Any) -> Any:
-    return NoDensity(op.source.name)(values[0], *parameters)
+    return NoDensity(op.specification.name)(values[0], *parameters)
 
 
 @register_support_point(FieldRV)
@@ -117,28 +117,28 @@ def _field_start(op: FieldRV, rv: Any, rng: Any, size: Any, mu: Any, *parameters
 
 
 class ReadingsRV(KrylovRV):
-    """d = signal + offset + noise. `source` is the `Readings`, and the inputs are signal, offset and noise sd."""
+    """d = signal + offset + noise. `specification` is the `Observations`, and the inputs are signal, offset and noise sd."""
 
     name = "krylov_readings"
     _supp_shape_from_params = RandomVariable._supp_shape_from_params
 
     @classmethod
-    def build(cls, readings: Any, signal: Any) -> Any:
-        signature = "(),(),()->()" if readings.correlation is None else "(m),(m),(m)->(m)"
+    def build(cls, observations: Any, signal: Any) -> Any:
+        signature = "(),(),()->()" if observations.correlation is None else "(m),(m),(m)->(m)"
         vectors = [
-            pt.specify_shape(pt.cast(value, "float64") + np.zeros(readings.size), (readings.size,))
+            pt.specify_shape(pt.cast(value, "float64") + np.zeros(observations.size), (observations.size,))
             if hasattr(value, "owner")
             else pt.as_tensor_variable(value)
-            for value in (readings.offset, readings.noise_sd)
+            for value in (observations.offset, observations.noise_sd)
         ]
-        return apply_random(cls(readings, signature=signature), signal, *vectors)
+        return apply_random(cls(observations, signature=signature), signal, *vectors)
 
     def rng_fn(self, rng: np.random.Generator, signal: Array, offset: Array, noise_sd: Array, size: Any) -> Array:
         shape = np.broadcast_shapes(signal.shape, offset.shape, noise_sd.shape)
         if size is not None:
             shape = (*size, *shape[len(shape) - self.ndim_supp :])
         noise = rng.standard_normal(shape)
-        if (correlation := self.source.correlation) is not None:
+        if (correlation := self.specification.correlation) is not None:
             noise = correlation.colour.apply(noise.reshape(-1, shape[-1]).T).T.reshape(shape)
         return signal + offset + noise_sd * noise
 
@@ -147,7 +147,7 @@ class ReadingsRV(KrylovRV):
 def _readings_logp(
     op: ReadingsRV, values: Any, rng: Any, size: Any, signal: Any, offset: Any, noise_sd: Any, **kwargs: Any
 ) -> Any:
-    white, correlation = (values[0] - signal - offset) / noise_sd, op.source.correlation
+    white, correlation = (values[0] - signal - offset) / noise_sd, op.specification.correlation
     if correlation is not None:
         white = MatVec(correlation.whiten)(white)
     logp = -0.5 * white**2 - pt.log(noise_sd) - 0.5 * math.log(2 * math.pi)
@@ -162,13 +162,13 @@ def _readings_start(op: ReadingsRV, rv: Any, rng: Any, size: Any, signal: Any, o
 
 
 class PosteriorRV(KrylovRV):
-    """Exact draws from the `Posterior` in `source`."""
+    """Exact draws from the `Posterior` in `specification`."""
 
     name = "krylov_posterior"
 
     def rng_fn(self, rng: np.random.Generator, size: Any) -> Array:
         batch = () if size is None else tuple(size)
-        return self.source.sample(math.prod(batch), rng=rng).reshape(*batch, *self.source.domain.shape)
+        return self.specification.sample(math.prod(batch), rng=rng).reshape(*batch, *self.specification.domain.shape)
 
 
 def posterior_draw(posterior: Posterior, *, size: Any = ()) -> Any:

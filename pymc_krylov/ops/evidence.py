@@ -1,37 +1,45 @@
-"""The marginal likelihood, with the field integrated out."""
+"""The marginal likelihood as an Op, with the Gaussian terms integrated out."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Variable
 
-from ..marginal.base import MarginalLikelihood
+from ..backend import Array
 from .base import KrylovOp
 
 
+class LogEvidence(Protocol):
+    def value(self, arguments: Sequence[Array]) -> float: ...
+
+    def gradient(self, arguments: Sequence[Array]) -> list[Array]: ...
+
+
 class EvidenceOp(KrylovOp):
-    """log p(d | hyperparameters), followed by its gradient by each input, all from one call of `holder.evaluate`."""
+    """log p(data | hyperparameters); or its `gradient` by each, which steps that need none then never pay for."""
 
-    __props__ = ("holder",)
+    __props__ = ("evidence", "gradient")
 
-    def __init__(self, holder: MarginalLikelihood) -> None:
-        self.holder = holder
+    def __init__(self, evidence: LogEvidence, gradient: bool = False) -> None:
+        self.evidence = evidence
+        self.gradient = gradient
 
-    def make_node(self, *values: Any) -> Apply:
-        inputs = [pt.cast(pt.as_tensor_variable(value), "float64") for value in values]
-        return Apply(self, inputs, [pt.dscalar(), *(value.type() for value in inputs)])
+    def make_node(self, *values: Variable) -> Apply:
+        inputs = [pt.cast(value, "float64") for value in values]
+        return Apply(self, inputs, [value.type() for value in inputs] if self.gradient else [pt.dscalar()])
 
-    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
-        value, gradients = self.holder.evaluate(dict(zip(self.holder.random, inputs)))
-        for output, result in zip(outputs, [value, *(gradients[name] for name in self.holder.random)]):
-            output[0] = np.asarray(result, dtype=np.float64)
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[Any]) -> None:
+        arguments = [np.array(each) for each in inputs]
+        results = self.evidence.gradient(arguments) if self.gradient else [self.evidence.value(arguments)]
+        for output, result in zip(outputs, results):
+            output[0] = np.array(result, dtype=np.float64)
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
+    def pullback(self, inputs: Sequence[Variable], outputs: Any, cotangents: Sequence[Variable]) -> list[Variable]:
+        if self.gradient:
             raise NotImplementedError("The marginal likelihood has no second derivatives.")
-        return [cotangents[0] * gradient for gradient in outputs[1:]]
+        return [cotangents[0] * each for each in EvidenceOp(self.evidence, True)(*inputs, return_list=True)]
 
     def __str__(self) -> str:
-        return "EvidenceOp"
+        return "EvidenceGradient" if self.gradient else "Evidence"

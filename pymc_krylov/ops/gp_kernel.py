@@ -17,9 +17,9 @@ from pytensor.graph.traversal import graph_inputs
 from ..backend import Array
 from ..covariances.base import BaseCovariance
 from ..covariances.definite import IndefiniteError
-from ..covariances.domains import Domain
 from ..covariances.kernels import Kernel
 from ..covariances.stationary import Stationary
+from ..domains.base import Domain
 from ..inputs import is_symbolic, positive_array, positive_number
 from .base import interpret
 from .compat import kernel_parts

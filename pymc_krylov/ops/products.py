@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
 from ..covariances.base import BaseCovariance
-from ..covariances.matrices import check_layout, read_operator
+from ..domains.matrices import check_layout, read_operator
 from ..inputs import Labels, match, real_array
 from ..operators.adapters import as_operator
 from ..operators.base import Operator
@@ -32,7 +32,9 @@ class MatVec(KrylovOp):
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         product = self.operator.adjoint if self.transposed else self.operator.apply
-        outputs[0][0] = product(np.array(inputs[0], dtype=np.float64).reshape(self.columns, 1))[:, 0]
+        column = np.array(inputs[0], dtype=np.float64).reshape(self.columns, 1)
+        # Offsets are found with the field at zero, which must not cost a call of a dear operator.
+        outputs[0][0] = product(column)[:, 0] if column.any() else np.zeros(self.rows)
 
     def infer_shape(self, *arguments: Any) -> list[tuple[int]]:
         return [(self.rows,)]
@@ -53,7 +55,7 @@ def flatten(x: Any) -> Any:
 
 def _forward_product(source: Any, x: Any) -> Any:
     # A field knows its domain, which the operator's labels can then be held against.
-    domain = getattr(getattr(getattr(getattr(x, "owner", None), "op", None), "source", None), "domain", None)
+    domain = getattr(getattr(getattr(getattr(x, "owner", None), "op", None), "specification", None), "domain", None)
     if domain is not None and Labels.of(source) is not None:
         return MatVec(read_operator(source, domain, "operator").operator)(flatten(x))
     own, entries = Labels.of(source), Labels.of(x)

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 from ..backend import Array
 from ..inputs import real_array
 from .base import KrylovOp
-from .source import fingerprint
+from .specification import fingerprint
 
 #: The calls of the function, those of `vjp` and `jvp`, and the calls whose result was not finite.
 COUNTS = ("calls", "derivatives", "failures")

@@ -49,8 +49,8 @@ def with_model_labels(model: Any, dataset: xr.Dataset) -> xr.Dataset:
 
 def label_observed(idata: Any, fields: Sequence[Field]) -> None:
     """Data with several kinds of label were flattened, and a model's dimension holds only one; add all of them."""
-    for rv in (rv for field in fields for rv in field.readings):
-        kind, group = rv.owner.op.source, get_group(idata, "observed_data")
+    for rv in (rv for field in fields for rv in field.observations):
+        kind, group = rv.owner.op.specification, get_group(idata, "observed_data")
         if kind.labels and len(kind.labels.levels) > 1 and group is not None and rv.name in group:
             levels = [level for level in kind.labels.flat(kind.kept).levels if isinstance(level.name, str)]
             names = {

@@ -4,9 +4,11 @@ import json
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..backend import Array
 from ..linear.answers.information import Information
 from ..linear.results import Estimate
 from ..ops.compat import get_group
@@ -27,6 +29,16 @@ class Findings:
 
     def add_exact(self, **values: float) -> None:
         self.rows |= {key: Estimate(value, 0.0) for key, value in values.items()}
+
+
+def statistic(idata: Any, name: str, key: str) -> Array | None:
+    """All values of a figure that the step for `name` reports. A store of an earlier release may have none, or NaN."""
+    stats = get_group(idata, "sample_stats")
+    if stats is None or f"{name}_{key}" not in stats:
+        return None
+    values = np.asarray(stats[f"{name}_{key}"].values, float)
+    known = values[~np.isnan(values)]
+    return known if known.size else None
 
 
 def diagnosed_field(idata: Any, var_name: str | None, *, any_member: bool = True) -> tuple[xr.Dataset, str, list[str]]:

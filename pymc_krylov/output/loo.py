@@ -12,9 +12,9 @@ from ..linear.inversion import SolveOptions
 from ..linear.posterior import Posterior
 from ..linear.results import Estimate
 from ..linear.solvers.direct import direct_cost
-from ..model.fields import Group
-from ..model.monitors import pareto_k
+from ..model.group import Group
 from ..ops.compat import arviz, as_output, elpd_data, get_group
+from ..steps.monitors import pareto_k
 from .findings import Findings, diagnosed_field
 
 _MAX_DRAWS = 200
@@ -22,31 +22,33 @@ _MAX_DRAWS = 200
 _FEW_UNRELIABLE = 0.02
 
 
-def _hyperparameter_draws(item: Group, posterior: Posterior, idata: Any) -> list[dict[str, Any]]:
+def _hyperparameter_draws(group: Group, posterior: Posterior, idata: Any) -> list[dict[str, Any]]:
     """Evenly thinned draws, as many as a few seconds of factorisations allow; none if that is too few."""
-    group, names = get_group(idata, "posterior"), [rv.name for rv in item.hyperparameters]
-    if not names or group is None or not all(name in group for name in names) or posterior.options.solver == "krylov":
+    draws = get_group(idata, "posterior")
+    names = [rv.name for rv in group.hyperparameters]
+    if not names or draws is None or not all(name in draws for name in names) or posterior.options.solver == "krylov":
         return []
-    system, total = posterior.problem.system, group.sizes["chain"] * group.sizes["draw"]
+    system = posterior.problem.system
+    total = draws.sizes["chain"] * draws.sizes["draw"]
     count = int(min(_MAX_DRAWS, total, 2e11 / (direct_cost(system, system.size) + 2e8)))
-    flat = {name: group[name].values.reshape(total, *group[name].shape[2:]) for name in names}
+    flat = {name: draws[name].values.reshape(total, *draws[name].shape[2:]) for name in names}
     chosen = np.linspace(0, total - 1, count if count >= 50 else 0).astype(int)
     return [{name: values[index] for name, values in flat.items()} for index in chosen]
 
 
 def add_loo(
-    findings: Findings, item: Group, posterior: Posterior, idata: Any, streams: Streams, probes: int | None
+    findings: Findings, group: Group, posterior: Posterior, idata: Any, streams: Streams, probes: int | None
 ) -> None:
     result = posterior.loo(rng=streams.generator(0), probes=probes)
     log_density, elpd, shapes = result.log_density, result.elpd, np.zeros(len(result.mean))
     note = (
         "at the hyperparameters' medians, which all data helped to fit"
-        if item.hyperparameters
+        if group.hyperparameters
         else "exact for the model"
     )
-    if points := _hyperparameter_draws(item, posterior, idata):
+    if points := _hyperparameter_draws(group, posterior, idata):
         options = SolveOptions(posterior.options.tol, "direct")
-        logs = np.array([Posterior(item.problem_at(point), options).loo().log_density for point in points])
+        logs = np.array([Posterior(group.problem_at(point), options).loo().log_density for point in points])
         # Weighting each draw by 1/density takes the datum out of the hyperparameters' posterior too.
         log_density = np.log(len(points)) - special.logsumexp(-logs, axis=0)
         weights = np.exp(log_density - logs)
@@ -54,7 +56,7 @@ def add_loo(
         for datum in np.flatnonzero(weights.max(axis=0) > 5):
             shapes[datum] = pareto_k(-logs[:, datum])
         note = f"averaged over {len(points)} draws of the hyperparameters; the residuals hold at their medians"
-    dim = f"{item.name}_datum"
+    dim = f"{group.name}_datum"
     arrays = {"log_density": log_density, "mean": result.mean, "sd": result.sd, "residual": result.residuals}
     for key, values in (arrays | {"pareto_k": shapes}).items():
         findings.arrays[f"loo_{key}"] = xr.DataArray(values, {dim: result.rows}, dim)

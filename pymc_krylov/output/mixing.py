@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from ..backend import warn
-from ..model.monitors import mixing
+from ..model.plan import Plan
 from ..ops.compat import get_group
+from ..steps.monitors import mixing
 from .findings import Findings
 
 _CELLS = 64
@@ -47,6 +48,11 @@ def _step_complaints(stats: xr.Dataset, fields: Sequence[str]) -> list[str]:
                 'compare with method="pcn".'
             )
     for name in fields:
+        if (modes := float(stats.get(f"{name}_modes", xr.DataArray(1)).max())) > 1:
+            found.append(
+                f"The posterior of {name!r} has at least {modes:.0f} separate modes. The chains start in them in turn, and "
+                "cannot be relied on to weigh them. Break the symmetry, for example by mu or a transform."
+            )
         if (share := float(stats.get(f"{name}_hyper_failed", xr.DataArray(0)).mean())) > 0.005:
             found.append(
                 f"For {share:.1%} of the proposals the likelihood of {name!r} could not be computed. Narrow the priors."
@@ -74,12 +80,10 @@ def _check(idata: Any, names: Sequence[str], fields: Sequence[str]) -> tuple[lis
     return complaints, measures
 
 
-def warn_unless_mixed(idata: Any, names: Sequence[str]) -> list[str]:
-    """Check every entry of `names`, and each field whose statistics show that its draws are not independent."""
-    stats = get_group(idata, "sample_stats") or ()
-    marks = ("_log_weight", "_outside")
-    fields = [str(key).removesuffix(mark) for key in stats for mark in marks if str(key).endswith(mark)]
-    return _check(idata, names, fields)[0]
+def warn_unless_mixed(idata: Any, plan: Plan) -> list[str]:
+    """Check every entry of the plan's other variables, and some cells of each field whose draws are not independent."""
+    chained = [*plan.varying, *(group for group in plan.fixed if group.method == "independence")]
+    return _check(idata, [rv.name for rv in plan.others], [name for group in chained for name in group.shown])[0]
 
 
 def judge_chains(

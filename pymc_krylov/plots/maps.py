@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..backend import Seed
-from ..covariances.domains import Domain
-from ..covariances.matrices import read_operator
+from ..domains.base import Domain
+from ..domains.matrices import read_operator
 from ..inputs import one_of, real_array
 from ..linear.posterior import Posterior
 from ..linear.results import Estimate

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from ..backend import Seed
-from ..covariances.domains import Grid
 from ..covariances.kronecker import Kronecker
 from ..covariances.stationary import Matern
+from ..domains.base import Grid
 from ..inputs import whole_number
 from .base import Example, simulate
 from .spherical import circle_integrals, unit_square

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 
 from ..backend import Array, Seed
-from ..covariances.domains import Grid
 from ..covariances.stationary import Matern
+from ..domains.base import Grid
 from ..inputs import whole_number
 from .base import Example, simulate
 

@@ -8,32 +8,34 @@ import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pymc.initial_point import make_initial_point_fn
 from pymc.sampling.parallel import ParallelSamplingError
 from pymc.stats.convergence import log_warnings, run_convergence_checks
+from pytensor.graph.basic import Variable
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from ..backend import ConvergenceError, Streams, limit_threads, require_memory, thread_count, warn
+from ..backend import Array, ConvergenceError, Streams, limit_threads, require_memory, thread_count, warn
 from ..inputs import require_spread_survives, whole_number
 from ..model.checks import check_model
 from ..model.conditional import refuse_predictions
-from ..model.dispatch import build_steps
 from ..model.fields import fields_on
+from ..model.graphs import initial_point
 from ..model.plan import Plan
-from ..model.steps import chain_streams
-from ..ops.compat import allow_concat, as_output, chain_generators, get_group
+from ..ops.compat import as_output, chain_generators, get_group
 from ..output.datasets import data_groups, label_observed, with_model_labels
-from ..output.diagnostics import add_diagnostics, sampled_plan
+from ..output.diagnostics import add_diagnostics
 from ..output.findings import GROUP
 from ..output.mixing import warn_unless_mixed
+from ..steps.base import chain_streams
+from ..steps.dispatch import build_steps, suits_own_chain
+from ..steps.pymc_steps import StepOptions
 from .executors import run_here, run_on_cluster
 from .identity import describe_run
 from .jobs import ChainJob, IndependentJob, Job, Span
@@ -51,7 +53,7 @@ _PILOT_DRAWS = 8
 @dataclass(frozen=True, eq=False)
 class _Run:
     plan: Plan
-    variables: list[Any]
+    variables: list[Variable]
     draws: int
     chains: list[Streams]
     dtype: np.dtype
@@ -59,20 +61,15 @@ class _Run:
 
     @property
     def summarised(self) -> dict[str, tuple[int, ...]]:
-        return {field.name: field.source.domain.shape for field in self.plan.fields if field.rv not in self.variables}
+        return {
+            field.name: field.specification.domain.shape for field in self.plan.fields if field.rv not in self.variables
+        }
 
     @property
     def tune(self) -> int:
         return 1000 if self.options.get("tune") is None else whole_number(self.options["tune"], "tune", minimum=0)
 
-    def start(self) -> dict[str, Any]:
-        given = self.options.get("initvals")
-        first = given[0] if isinstance(given, Sequence) else given
-        return make_initial_point_fn(model=self.plan.model, overrides=first, jitter_rvs=set(), return_transformed=True)(
-            0
-        )
-
-    def layout(self, recorded: dict[str, Any], stats: dict[str, Any]) -> Layout:
+    def layout(self, recorded: dict[str, Array], stats: dict[str, Any]) -> Layout:
         kept = {
             name: np.asarray(each, self.dtype if each.dtype.kind == "f" else None) for name, each in recorded.items()
         }
@@ -90,16 +87,15 @@ class _Run:
                     require_spread_survives(draws, name, 'Subtract a reference level, or use dtype="float64".')
         return job
 
-    def job(self, recorder: Recorder, start: dict[str, Any]) -> Job:
-        if self.plan.independent:
-            prepared = {group.name: self.plan.prepared(group) for group in self.plan.groups}
-            samplers, unpackers = (
-                {name: getattr(each, key) for name, each in prepared.items()} for key in ("sampler", "unpack")
-            )
+    def job(self, recorder: Recorder) -> Job:
+        plan = self.plan
+        if plan.independent:
+            samplers = {group.name: plan.prepared(group).sampler for group in plan.fixed}
+            unpackers = {group.name: plan.prepared(group).unpack for group in plan.fixed}
             return IndependentJob(recorder, list(self.summarised), samplers, unpackers, self.chains)
         nuts = self.options.get("nuts", {}) | {key: self.options[key] for key in {"target_accept"} & set(self.options)}
-        steps = build_steps(self.plan, self.plan.model.value_vars, start, None, nuts, self.chains[0])
-        return ChainJob(recorder, list(self.summarised), steps, start, self.chains, self.tune)
+        steps = build_steps(plan, StepOptions(nuts), self.chains[0])
+        return ChainJob(recorder, list(self.summarised), steps, plan.start, self.chains, self.tune)
 
 
 def _fill(job: Job, sink: Sink, client: Any, bar: Progress) -> bool:
@@ -150,7 +146,7 @@ def _add_moments(idata: Any, run: _Run, sink: Sink) -> None:
 
 def _check_mixing(idata: Any, run: _Run) -> list[str]:
     checked = not run.plan.independent and run.options.get("compute_convergence_checks") is not False
-    return warn_unless_mixed(idata, [rv.name for rv in run.plan.others]) if checked else []
+    return warn_unless_mixed(idata, run.plan) if checked else []
 
 
 @_keeping_draws("making their diagnostics and mixing checks", "They are unchecked: call pk.diagnose(idata).")
@@ -158,108 +154,158 @@ def _add_diagnostics(idata: Any, run: _Run, diagnostics: bool | None, by_pymc: b
     if by_pymc and run.options.get("compute_convergence_checks"):
         log_warnings(run_convergence_checks(idata, run.plan.model))
     said = _check_mixing(idata, run)
-    exact = [run.plan.prepared(field).posterior for field in run.plan.fixed if field.source.method == "exact"]
+    exact = [run.plan.prepared(group).posterior for group in run.plan.fixed if group.method == "exact"]
     if diagnostics is None and any(each.planner.route(each.planned).data_space_cost > _COSTLY_SOLVE for each in exact):
         warn("The diagnostics were left out, since they would take far longer than the draws. Call pk.diagnose(idata).")
     elif diagnostics is not False:
-        plan = (
-            run.plan
-            if run.plan.joint or run.plan.general
-            else sampled_plan(Plan(run.plan.model, run.plan.draws), idata)
-        )
         with warnings.catch_warnings():
             for complaint in said:
                 warnings.filterwarnings("ignore", re.escape(complaint))
-            add_diagnostics(idata, plan, run.chains[0].generator(0))
+            add_diagnostics(idata, run.plan, run.chains[0].generator(0))
+
+
+def _open_store(run: _Run, recorder: Recorder, sketch: Layout, path: Path, seed: int | None) -> tuple[Job, Sink]:
+    """Call it under the lock. All that can be refused is refused before the set-up."""
+    from . import folder, store
+
+    plan = run.plan
+    settings = {
+        "random_seed": [list(chain.key) for chain in run.chains],
+        "tune": None if plan.independent else run.tune,
+    }
+    identity = describe_run(plan, run.variables, sketch, settings) | {"chosen_seed": seed}
+    folder.require_space(path, sketch.size)
+    store.check(path, plan.model, sketch, identity, sequential=not plan.independent)
+    job = run.job(recorder)
+    if folder.read_header(path) is None:
+        run.checked(job)
+    return job, store.StoreSink(path, plan.model, run.layout(sketch.examples["posterior"], job.stats), identity)
+
+
+def _finished_groups(run: _Run, sink: Sink) -> dict[str, xr.Dataset]:
+    chains, length = sink.finished()
+    chosen = {"chain": slice(None) if len(chains) == len(run.chains) else chains, "draw": slice(length)}
+    groups = {
+        name: dataset.isel(chosen, missing_dims="ignore") for name, dataset in sink.datasets(run.plan.model).items()
+    }
+    for name, examples in sink.layout.examples.items():  # a store holds integers and booleans as floats
+        typed = {
+            key: groups[name][key].astype(each.dtype, copy=False)
+            for key, each in examples.items()
+            if key in groups[name]
+        }
+        groups[name] = groups[name].assign(typed)
+    return groups
+
+
+def _with_diagnostics(idata: Any, run: _Run, sink: Sink, complete: bool, diagnostics: bool | None) -> Any:
+    with _keeping_draws("reading their stored diagnostics", "Those are made again."):
+        stored = sink.diagnostics()
+        if stored is not None and ("fields" in stored.attrs or diagnostics is False):
+            idata[GROUP] = stored
+            _check_mixing(idata, run)
+            return idata
+    if complete:
+        _add_diagnostics(idata, run, diagnostics)
+    else:
+        chains, length = sink.finished()
+        warn(f"Interrupted: this holds {len(chains)} chains of {length} draws, and no diagnostics.")
+    if run.summarised:
+        with _keeping_draws(f"summing up {list(run.summarised)}", "Their mean and sd are missing."):
+            _add_moments(idata, run, sink)
+    if complete and (group := get_group(idata, GROUP)) is not None:
+        with _keeping_draws("saving their diagnostics", "The same call makes and saves them again."):
+            sink.save_diagnostics(group)
+    return idata
 
 
 def _sample_in_blocks(
     run: _Run, path: Path | None, seed: int | None, client: Any, progressbar: bool, diagnostics: bool | None
 ) -> Any:
-    began, start, recorder = time.perf_counter(), run.start(), Recorder(run.plan.model, run.variables)
-    recorded, data = recorder.example(start), data_groups(run.plan.model)
-    bar = Progress(
-        *Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True), disable=not progressbar
-    )
+    began = time.perf_counter()
+    recorder = Recorder(run.plan.model, run.variables)
+    recorded = recorder.example(run.plan.start)
+    sketch = run.layout(recorded, {"the solver's figures": np.complex128})
+    data = data_groups(run.plan.model)
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
     with ExitStack() as stack:
-        sketch = run.layout(recorded, {"the solver's figures": np.complex128})
         if path is None:
             require_memory(sketch.size, f"{len(run.chains)} × {run.draws} draws", _LESS)
-            job = run.checked(run.job(recorder, start))
+            job = run.checked(run.job(recorder))
             sink: Sink = MemorySink(run.layout(recorded, job.stats))
         else:
-            from . import folder, store
+            from .folder import locked
 
-            settings = {
-                "random_seed": [list(chain.key) for chain in run.chains],
-                "tune": None if run.plan.independent else run.tune,
-            }
-            identity = describe_run(run.plan, run.variables, start, sketch, settings) | {
-                "chosen_seed": seed,
-                "joint": run.plan.joint or bool(run.plan.general and run.plan.latent_chain),
-            }
-            stack.enter_context(folder.locked(path))
-            folder.require_space(path, sketch.size)
-            store.check(path, run.plan.model, sketch, identity, sequential=not run.plan.independent)
-            job = run.job(recorder, start)
-            if folder.read_header(path) is None:
-                run.checked(job)
-            sink = on_disk = store.StoreSink(path, run.plan.model, run.layout(recorded, job.stats), identity)
-        with bar:
+            stack.enter_context(locked(path))
+            job, sink = _open_store(run, recorder, sketch, path, seed)
+        with Progress(*columns, console=Console(stderr=True), disable=not progressbar) as bar:
             complete = _fill(job, sink, client, bar)
-        chains, length = sink.finished()
-        chosen = {"chain": slice(None) if len(chains) == len(run.chains) else chains, "draw": slice(length)}
-        groups = {
-            name: dataset.isel(chosen, missing_dims="ignore") for name, dataset in sink.datasets(run.plan.model).items()
-        }
-        for name, examples in sink.layout.examples.items():  # a store holds integers and booleans as floats
-            kinds = {key: each.dtype for key, each in examples.items() if key in groups[name]}
-            groups[name] = groups[name].assign(
-                {key: groups[name][key].astype(kind, copy=False) for key, kind in kinds.items()}
-            )
+        groups = _finished_groups(run, sink)
         groups["posterior"].attrs["sampling_time"] = time.perf_counter() - began
-        idata = as_output(groups | data)
-        if path is not None:
-            with _keeping_draws("reading their stored diagnostics", "Those are made again."):
-                if (stored := on_disk.diagnostics()) is not None and ("fields" in stored.attrs or diagnostics is False):
-                    idata[GROUP] = stored
-                    _check_mixing(idata, run)
-                    return idata
-        if complete:
-            _add_diagnostics(idata, run, diagnostics)
-        else:
-            warn(f"Interrupted: this holds {len(chains)} chains of {length} draws, and no diagnostics.")
-        if run.summarised:
-            with _keeping_draws(f"summing up {list(run.summarised)}", "Their mean and sd are missing."):
-                _add_moments(idata, run, sink)
-        if path is not None and complete and (group := get_group(idata, GROUP)) is not None:
-            with _keeping_draws("saving their diagnostics", "The same call makes and saves them again."):
-                on_disk.save_diagnostics(group)
-        return idata
+        return _with_diagnostics(as_output(groups | data), run, sink, complete, diagnostics)
 
 
-def _sample_by_pymc(run: _Run, diagnostics: bool | None, **options: Any) -> Any:
-    start = run.start()
+def _sample_by_pymc(run: _Run, model: pm.Model, diagnostics: bool | None, cores: int | None, **options: Any) -> Any:
+    plan = run.plan
+    chains = len(run.chains)
     size = sum(
-        start[value.name].nbytes
-        for value in run.plan.model.value_vars
-        if run.plan.model.values_to_rvs[value] in run.variables
+        plan.start[value.name].nbytes for value in plan.values(rv for rv in plan.model.free_RVs if rv in run.variables)
     )
     require_memory(
-        2.0 * size * len(run.chains) * (run.draws + run.tune),
-        f"{len(run.chains)} × {run.draws} draws and their tuning",
-        _LESS,
+        2.0 * size * chains * (run.draws + run.tune), f"{chains} × {run.draws} draws and their tuning", _LESS
     )
+    if any((group.options.device or "cpu") != "cpu" for group in plan.all_groups):
+        cores = 1  # a forked process cannot use its parent's card
+    if cores is None and plan.varying:  # PyMC would take half of the cores
+        cores = min(thread_count(), chains)
     names = [variable.name for variable in run.variables]
     options |= run.options | {"compute_convergence_checks": False}  # they follow, where they cannot cost the draws
     try:
-        idata = pm.sample(run.draws, chains=len(run.chains), var_names=names, model=run.plan.model, **options)
+        idata = pm.sample(run.draws, chains=chains, cores=cores, var_names=names, model=model, **options)
     except ParallelSamplingError as error:
         if isinstance(cause := error.__cause__, ConvergenceError):
             raise cause from cause.__cause__
         raise
     _add_diagnostics(idata, run, diagnostics, by_pymc=True)
     return idata
+
+
+def _check_arguments(dtype: Any, client: Any, kwargs: dict[str, Any]) -> None:
+    if unknown := set(kwargs) - _OWN - set(inspect.signature(pm.sample).parameters):
+        raise TypeError(f"sample() got unexpected arguments {sorted(unknown)}.")
+    if not kwargs.get("return_inferencedata", True):
+        raise ValueError("pk.sample returns ArviZ data only; use pm.sample for return_inferencedata=False.")
+    if np.dtype(dtype) not in (np.float32, np.float64):
+        raise ValueError(f'dtype must be "float32" or "float64", not {dtype!r}.')
+    if client is not None and not hasattr(client, "scatter"):
+        raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
+
+
+def _locate_store(store: Any) -> tuple[Path, int]:
+    """Its folder, and the seed for a run that is given none: the store remembers the one that it was given."""
+    try:
+        from .folder import read_header, store_path
+        from .store import StoreSink  # noqa: F401
+    except ImportError as error:
+        raise ImportError('store= needs Zarr and Dask: pip install "pymc_krylov[zarr]"') from error
+    path = store_path(store)
+    header = read_header(path)
+    return path, (header["run"].get("chosen_seed") if header else None) or secrets.randbits(62)
+
+
+def _runs_in_blocks(run: _Run, needs_blocks: bool) -> bool:
+    """Otherwise the run is handed to `pm.sample`, whose processes suit chains that threads cannot speed up."""
+    plan = run.plan
+    foreign = set(run.options) - _OWN
+    if isinstance(run.options.get("initvals"), Sequence) and not plan.independent:
+        foreign.add("initvals for each chain")
+    if needs_blocks and foreign:
+        raise ValueError(f"{sorted(foreign)} cannot be combined with store, client or dtype.")
+    if foreign and run.summarised:
+        warn(
+            f"With {sorted(foreign)} the run is handed to pm.sample, which keeps no mean or sd of {list(run.summarised)}."
+        )
+    return not foreign and (needs_blocks or plan.independent or bool(run.summarised) or suits_own_chain(plan))
 
 
 def sample(
@@ -330,57 +376,26 @@ def sample(
     >>> round(float(idata.posterior["s"].mean()), 1)  # the exact means are 1 and 2
     1.5
     """
-    model, draws, chains = pm.modelcontext(model), whole_number(draws, "draws"), whole_number(chains, "chains")
-    if unknown := set(kwargs) - _OWN - set(inspect.signature(pm.sample).parameters):
-        raise TypeError(f"sample() got unexpected arguments {sorted(unknown)}.")
-    if not kwargs.get("return_inferencedata", True):
-        raise ValueError("pk.sample returns ArviZ data only; use pm.sample for return_inferencedata=False.")
-    if np.dtype(dtype) not in (np.float32, np.float64):
-        raise ValueError(f'dtype must be "float32" or "float64", not {dtype!r}.')
-    if client is not None and not hasattr(client, "scatter"):
-        raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
+    model = pm.modelcontext(model)
+    draws = whole_number(draws, "draws")
+    chains = whole_number(chains, "chains")
+    threads = thread_count() if cores is None else min(thread_count(), whole_number(cores, "cores"))
+    _check_arguments(dtype, client, kwargs)
     refuse_predictions(model)
-    with fields_on(device):
-        plan = Plan(model, draws * chains)
-        require_memory(2e3 * chains, f"{chains} chains", "Ask for fewer.")
+    require_memory(2e3 * chains, f"{chains} chains", "Ask for fewer.")
+    with fields_on(device), limit_threads(threads):
+        plan = Plan(model, draws * chains, start=initial_point(model, kwargs.get("initvals")))
         path = chosen_seed = None
         if store is not None:
-            try:
-                from .folder import read_header, store_path
-                from .store import StoreSink  # noqa: F401
-            except ImportError as error:
-                raise ImportError('store= needs Zarr and Dask: pip install "pymc_krylov[zarr]"') from error
-            header = read_header(path := store_path(store)) or {"run": {"joint": True}}
-            if not header["run"].get("joint"):  # its draws go on as they began
-                plan = Plan(model, draws * chains, joint=False)
-            if random_seed is None:  # the store remembers the seed that it was given
-                random_seed = chosen_seed = header["run"].get("chosen_seed") or secrets.randbits(62)
+            path, remembered = _locate_store(store)
+            if random_seed is None:
+                random_seed = chosen_seed = remembered
         streams = [chain_streams(rng) for rng in chain_generators(random_seed, chains)]
-        run = _Run(plan, chosen_variables(model, var_names), draws, streams, np.dtype(dtype), kwargs)
-        check_model(model, plan.fields, run.start())
-        if run.plan.collapsed:
-            run = replace(run, plan=run.plan.for_hyperparameters(run.start()))
-        needs_blocks, foreign = path is not None or client is not None or run.dtype != np.float64, set(kwargs) - _OWN
-        if (
-            isinstance(kwargs.get("initvals"), Sequence) and not run.plan.independent
-        ):  # only `pm.sample` starts chains apart
-            foreign.add("initvals for each chain")
-        if needs_blocks and foreign:
-            raise ValueError(f"{sorted(foreign)} cannot be combined with store, client or dtype.")
-        if foreign and run.summarised:
-            warn(
-                f"With {sorted(foreign)} the run is handed to pm.sample, which keeps no mean or sd of {list(run.summarised)}."
-            )
-        with limit_threads(thread_count() if cores is None else min(thread_count(), whole_number(cores, "cores"))):
-            if not foreign and (
-                needs_blocks or run.plan.independent or run.summarised or (run.plan.joint and run.plan.collapsed)
-            ):
-                idata = _sample_in_blocks(run, path, chosen_seed, client, bool(progressbar), diagnostics)
-            else:
-                if any((field.source.options.device or "cpu") != "cpu" for field in plan.fields):
-                    cores = 1  # a forked process cannot use its parent's card
-                if cores is None and run.plan.general and run.plan.latent_chain:  # PyMC would take half of the cores
-                    cores = min(thread_count(), chains)
-                idata = _sample_by_pymc(run, diagnostics, cores=cores, random_seed=random_seed, progressbar=progressbar)
+        run = _Run(plan, chosen_variables(plan.model, var_names), draws, streams, np.dtype(dtype), kwargs)
+        check_model(plan.model, plan.fields, plan.start)
+        if _runs_in_blocks(run, path is not None or client is not None or run.dtype != np.float64):
+            idata = _sample_in_blocks(run, path, chosen_seed, client, bool(progressbar), diagnostics)
+        else:
+            idata = _sample_by_pymc(run, model, diagnostics, cores, random_seed=random_seed, progressbar=progressbar)
     label_observed(idata, plan.fields)
-    return allow_concat(idata)
+    return idata

@@ -14,11 +14,13 @@ from filelock import FileLock, Timeout
 
 from ..backend import format_bytes
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 HEADER = "pymc_krylov"
 CHECKSUM = "checksum"
 #: Inside the store's folder while it is first written. The root's `zarr.json` leaves it last.
 UNBORN = ".pymc_krylov-new"
+#: Inside it while it is migrated.
+MIGRATED = ".pymc_krylov-migrated"
 
 
 def store_path(store: Any) -> Path:

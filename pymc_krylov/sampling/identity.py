@@ -13,11 +13,10 @@ from pytensor.tensor.variable import TensorConstant
 
 from ..backend import Array
 from ..model.fields import Field
+from ..model.graphs import Point, density_of, density_terms, evaluate
 from ..model.plan import Plan
-from ..model.view import density_without
-from ..ops.base import interpret
 from ..ops.compat import VERSIONS
-from ..ops.source import DATA_INPUTS, fingerprint
+from ..ops.specification import DATA_INPUTS, fingerprint
 from ..output.datasets import SAMPLE_DIMS, data_groups, labelled
 from .recording import general_point
 from .sinks import Layout
@@ -37,7 +36,7 @@ def _sketch(values: Array) -> list[float]:
 
 def _graph(model: Any, fields: Sequence[Field], recorded: Sequence[Any]) -> dict[str, Any]:
     """The operations and constants that the user wrote. Values at one point would not show a changed threshold."""
-    own = [rv for field in fields for rv in (field.rv, *field.readings)]
+    own = [rv for field in fields for rv in (field.rv, *field.observations)]
     operations, constants = [], []
     for variable in ancestors([*recorded, *model.basic_RVs, *model.potentials], blockers=own):
         if variable.owner is not None:
@@ -51,10 +50,9 @@ def _graph(model: Any, fields: Sequence[Field], recorded: Sequence[Any]) -> dict
 
 def _ranks(plan: Plan) -> dict[str, Any]:
     """A rank that was left to us depends on the memory, and draws of two ranks must not be mixed."""
-    approximate = [
-        field for field in plan.fields if field in plan.fixed and field.source.method in ("low_rank", "independence")
+    ranks = [
+        plan.prepared(group).approximation.rank for group in plan.fixed if group.method in ("low_rank", "independence")
     ]
-    ranks = [plan.prepared(field).approximation.rank for field in approximate]
     return {"exact": {"the rank that memory allows": ranks}, "sketches": {}}
 
 
@@ -77,52 +75,44 @@ def describe_labels(sampled: Mapping[Any, xr.DataArray], observed: Mapping[Any, 
     return parts
 
 
-def describe_run(
-    plan: Plan,
-    recorded: Sequence[Any],
-    start: dict[str, Array],
-    layout: Layout,
-    settings: dict[str, Any],
-) -> dict[str, Any]:
+def _field_sketches(field: Field, point: Point) -> dict[str, Any]:
+    model, specification = field.model, field.specification
+    values = dict(zip(field.inputs, evaluate(model, model.replace_rvs_by_values(list(field.inputs.values())), point)))
+    scales = np.concatenate([np.ravel(value) for name, value in values.items() if name.startswith(("lam", "cov"))])
+    probe = np.cos(np.arange(specification.domain.size))[:, None]
+    parts = [values["mu"], scales, *(value for name, value in values.items() if name.startswith(DATA_INPUTS))]
+    parts.append(specification.cov_at(values).apply(probe))
+    for kind in (rv.owner.op.specification for rv in field.observations):
+        parts.append(kind.forward.apply(probe))
+        if kind.correlation:
+            parts.append(kind.correlation.colour.apply(np.ones((kind.size, 1))))
+    sketches = {f"the model of {field.name}": [_sketch(part) for part in parts]}
+    if box := specification.box:
+        ends = [box.lower, np.isinf(box.lower), box.upper, np.isinf(box.upper)]
+        sketches[f"the bounds of {field.name}"] = [_sketch(end) for end in ends]
+    return sketches
+
+
+def describe_run(plan: Plan, recorded: Sequence[Any], layout: Layout, settings: dict[str, Any]) -> dict[str, Any]:
     """`exact` entries must be equal, and `sketches` equal to rounding. So must those of each of the `parts` that both
     runs have."""
-    model, fields, point, sketches = plan.model, plan.fields, general_point(start), {}
-
-    def evaluate(graphs: list[Any]) -> list[Array]:
-        return interpret(model.value_vars, graphs)(*(point[value.name] for value in model.value_vars))
-
-    for field in fields:
-        values = dict(zip(field.inputs, evaluate(model.replace_rvs_by_values(list(field.inputs.values())))))
-        scales = np.concatenate([np.ravel(values[name]) for name in field.named("lam", "cov")])
-        probe = np.cos(np.arange(field.source.domain.size))[:, None]
-        parts = [values["mu"], scales, *map(values.__getitem__, field.named(*DATA_INPUTS))]
-        parts.append(field.source.cov_at(values).apply(probe))
-        for kind in (rv.owner.op.source for rv in field.readings):
-            parts.append(kind.forward.apply(probe))
-            parts += [kind.correlation.colour.apply(np.ones((kind.size, 1)))] if kind.correlation else []
-        if box := field.source.box:
-            sketches[f"the bounds of {field.name}"] = [
-                _sketch(part) for end in (box.lower, box.upper) for part in (end, np.isinf(end))
-            ]
-        sketches[f"the model of {field.name}"] = [_sketch(part) for part in parts]
-    if not isinstance(
-        density := density_without(model, [rv for field in fields for rv in (field.rv, *field.readings)]), float
-    ):
-        sketches["the other terms of the model"] = [_sketch(evaluate([density])[0])]
+    model, fields = plan.model, plan.fields
+    point = general_point(plan.start)
+    sketches = {name: sketch for field in fields for name, sketch in _field_sketches(field, point).items()}
+    own = [rv for field in fields for rv in (field.rv, *field.observations)]
+    if others := [term for term in density_terms(model) if term not in own]:
+        sketches["the other terms of the model"] = [_sketch(evaluate(model, [density_of(model, others)], point)[0])]
     sketches["the recorded variables"] = [_sketch(values) for values in layout.examples["posterior"].values()]
-    observed = (
-        interpret([], [model.rvs_to_values[rv] for rv in dict.fromkeys(model.observed_RVs)])()
-        if model.observed_RVs
-        else []
-    )
-    readings = {rv for field in fields for rv in field.readings}  # these count as flat, whatever dims they are given
-    observed = [
-        np.ravel(each) if rv in readings else each for rv, each in zip(dict.fromkeys(model.observed_RVs), observed)
-    ]
+    data = list(dict.fromkeys(model.observed_RVs))
+    observed = evaluate(model, [model.rvs_to_values[rv] for rv in data], point)
+    # A component's data count as flat, whatever dims they are given.
+    observed = [np.ravel(each) if rv in own else each for rv, each in zip(data, observed)]
     exact = settings | {
         "the data": fingerprint([np.asarray(values, dtype="<f8") for values in observed]),
-        "the method": [[field.source.method, field.source.rank, field.source.rule] for field in fields],
-        "tol": [field.source.options.tol for field in fields if field.readings],
+        "the method": [
+            [field.specification.method, field.specification.rank, field.specification.rule] for field in fields
+        ],
+        "tol": [field.specification.options.tol for field in fields if field.observations],
         "chains": layout.chains,
         "var_names or dtype": [
             [name, list(each.shape), each.dtype.name] for name, each in layout.examples["posterior"].items()
@@ -137,6 +127,8 @@ def describe_run(
 
 def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
     found = [key for key in stored["exact"] | wanted["exact"] if stored["exact"].get(key) != wanted["exact"].get(key)]
+    if "tune" in found and wanted["exact"]["tune"] is None:  # an earlier release needed a chain for this model
+        found.remove("tune")
     for key in stored["sketches"] | wanted["sketches"]:
         old, new = (np.reshape(run["sketches"].get(key, []), (-1, 3)) for run in (stored, wanted))
         if old.shape != new.shape or (np.abs(old - new) > (1e-6 if key in _BY_PYTENSOR else 1e-10) * old[:, :1]).any():

@@ -2,7 +2,7 @@
 
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any
@@ -11,8 +11,8 @@ import numpy as np
 
 from ..backend import Array, Streams, slices, thread_count
 from ..linear.samplers import Sampler
-from ..model.steps import KrylovSteps
 from ..ops.compat import with_arviz_names
+from ..steps.base import KrylovSteps
 from .recording import Recorder
 
 _CHAIN_LOCK = threading.Lock()  # step methods hold their state
@@ -94,7 +94,7 @@ class IndependentJob(Job):
         recorder: Recorder,
         summarised: Sequence[str],
         samplers: dict[str, Sampler],
-        unpackers: dict[str, Callable[[Array], dict[str, Array]]],
+        unpackers: Mapping[str, Callable[[Array], dict[str, Array]]],
         chains: Sequence[Streams],
     ) -> None:
         super().__init__(recorder, summarised)
@@ -172,6 +172,7 @@ class ChainJob(Job):
             point = self.steps.step(point)[0]
         self.steps.stop_tuning()
         if state is None:
+            self.steps.skip_to(span.start)
             return point
         return self.steps.restore(state | {"others": _without_frozen(state["others"], self._untuned)}, point)
 

@@ -21,7 +21,7 @@ UNREADABLE = (ValueError, TypeError, LookupError, RuntimeError, AttributeError, 
 _COUNTS = "progress/counts"
 
 
-def _bad_chunks(path: Path) -> Iterator[tuple[tuple[int, ...], Path]]:
+def bad_chunks(path: Path) -> Iterator[tuple[tuple[int, ...], Path]]:
     """The place and the file of each chunk of an array that is missing or cannot be read."""
     array = open_array(path)
     for place in np.ndindex(array.cdata_shape if array.ndim else ()):
@@ -42,7 +42,7 @@ def _is_fixed(path: Path) -> bool:
 
 def _is_whole(path: Path, description: int) -> bool:
     try:
-        return describe(path) == description and not (_is_fixed(path) and any(_bad_chunks(path)))
+        return describe(path) == description and not (_is_fixed(path) and any(bad_chunks(path)))
     except UNREADABLE:
         return False
 
@@ -82,10 +82,10 @@ def read_checkpoints(path: Path, chains: int) -> dict[int, Any]:
     return found
 
 
-def _finished_draws(path: Path, layout: Layout, sequential: bool, checked: bool) -> tuple[Array, list[Path]]:
+def finished_draws(path: Path, layout: Layout, sequential: bool) -> tuple[Array, list[Path]]:
     """The draws in each block according to the store's own records, and the chunks of those that are damaged."""
     array = open_array(path / _COUNTS)
-    counts, bad = np.zeros(array.shape, int), dict(_bad_chunks(path / _COUNTS))
+    counts, bad = np.zeros(array.shape, int), dict(bad_chunks(path / _COUNTS))
     for place in set(np.ndindex(array.cdata_shape)) - set(bad):
         part = place[0], slice(place[1] * array.chunks[1], (place[1] + 1) * array.chunks[1])
         counts[part] = array[part]
@@ -95,18 +95,15 @@ def _finished_draws(path: Path, layout: Layout, sequential: bool, checked: bool)
             if (draws := saved.get(chain, {"draws": 0})["draws"]) < counts[chain].sum():
                 raise damaged(path, f"progress/chain_{chain}")
             counts[chain] = np.clip(draws - layout.block * np.arange(counts.shape[1]), 0, layout.block)
-    return counts, [file for place, file in bad.items() if file.exists() or (checked and place[1] == 0)]
+    return counts, [file for place, file in bad.items() if file.exists() or place[1] == 0]
 
 
-def _drop_damaged_blocks(path: Path, layout: Layout, sequential: bool, checked: bool) -> list[str]:
-    counts, files = _finished_draws(path, layout, sequential, checked)
+def _drop_damaged_blocks(path: Path, layout: Layout, sequential: bool) -> list[str]:
+    counts, files = finished_draws(path, layout, sequential)
     intact = counts.copy()
-    # Format 1 left out the chunks that were all NaN, as a statistic or a Deterministic may be.
-    numbers = [f"posterior/{name}" for name, each in layout.examples["posterior"].items() if np.isfinite(each).any()]
     for name in block_arrays(path):
-        expected = checked or name in numbers or name.startswith("progress")
-        for place, file in _bad_chunks(path / name):
-            if file.exists() or (expected and counts[place[:2]]):
+        for place, file in bad_chunks(path / name):
+            if file.exists() or counts[place[:2]]:
                 if sequential and counts[place[:2]]:  # the chain's state before that block is not kept
                     raise damaged(path, f"{file.relative_to(path).as_posix()}, which MCMC cannot draw again")
                 intact[place[:2]] = 0
@@ -122,12 +119,11 @@ def _drop_damaged_blocks(path: Path, layout: Layout, sequential: bool, checked: 
     return [file.relative_to(path).as_posix() for file in files]
 
 
-def _diagnostics_are_whole(path: Path, checked: bool) -> bool:
+def _diagnostics_are_whole(path: Path) -> bool:
     try:
         attributes = open_dataset(path, chunks=None).load().attrs
-        return not checked or (
-            attributes[CHECKSUM] == describe_all(path)
-            and not any(any(_bad_chunks(path / name)) for name in nodes(path))
+        return attributes[CHECKSUM] == describe_all(path) and not any(
+            any(bad_chunks(path / name)) for name in nodes(path)
         )
     except UNREADABLE:
         return False
@@ -135,20 +131,15 @@ def _diagnostics_are_whole(path: Path, checked: bool) -> bool:
 
 def repair(path: Path, model: Any, layout: Layout, header: dict[str, Any], sequential: bool) -> None:
     """Read every chunk. Afterwards all that the store counts as finished is whole."""
-    layout, checked = replace(layout, block=header["block"]), header["format_version"] > 1
     if sequential:  # before a damaged one is taken for metadata that can be written again
         read_checkpoints(path, layout.chains)
-    mended = _rewrite_from_model(path, model, layout, header) if checked else []
-    needed = [f"posterior/{name}" for name in layout.examples["posterior"]]
-    for name in (*needed, *(f"progress/{name}_moments" for name in layout.summarised)):
-        if not (path / name / "zarr.json").exists():
-            raise damaged(path, f"{name}/zarr.json")
+    mended = _rewrite_from_model(path, model, layout, header)
     try:
         lengthen(path, 1, layout.block)
     except UNREADABLE as error:
         raise damaged(path, f"the description of its arrays ({error})") from error
-    mended += _drop_damaged_blocks(path, layout, sequential, checked)
-    if (path / GROUP).exists() and not _diagnostics_are_whole(path / GROUP, checked):
+    mended += _drop_damaged_blocks(path, layout, sequential)
+    if (path / GROUP).exists() and not _diagnostics_are_whole(path / GROUP):
         shutil.rmtree(path / GROUP)
         mended.append(GROUP)
     if mended:

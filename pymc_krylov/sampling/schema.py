@@ -101,6 +101,17 @@ def lay_out(path: Path, model: Any, layout: Layout) -> None:
         progress.create_group(f"chain_{chain}")
 
 
+def write_header(path: Path, header: dict[str, Any]) -> None:
+    text = json.dumps(header)
+    zarr.create_group(path, attributes={HEADER: text, CHECKSUM: checksum(text)})
+
+
+def write_checkpoint(path: Path, chain: int, draws: int, state: Any) -> None:
+    text = json.dumps({"draws": draws, "state": state, "format_version": FORMAT_VERSION})
+    group = zarr.open_group(path / f"progress/chain_{chain}", mode="r+")
+    group.update_attributes({"checkpoint": text, CHECKSUM: checksum(text)})
+
+
 def create(path: Path, model: Any, layout: Layout, run: dict[str, Any]) -> None:
     """Fill the folder, which may be the working directory or a mount point, and so is never replaced."""
     stage = path / UNBORN
@@ -115,7 +126,7 @@ def create(path: Path, model: Any, layout: Layout, run: dict[str, Any]) -> None:
         "statistics": {name: each.dtype.name for name, each in layout.examples["sample_stats"].items()},
         "nodes": {name: describe(stage / name) for name in nodes(stage)},
     }
-    zarr.create_group(stage, attributes={HEADER: (text := json.dumps(header)), CHECKSUM: checksum(text)})
+    write_header(stage, header)
     for entry in sorted(stage.iterdir(), key=lambda each: each.name == "zarr.json"):
         entry.rename(path / entry.name)
     stage.rmdir()

@@ -72,6 +72,13 @@ class Sink(ABC):
     def moments(self, name: str) -> tuple[Array, int]:
         """A field's mean and summed squared deviations over all finished draws, and their number."""
 
+    def diagnostics(self) -> xr.Dataset | None:
+        """The group `krylov`, if it has kept one for the draws that are now finished."""
+        return None
+
+    def save_diagnostics(self, group: xr.Dataset) -> None:  # noqa: B027
+        """Keep that group, if it keeps anything between calls."""
+
 
 class MemorySink(Sink):
     def __init__(self, layout: Layout) -> None:

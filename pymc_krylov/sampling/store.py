@@ -1,8 +1,6 @@
 """Draws on disk, as a Zarr hierarchy that xarray opens. The manual describes the format."""
 
-import json
 import math
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,24 +12,13 @@ import zarr
 from ..backend import Array
 from ..output.datasets import with_model_labels
 from ..output.findings import GROUP
-from .folder import CHECKSUM, checksum, clear_errors, damaged, read_header, staging
-from .identity import describe_labels, differences
+from .folder import CHECKSUM, FORMAT_VERSION, clear_errors, read_header, staging
+from .identity import differences
 from .jobs import Block, merge_moments
-from .repair import UNREADABLE, read_checkpoints, repair
-from .schema import create, describe_all, lengthen, open_array, open_dataset, write_dataset
+from .migration import finish_migration, held_labels, migrate_format_1, migrate_format_2
+from .repair import read_checkpoints, repair
+from .schema import create, describe_all, lengthen, open_array, open_dataset, write_checkpoint, write_dataset
 from .sinks import Layout, Sink
-
-
-def _held_labels(path: Path, layout: Layout) -> dict[str, Any]:
-    """Format 1 has its coordinates only in its groups; those of a field that was left out, in the diagnostics."""
-    try:
-        groups = [open_dataset(path / "posterior"), *map(open_dataset, path.glob("observed_data"))]
-    except UNREADABLE as error:
-        raise damaged(path, f"its coordinates or metadata ({error})") from error
-    variables = dict(groups[0].data_vars)
-    with suppress(*UNREADABLE):
-        variables |= {name: open_dataset(path / GROUP)[f"{name}_mean"] for name in layout.summarised}
-    return describe_labels(variables, groups[1].data_vars if groups[1:] else {})
 
 
 def require_same_run(path: Path, layout: Layout, run: dict[str, Any]) -> dict[str, Any] | None:
@@ -39,7 +26,7 @@ def require_same_run(path: Path, layout: Layout, run: dict[str, Any]) -> dict[st
         return None
     stored = header["run"]
     if header["format_version"] == 1:
-        stored = stored | {"parts": stored.get("parts", {}) | _held_labels(path, layout)}
+        stored = stored | {"parts": stored.get("parts", {}) | held_labels(path, layout)}
     if found := differences(stored, run):
         raise ValueError(
             f"{path} belongs to another run: it differs in {', '.join(found)}. Choose another path, or delete it."
@@ -49,8 +36,15 @@ def require_same_run(path: Path, layout: Layout, run: dict[str, Any]) -> dict[st
 
 def check(path: Path, model: Any, layout: Layout, run: dict[str, Any], sequential: bool) -> None:
     """Call it under the lock, before the set-up."""
-    if (header := require_same_run(path, layout, run)) is not None:
-        with clear_errors(path):
+    with clear_errors(path):
+        finish_migration(path)
+        header = require_same_run(path, layout, run)
+        if header is None:
+            return
+        layout = replace(layout, block=header["block"])
+        if header["format_version"] == 1:
+            migrate_format_1(path, model, layout, run, sequential)
+        else:
             repair(path, model, layout, header, sequential)
 
 
@@ -58,15 +52,21 @@ class StoreSink(Sink):
     """Workers write whole chunks, each file in one step; only the driver then records that a block is finished."""
 
     def __init__(self, path: Path, model: Any, layout: Layout, run: dict[str, Any]) -> None:
-        self.path, header = path, read_header(path)
+        header = read_header(path)
+        self.path = path
+        self.model = model
         self.layout = layout if header is None else replace(layout, block=header["block"])
-        self.model, self.checked = model, header is None or header["format_version"] > 1
         with clear_errors(path):
             if header is None:
                 create(path, model, layout, run)
             lengthen(path, layout.draws, self.layout.block)
-        self.counts = open_array(path / "progress/counts")[:]
-        self.states = {chain: saved["state"] for chain, saved in read_checkpoints(path, layout.chains).items()}
+            self.counts = open_array(path / "progress/counts")[:]
+            if header and header["format_version"] == 2 and any(self.pending(sequential=True)):
+                migrate_format_2(path, header)
+        checkpoints = read_checkpoints(path, layout.chains).items()
+        self.states = {
+            chain: each["state"] for chain, each in checkpoints if each.get("format_version") == FORMAT_VERSION
+        }
         #: A store keeps the statistics that it began with, whatever the present sampler reports.
         self.names = {group: [str(name) for name in open_dataset(path / group)] for group in layout.examples}
 
@@ -95,9 +95,7 @@ class StoreSink(Sink):
         count = span.stop - index * self.layout.block
         with clear_errors(self.path):
             if block.state is not None:
-                text = json.dumps({"draws": span.stop, "state": block.state})
-                chain = zarr.open_group(self.path / f"progress/chain_{span.chain}", mode="r+")
-                chain.update_attributes({"checkpoint": text} | ({CHECKSUM: checksum(text)} if self.checked else {}))
+                write_checkpoint(self.path, span.chain, span.stop, block.state)
             open_array(self.path / "progress/counts")[span.chain, index] = count
         self.counts[span.chain, index], self.states[span.chain] = count, block.state
 

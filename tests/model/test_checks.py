@@ -8,7 +8,7 @@ from scipy import special, stats
 import pymc_krylov as pk
 
 from ..helpers import make_case
-from .test_linear import model_of
+from ..steps.test_linear import model_of
 
 
 @pytest.mark.slow

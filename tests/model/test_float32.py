@@ -9,8 +9,8 @@ from scipy import stats
 import pymc_krylov as pk
 
 from ..helpers import Dense, matern, points
-from .test_linear import CASE, model_of
-from .test_nonlinear import GRID, SITES, N, assert_matches, columns
+from ..steps.test_linear import CASE, model_of
+from ..steps.test_nonlinear import GRID, SITES, N, assert_matches, columns
 
 RUN = {"chains": 1, "random_seed": 0, "progressbar": False}
 

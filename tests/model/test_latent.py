@@ -10,7 +10,7 @@ import pymc_krylov as pk
 from pymc_krylov.model.plan import Plan
 
 from ..helpers import SOLVERS, matern, points
-from .test_nonlinear import N, assert_matches, columns
+from ..steps.test_nonlinear import N, assert_matches, columns
 
 RNG, Y, X = np.random.default_rng(0), np.linspace(1, 0, 4), np.linspace(0, 2, 5)
 GRID, SITES = pk.Grid({"y": Y, "x": X}), points(Y, X)
@@ -155,7 +155,7 @@ def test_what_is_latent_and_what_is_a_hyperparameter():
         s = pm.Normal("factor") * pk.KrylovGaussian("s", pk.Matern(GRID, 0.5, 0.8)).ravel()[CELL]
         rate = pt.exp(s + pm.ZeroSumNormal("effect", shape=4)[GROUP] + pm.Flat("level"))
         pm.ZeroInflatedPoisson("data", pm.math.sigmoid(pm.Normal("logit")), rate, observed=COUNTS)
-    (group,) = Plan(model).latent.groups
+    group = Plan(model).latent
     assert [rv.name for rv in group.members] == ["s", "effect"]
     assert {rv.name for rv in group.hyperparameters} == {"factor", "level", "logit"}
 

@@ -7,12 +7,12 @@ import xarray as xr
 from scipy import linalg, optimize
 
 import pymc_krylov as pk
-from pymc_krylov.model import likelihood
+from pymc_krylov.model import link
 
-from ..core.test_bounds import projected
 from ..helpers import Dense, matern
-from .test_linear import CASE
-from .test_nonlinear import GRID, SITES, assert_matches, columns, prior_draws
+from ..linear.test_bounds import projected
+from ..steps.test_linear import CASE
+from ..steps.test_nonlinear import GRID, SITES, assert_matches, columns, prior_draws
 
 RUN = {"chains": 1, "random_seed": 0, "progressbar": False}
 A, D = np.random.default_rng(0).random((4, 6)), np.array([3.0, 2.5, 4.0, 3.5])
@@ -83,7 +83,7 @@ def physical(physics, **derivatives):
 
 @pytest.mark.parametrize(("few", "jvp"), [(300, False), (0, False), (0, True)])
 def test_the_laplace_fit_with_and_without_jvp(few, jvp, monkeypatch):
-    monkeypatch.setattr(likelihood, "_FEW_ROWS", few)
+    monkeypatch.setattr(link, "_FEW_ROWS", few)
     model = physical(physics := Physics(), jvp=physics.jvp if jvp else None)
     before, fit = len(physics.seen), pk.find_MAP(model=model)
     assert fit.attrs["simulator_calls"] == len(physics.seen) - before

@@ -173,6 +173,7 @@ def test_a_predictive_draw_needs_the_models_coordinates():
         pm.sample_posterior_predictive(idata, model(X[::-1]), var_names=["y"])
 
 
+@pytest.mark.filterwarnings("ignore:.*not mixed in the tails")
 def test_the_independence_sampler_corrects_its_proposals_under_a_nonlinear_model():
     """The Laplace approximation is 0.2 sd off here."""
     counts, rng = np.array([0, 1, 0]), np.random.default_rng(0)

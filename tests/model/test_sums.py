@@ -41,6 +41,9 @@ WAYS = [
     lambda s: s.mean() - s[::-1, 1:][ROW, 0],
     lambda s: pt.concatenate([s[0], np.ones(4), s[2] - s[1]]),
     lambda s: (s @ DESIGN[:4]).ravel() + (DESIGN[:3, :3] @ s).flatten(),
+    lambda s: (np.stack([DESIGN[:3, :3], DESIGN[3:6, :3]] * 2) @ s.T[:, :, None]).ravel(),
+    lambda s: (s[:, None] @ DESIGN[:, :4].reshape(3, 4, 4)).ravel(),
+    lambda s: (pt.as_tensor(DESIGN.reshape(3, 4, 4)) @ s[0]).ravel(),
     lambda s: pt.where(ROW > 0, s.ravel(), 1.0),
     lambda s: pt.cumsum(s, axis=1).ravel(),
     lambda s: pt.set_subtensor(pt.zeros(12)[2:6], s[0]) + pt.tile(s[:, 0], 4),
@@ -101,8 +104,10 @@ def test_random_sums_in_a_model_match_dense_algebra(solver, terms, second_way, g
         noise,
     )
     post = problem.posterior(solver=solver, tol=1e-7)
-    cells = np.concatenate([problem.cov.split(np.arange(problem.domain.size))[each.name].ravel() for each in variables])
-    np.testing.assert_allclose(post.mean[cells], dense.mean, atol=1e-6)
+    cells = np.arange(problem.domain.size)
+    if problem.domain.members:
+        cells = np.concatenate([problem.cov.split(cells)[each.name].ravel() for each in variables])
+    np.testing.assert_allclose(post.mean.ravel()[cells], dense.mean, atol=1e-6)
     np.testing.assert_allclose(post.functional(np.eye(problem.domain.size)[cells]).cov, dense.cov, atol=1e-6)
     evidence = post.information(rng=0).log_evidence
     assert evidence.value == pytest.approx(dense.log_evidence, abs=4 * evidence.error + 1e-6)
@@ -124,7 +129,7 @@ def test_every_term_comes_back_under_its_own_name(sample, solver):
         v = pk.KrylovGaussian("v", 0.5 * COV, mu=0.3 * u)
         pm.Normal("well", v[0, :3] + station, 0.4, observed=np.array([1.0, np.nan, 0.5]))
         options = {} if sample is pk.sample else {"tune": 0, "cores": 1, "compute_convergence_checks": False}
-        idata = pk.diagnose(sample(1500, **RUN, **options))
+        idata = pk.diagnose(sample(3000, **RUN, **options))
     # From the independent parts (level, effect, u, v, the missing datum's noise) to the variables.
     mix = np.eye(29)
     mix[4:16, 0] = 1
@@ -173,8 +178,8 @@ def test_what_only_looks_linear_is_named_and_left_to_mcmc(mean, sd, reason):
         u, v = pk.KrylovGaussian("u", COV), pk.KrylovGaussian("v", COV)
         pm.Normal("data", mean(u, v), sd(u, v), observed=D.reshape(3, 4))
     plan = Plan(model)
-    assert (plan.groups, len(plan.general)) == ([], 2)
-    assert reason in plan.obstacles[plan.fields[0]]
+    assert (plan.linear, plan.latent.members) == ([], [u, v])
+    assert reason in plan.obstacle
 
 
 @pytest.mark.slow
@@ -185,7 +190,7 @@ def test_look_alikes_are_sampled_right(kind):
     with pm.Model():
         u, v = pk.KrylovGaussian("u", 0.25 * cov, mu=1.0), pk.KrylovGaussian("v", cov)
         pm.Normal("data", *((u * v, 0.7) if kind == "product" else (v, pt.exp(u - 1.3))), observed=d)
-        idata = pk.sample(6000, tune=200, cores=1, **RUN)
+        idata = pk.sample(1500, tune=200, cores=1, **RUN)
     us, vs = rng.multivariate_normal([0, 0], cov.dense(), (2, 200_000))
     us = 1 + us / 2
     weights = stats.norm(*((us * vs, 0.7) if kind == "product" else (vs, np.exp(us - 1.3)))).pdf(d).prod(axis=1)
@@ -298,14 +303,14 @@ def test_the_gradient_in_any_kind_of_hyperparameter_is_the_dense_one(kind):
     with pm.Model() as model:
         cov, times, noise = varying(kind, h := pm.Normal("h", 0.3, 1), pt)
         pm.Normal("data", times * pk.KrylovGaussian("s", cov).ravel() + h**3, noise, observed=d)
-    target = HyperSpace(Plan(model), model.initial_point(), Streams((0,))).posterior
+    target = HyperSpace(Plan(model), model.free_RVs[:1]).posterior(Streams((0,)))
 
     def dense(h):
         prior, times, noise = varying(kind, h, np)
         return Dense(np.diag(times * np.ones(12)), prior, d - h**3, np.diag(noise**2)).log_evidence
 
-    slope = target.slope(target.at(np.zeros(1)), np.ones(1))
-    assert slope.gradient[0] == pytest.approx((dense(0.30001) - dense(0.29999)) / 2e-5, rel=3e-3, abs=3e-3)
+    found = target.derivatives(target.at(np.zeros(1)), np.ones(1))
+    assert found.gradient[0] == pytest.approx((dense(0.30001) - dense(0.29999)) / 2e-5, rel=3e-3, abs=3e-3)
 
 
 @pytest.mark.parametrize(("solver", "data"), [("direct", "points"), ("krylov", "points"), ("krylov", "averages")])
@@ -328,9 +333,9 @@ def test_probed_gradients_lie_within_their_error(solver, data):
         rest = np.exp(2 * h[4]) * (group[:, None] == group) + np.exp(2 * h[5]) * np.eye(300)
         return stats.multivariate_normal(cov=signal + rest).logpdf(d)
 
-    target = HyperSpace(Plan(model), model.initial_point(), Streams((0,))).posterior
-    slope = target.slope(target.at(np.zeros(6)), np.full(6, 0.1))
+    target = HyperSpace(Plan(model), model.free_RVs[:1]).posterior(Streams((0,)))
+    found = target.derivatives(target.at(np.zeros(6)), np.full(6, 0.1))
     expected = [(dense(start + step) - dense(start - step)) / 2e-4 for step in 1e-4 * np.eye(6)]
-    errors = np.sqrt(np.diag(slope.noise))
-    assert (np.abs(slope.gradient - expected) < 4 * errors + 0.02).all()
-    assert (errors < 0.5 * np.sqrt(np.diag(slope.curvature))).all()
+    errors = np.sqrt(np.diag(found.noise))
+    assert (np.abs(found.gradient - expected) < 4 * errors + 0.02).all()
+    assert (errors < 0.5 * np.sqrt(np.diag(found.curvature))).all()

@@ -30,14 +30,14 @@ class Conditioned:
 def condition(posterior: Inversion, columns: Array, solves: int, rtol: float | None = None) -> Conditioned:
     """Each column's error is at most `rtol`, by default `tol`, times its own posterior sd."""
     system, options, route = posterior.system, posterior.options, posterior.data_route(solves)
-    prior, rtol = system.smooth(columns), rtol or options.tol
+    prior, rtol = system.apply_cov(columns), rtol or options.tol
     sds = 0.1 * np.sqrt(np.abs(column_dots(columns, prior)))
     duals, weights = columns, np.zeros((system.size, columns.shape[1]))
     # The posterior sd that sets the accuracy is only known afterwards. Each pass solves for what the last one left,
     # which is as small as that sd, so that precise data cancel no digits.
     for attempt in range(8):
-        scales, images = np.where(sds > 0, sds, 1.0), system.smooth(duals) if attempt else prior
-        rhs = (system.push(images) - weights) / scales
+        scales, images = np.where(sds > 0, sds, 1.0), system.apply_cov(duals) if attempt else prior
+        rhs = (system.apply_forward(images) - weights) / scales
         solution = posterior.solve(route, rhs, rtol)
         duals, weights = duals - scales * solution.dual, weights + scales * solution.weights
         result = Conditioned(duals, images - scales * solution.update, weights, scales * solution.errors)

@@ -53,7 +53,7 @@ class Information(Result):
 
 
 def probe_remainders(
-    system: System, near: Preconditioner, signs: Array, accuracy: float, maxiter: int, device: str | None
+    system: System, preconditioner: Preconditioner, signs: Array, accuracy: float, maxiter: int, device: str | None
 ) -> tuple[Array, Array, Array]:
     """For each column, unbiased samples of log det C − log det P and of tr P⁻¹ − tr C⁻¹, and their bias; then the
     probes, whose covariance is P, and C⁻¹ times them.
@@ -61,10 +61,15 @@ def probe_remainders(
     The coefficients of preconditioned CG give the Gauss quadrature of log(S⁻¹CS⁻ᵀ). So the better P is, the
     fewer the steps and the smaller the variance.
     """
-    probes = near.root(signs)
+    probes = preconditioner.root(signs)
     with system.allowing(ROUGH), running_on(device):
         run = conjugate_gradients(
-            system.merged[0].apply, near.solve, to_device(probes, device), accuracy, maxiter, preconditioned_norm=True
+            system.merged[0].apply,
+            preconditioner.solve,
+            to_device(probes, device),
+            accuracy,
+            maxiter,
+            preconditioned_norm=True,
         )
         solved = to_host(run.solution)
     if (run.residuals > accuracy).any():
@@ -78,12 +83,12 @@ def probe_remainders(
         logs[column] = len(signs) * vectors[0] ** 2 @ np.log(values)
         # The quadrature's error is the integral over shifts of CG's error in energy.
         bias[column] *= np.log1p(values[0] / min(1.0, values[0] / 2))
-    dual = near.solve(probes)
+    dual = preconditioner.solve(probes)
     return np.stack([logs, column_dots(dual, dual - solved), bias]), probes, solved
 
 
 def probe_traces(
-    system: System, near: Preconditioner, streams: Streams, rtol: float, maxiter: int, budget: Budget
+    system: System, preconditioner: Preconditioner, streams: Streams, rtol: float, maxiter: int, budget: Budget
 ) -> list[Estimate]:
     """log det C, tr KC⁻¹, and their difference, whose error is smaller than the first's.
 
@@ -96,11 +101,11 @@ def probe_traces(
 
         def run(part: slice, new: range = new) -> Array:
             signs = sign_columns(streams.generators(new[part]), system.size)
-            return probe_remainders(system, near, signs, accuracy, maxiter, budget.device)[0]
+            return probe_remainders(system, preconditioner, signs, accuracy, maxiter, budget.device)[0]
 
         samples = np.hstack([samples, *budget.map(run, len(new))])
-        bias, known_dof = float(samples[2].mean()), system.size - near.inverse_trace
-        logdet = mean_estimate(samples[0], known=near.logdet, bias=bias)
+        bias, known_dof = float(samples[2].mean()), system.size - preconditioner.inverse_trace
+        logdet = mean_estimate(samples[0], known=preconditioner.logdet, bias=bias)
         excess = logdet.error / max(rtol * logdet.value, 0.01)
         if excess <= 1 or wanted == _MAX_PROBES:
             break
@@ -109,7 +114,11 @@ def probe_traces(
         warn(f"After {wanted} probes φ_D is {logdet}, short of rtol={rtol:g}. More memory would allow a higher rank.")
     # Products with K are rounded at the scale of its norm, and so are the small eigenvalues of C.
     bias += 2e-15 * system.norm
-    parts = (samples[0], near.logdet), (samples[1], known_dof), (samples[0] - samples[1], near.logdet - known_dof)
+    parts = (
+        (samples[0], preconditioner.logdet),
+        (samples[1], known_dof),
+        (samples[0] - samples[1], preconditioner.logdet - known_dof),
+    )
     return [mean_estimate(values, known=known, bias=bias) for values, known in parts]
 
 
@@ -122,16 +131,16 @@ def information(posterior: Inversion, streams: Streams, rtol: float) -> Informat
             for each in (route.factor.logdet, route.factor.dof, route.factor.logdet - route.factor.dof)
         ]
     else:
-        assert route.near
+        assert route.preconditioner
         maxiter = posterior.options.maxiter or DEFAULT_MAXITER
-        traces = probe_traces(system, route.near, streams, rtol, maxiter, posterior.budget)
+        traces = probe_traces(system, route.preconditioner, streams, rtol, maxiter, posterior.budget)
     rounding = 1e-10 * (system.size + traces[0].value)
     logdet, dof, difference = (Estimate(each.value, each.error + rounding) for each in traces)
     if not problem.has_data:
         return Information(None, logdet, dof, None)
     mean, data = posterior.mean_solution, problem.white_data
     distance = max(float(mean.dual[:, 0] @ mean.update[:, 0]), 0.0)  # ‖mean − mu‖² in prior sds
-    misfit = float(np.square(data - system.push(mean.update)[:, 0]).sum())
+    misfit = float(np.square(data - system.apply_forward(mean.update)[:, 0]).sum())
     error = float(mean.errors[0])
     kl = Estimate((difference.value + distance) / 2, difference.error / 2 + error * (math.sqrt(distance) + error / 2))
     total = logdet.value + misfit + distance + system.size * math.log(2 * math.pi) + problem.noise_logdet

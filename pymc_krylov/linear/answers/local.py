@@ -28,15 +28,17 @@ class LocalControl:
     def __init__(self, posterior: Inversion, joint: System, shared: list[str]) -> None:
         """`joint` has the data's rows and then the targets'."""
         count, parts, entries = posterior.system.size, joint.cov.parts, joint.forward.entries
-        sites, near = data_sites(joint), min(_NEIGHBOURS, count)
-        found = KDTree(sites[:count]).query(sites[count:], list(range(1, near + 1)), workers=thread_count())[1]
+        sites, preconditioner = data_sites(joint), min(_NEIGHBOURS, count)
+        found = KDTree(sites[:count]).query(sites[count:], list(range(1, preconditioner + 1)), workers=thread_count())[
+            1
+        ]
         sets = np.column_stack([found, np.arange(count, joint.size)])
         own = [(matrix, parts[name][1]) for name, matrix in joint.columns.items() if matrix.nnz and name not in shared]
-        blocks, sizes = PointData(own, last_noise=0.0), np.full(len(sets), near + 1)
+        blocks, sizes = PointData(own, last_noise=0.0), np.full(len(sets), preconditioner + 1)
         rows = np.concatenate(
             map_slices(lambda part: conditional_rows(blocks(sets[part]), sizes[part], 1e-12), len(sets), 256)
         )
-        weights = (-rows[:, :-1] / rows[:, -1:]).ravel(), found.ravel(), np.arange(len(sets) + 1) * near
+        weights = (-rows[:, :-1] / rows[:, -1:]).ravel(), found.ravel(), np.arange(len(sets) + 1) * preconditioner
         self.weights = Sparse(sparse.csr_array(weights, shape=(len(sets), count)))
         self.cells = np.r_[(slice(0), *(parts[name][0] for name in shared))]
         self.variances, self.loadings = rows[:, -1] ** -2.0, np.zeros((len(sets), 0))

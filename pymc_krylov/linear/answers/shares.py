@@ -21,12 +21,12 @@ def shares(posterior: Inversion, streams: Streams) -> dict[Any, Estimate]:
 
     def by_data(part: slice) -> Array:
         block = unit_columns(m, part) if m <= affordable else sign_columns(streams.generators(range(_PROBES)[part]), m)
-        terms = system.pull(block) * posterior.solve(route, block, 1e-4).update
+        terms = system.apply_adjoint(block) * posterior.solve(route, block, 1e-4).update
         return np.array([terms[cells].sum(axis=0) for cells, _ in parts.values()])
 
     def by_cells(cells: slice, part: slice) -> float:
         own = slice(cells.start + part.start, cells.start + part.stop)
-        images = system.push(unit_columns(n, own))
+        images = system.apply_forward(unit_columns(n, own))
         sizes = column_norms(images) + 1e-300
         return float(np.diag(posterior.solve(route, images / sizes, 1e-6).update[own]) @ sizes)
 

@@ -80,14 +80,14 @@ class _Control:
     first_draws = 64
 
     def __init__(self, posterior: Inversion, operator: Operator | None, prior: Array | None, solves: int) -> None:
-        system, near = posterior.system, posterior.data_route(solves).near
+        system, preconditioner = posterior.system, posterior.data_route(solves).preconditioner
         count = system.cov.shape[0] if operator is None else operator.shape[0]
         rank = int(posterior.budget.total / 3 / (8 * count)) if prior is not None else 0
-        self.vectors = near.vectors[:rank] if near else np.zeros((0, system.size))
+        self.vectors = preconditioner.vectors[:rank] if preconditioner else np.zeros((0, system.size))
         self.gains, gram = np.empty((len(self.vectors), count)), np.eye(len(self.vectors))
         for part in slices(len(gram), posterior.budget.width(len(gram))):
-            image = system.smooth(system.pull(np.ascontiguousarray(self.vectors[part].T)))
-            gram[:, part] += self.vectors @ system.push(image)
+            image = system.apply_cov(system.apply_adjoint(np.ascontiguousarray(self.vectors[part].T)))
+            gram[:, part] += self.vectors @ system.apply_forward(image)
             self.gains[part] = (image if operator is None else operator.apply(image)).T
         self.lower = np.linalg.cholesky(gram)
         for part in slices(count, 4096):
@@ -130,7 +130,7 @@ def _sampled(
         generators = streams.generators(indices)
         rows, prior_errors = root.draw(generators, options.tol / 4)
         block = np.ascontiguousarray(rows.T)
-        rhs = system.push(block) + normal_rows(generators, system.size).T
+        rhs = system.apply_forward(block) + normal_rows(generators, system.size).T
         solution = posterior.solve(route, rhs)
         update, block = (each if operator is None else operator.apply(each) for each in (solution.update, block))
         squares = [

@@ -43,20 +43,28 @@ def _precisions(posterior: Inversion, streams: Streams, probes: int) -> tuple[Ar
     """The diagonal of Cov(d)⁻¹ = WᵀC⁻¹W, and its standard errors."""
     problem, whitener, m = posterior.problem, posterior.problem.whitener, posterior.system.size
     route = posterior.data_route(probes)
-    independent = problem.noise_sds**-2 if all(kind.correlation is None for kind in problem.readings) else None
+    independent = problem.noise_sds**-2 if all(kind.correlation is None for kind in problem.observations) else None
     if route.factor and (diagonal := route.factor.precisions(whitener, independent)) is not None:
         return diagonal, np.zeros(m)
-    exact, known, near = probes >= m, np.zeros(m), None
-    if not exact and independent is not None and route.near and route.near.values.size:
-        near = route.near  # a control variate, since its own diagonal is known
-        known = independent * (1 - np.einsum("k,ki,ki->i", near.values / (1 + near.values), near.vectors, near.vectors))
+    exact, known, preconditioner = probes >= m, np.zeros(m), None
+    if not exact and independent is not None and route.preconditioner and route.preconditioner.values.size:
+        preconditioner = route.preconditioner  # a control variate, since its own diagonal is known
+        known = independent * (
+            1
+            - np.einsum(
+                "k,ki,ki->i",
+                preconditioner.values / (1 + preconditioner.values),
+                preconditioner.vectors,
+                preconditioner.vectors,
+            )
+        )
 
     def run(part: slice) -> Array:
         block = unit_columns(m, part) if exact else sign_columns(streams.generators(range(probes)[part]), m)
         white = whitener.apply(block * problem.noise_sds[:, None])
         solved = posterior.solve(route, white, 1e-5 if exact else 1e-3).weights
-        if near is not None:
-            solved = solved - near.solve(white)
+        if preconditioner is not None:
+            solved = solved - preconditioner.solve(white)
         samples = block * whitener.adjoint(solved) / problem.noise_sds[:, None]
         return np.stack([samples.sum(axis=1), np.square(samples).sum(axis=1)])
 
@@ -85,9 +93,9 @@ def leave_one_out(posterior: Inversion, streams: Streams, probes: int | None) ->
     error = float(
         np.linalg.norm(relative * (1 + residuals**2)) / math.sqrt(2) + (corrections * np.minimum(3 * relative, 1)).sum()
     )
-    observed = np.concatenate([kind.observed for kind in problem.readings])
+    observed = np.concatenate([kind.observed for kind in problem.observations])
     elpd = Estimate(float(log_density.sum()), error + posterior.report.error * (1 + float(np.linalg.norm(residuals))))
-    rows = np.flatnonzero(np.concatenate([kind.kept for kind in problem.readings]))
+    rows = np.flatnonzero(np.concatenate([kind.kept for kind in problem.observations]))
     return LeaveOneOut(elpd, observed - pulls / precisions, precisions**-0.5, log_density, residuals, rows)
 
 

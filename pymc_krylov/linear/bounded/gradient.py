@@ -26,7 +26,7 @@ _STEP = 1.28
 def _whitener(cov: BaseCovariance) -> Operator:
     """G on the cells that vary, and zero on the others."""
     if len(cells := np.flatnonzero(cov.diagonal() > 0)) == cov.domain.size:
-        return cov.whitener[0]
+        return cov.inverse_cholesky[0]
     factor = VecchiaFactor(
         find_neighbours(cov.metric_positions()[cells], 30), lambda index: cov.blocks(cells[index]), ROUNDING
     )
@@ -54,9 +54,9 @@ def _advance(
 class ProjectedGradient:
     def __init__(self, posterior: Inversion, box: Box) -> None:
         self.system, self.box, self.maxiter = posterior.system, box, posterior.options.maxiter or DEFAULT_MAXITER
-        self.whitener = Blocks([_whitener(part) for _, part in self.system.cov.parts.values()])
+        self.inverse_cholesky = Blocks([_whitener(part) for _, part in self.system.cov.parts.values()])
         (m, n), rng = self.system.forward.shape, np.random.default_rng(0)
-        probes = self.system.pull(rng.choice([-1.0, 1.0], (m, 32))) + self.whitener.adjoint(
+        probes = self.system.apply_adjoint(rng.choice([-1.0, 1.0], (m, 32))) + self.inverse_cholesky.adjoint(
             rng.choice([-1.0, 1.0], (n, 32))
         )
         varies = self.system.cov.diagonal() > 0
@@ -66,7 +66,7 @@ class ProjectedGradient:
         self.rates = (_STEP / largest * scales**2).astype(np.float32)
 
     def _precision(self, block: Array) -> Array:
-        return self.whitener.adjoint(self.whitener.apply(block))
+        return self.inverse_cholesky.adjoint(self.inverse_cholesky.apply(block))
 
     def _curvature(self, block: Array) -> Array:
         image = self._precision(block)
@@ -93,13 +93,13 @@ class ProjectedGradient:
         dual, steps, best, stalls = np.zeros(values.shape), 0, np.inf, 0
         while True:
             moves = values - starts
-            gap = moves - system.smooth(dual)
-            target = np.maximum(0.05 * aims, 1e-3 * column_norms(self.whitener.apply(gap)))
-            run = conjugate_gradients(system.smooth, self._precision, gap, target, 50, preconditioned_norm=True)
+            gap = moves - system.apply_cov(dual)
+            target = np.maximum(0.05 * aims, 1e-3 * column_norms(self.inverse_cholesky.apply(gap)))
+            run = conjugate_gradients(system.apply_cov, self._precision, gap, target, 50, preconditioned_norm=True)
             dual += run.solution
             pull = dual + system.hessian(moves)
             left = np.where(((values <= lower) & (pull > 0)) | ((values >= upper) & (pull < 0)), 0.0, pull)
-            errors = np.sqrt(np.abs(column_dots(left, system.smooth(left)))) + 1.5 * run.residuals
+            errors = np.sqrt(np.abs(column_dots(left, system.apply_cov(left)))) + 1.5 * run.residuals
             if (excess := float((errors / aims).max())) <= 1:
                 return values.T, errors, np.full(len(aims), steps)
             best, stalls = min(best, excess), 0 if excess < 0.7 * best else stalls + 1

@@ -7,17 +7,17 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import linalg, special
 
-from ...backend import Array, Generators, Seed, Streams, require_memory, warn
+from ...backend import Array, Generators, Seed, Streams, require_memory
 from ...covariances.draws import Draws, checked_count
 from ...inputs import one_of, whole_number
 from ...krylov.golub_kahan import GolubKahan
 from ..answers.spread import prior_variances
 from ..budget import Budget
-from ..gaussian import PriorGaussian, Updated
 from ..inversion import SolveOptions
 from ..model import LinearModel
 from ..samplers import Sampler
 from .bounds import Bounds, covariance_norms, mean_errors, remainders, weight_variance
+from .gaussian import NarrowedPrior
 from .method_two import LanczosSampler
 
 _TOL = 0.01
@@ -58,9 +58,9 @@ class LowRankPosterior:
         dof = float((self._values / (1 + self._values)).sum())
         self.kl = (self.d_optimal - dof + problem.lam**2 * float(coefficients @ coefficients)) / 2
 
-    def gaussian(self, tol: float = _TOL) -> Updated:
+    def gaussian(self, tol: float = _TOL) -> NarrowedPrior:
         """N(0, Γ̂)."""
-        return Updated(PriorGaussian(self.problem.prior, tol), self._values, *self._basis)
+        return NarrowedPrior(self.problem.prior, tol, self._values, *self._basis)
 
     @cached_property
     def _basis(self) -> tuple[Array, Array]:
@@ -96,7 +96,7 @@ class LowRankPosterior:
         prior = problem.prior.diagonal() if problem.coupling is None else prior_variances(problem.prior, problem.cells)
         if prior is None:
             raise ValueError("The prior variances of these fields are too dear. Take the variance of draws instead.")
-        explained = (self._values / (1 + self._values)) @ problem.whole_change(images) ** 2
+        explained = (self._values / (1 + self._values)) @ problem.whole(images) ** 2
         return problem.blanked(np.maximum(prior - explained, 0))
 
     @cached_property
@@ -146,21 +146,24 @@ class LowRankPosterior:
         rank = whole_number(rank, "rank", minimum=0)
         return LowRankPosterior(self.problem, self._process, rank, self._probes, self._streams, self.budget)
 
-    def for_acceptance(self, acceptance: float) -> "LowRankPosterior":
-        """The lowest rank, up to what the memory allows, whose predicted acceptance reaches `acceptance`."""
-        allowed, current = (2 * special.erfcinv(acceptance)) ** 2, self
-        limit = max(self.rank, int(self.budget.total / _bytes_per_rank(self.problem)))
+    def for_acceptance(self, acceptance: float, most: float = math.inf) -> "LowRankPosterior":
+        """The lowest rank whose predicted acceptance reaches `acceptance`; or the highest that `most` and the memory allow."""
+        allowed = (2 * special.erfcinv(acceptance)) ** 2
+        limit = max(self.rank, int(min(most, self.budget.total / _bytes_per_rank(self.problem))))
+        current = self
         while True:
             omega, _, rho = current._errors
-            if (enough := np.flatnonzero(weight_variance(rho, omega, self.problem.lam) <= allowed)).size:
+            enough = np.flatnonzero(weight_variance(rho, omega, self.problem.lam) <= allowed)
+            if enough.size:
                 return current.grow(int(enough[0]))
             if current.rank >= limit or (self._process.exhausted and current.rank == self._process.steps):
-                warn(
-                    f"At rank {current.rank}, the highest that the memory or rounding allows, the predicted acceptance is "
-                    f'{current.bounds.acceptance:.2g}. The problem is not of low rank: use method="exact".'
-                )
                 return current
             current = current.grow(min(limit, math.ceil(1.3 * current.rank) + 8))
+
+    def projection(self) -> tuple[Array, Array]:
+        """U and BVᵀ, whose product takes the place of Ã. As a forward operator, the latter has this posterior."""
+        process = self._process
+        return process.U(self.rank), process.B(self.rank) @ process.V(self.rank).T
 
     def sample(self, draws: int, *, rng: Seed = None, method: str = "low_rank") -> Array:
         """Independent draws from this approximation, of shape ``(draws, *field shape)``.

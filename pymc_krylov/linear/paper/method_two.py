@@ -23,7 +23,7 @@ _CURE = 'Use method="exact", which draws from the same distribution and does not
 def _factor(prior: BaseCovariance, preconditioner: str) -> Operator:
     if preconditioner == "none":
         return Diagonal(np.full(prior.domain.size, prior.variance**-0.5))
-    return prior.whitener[0] if preconditioner == "vecchia" else prior.laplacian_whitener()
+    return prior.inverse_cholesky[0] if preconditioner == "vecchia" else prior.laplacian_preconditioner()
 
 
 class LanczosSampler(Sampler):

@@ -11,6 +11,7 @@ import numpy as np
 from ...backend import (
     Array,
     ConvergenceError,
+    Generators,
     backend_of,
     column_dots,
     column_norms,
@@ -81,9 +82,16 @@ class Factor(Protocol):
     """What a factorisation of C knows exactly: log det C, tr KC⁻¹, and the diagonals behind sds and leave-one-out."""
 
     logdet: float
+    #: Whether `precondition` is C⁻¹ to eight digits, so that its results need no refinement.
+    mild: bool
 
     @property
     def dof(self) -> float: ...
+
+    def precondition(self, block: Array) -> Array: ...
+
+    def inverse_draws(self, generators: Generators) -> Array:
+        """A column for each generator, with the covariance C⁻¹."""
 
     def variances(self, operator: Operator | None, prior: Array) -> tuple[Array, Array]: ...
 
@@ -115,7 +123,7 @@ class Route:
     single = True
     gain = 1e-4
     data_space_cost = 0.0
-    near: Preconditioner | None = None
+    preconditioner: Preconditioner | None = None
     factor: Factor | None = None
     widest = 32
     device: str | None = None
@@ -217,27 +225,36 @@ class DataSpace(Route):
     and sums its corrections apart. The bound is then ‖rhs − y − ÃQx‖ plus the Q-norm of Ãᵀy − x.
     """
 
-    def __init__(self, near: Preconditioner, *, single: bool) -> None:
-        self.near, self.precondition, self.single, self.stiff = near, near.precondition, single, not single
-        self.name = f"data space, {near.name}"
+    def __init__(self, preconditioner: Preconditioner, *, single: bool) -> None:
+        self.preconditioner, self.precondition, self.single, self.stiff = (
+            preconditioner,
+            preconditioner.precondition,
+            single,
+            not single,
+        )
+        self.name = f"data space, {preconditioner.name}"
 
     def _certify(self, system: System, rhs: Array, state: Array | None) -> tuple[Array, Array, Array, Array, Array]:
         if state is None:
             zero = backend_of(rhs).zeros((system.cov.shape[0], rhs.shape[1]), rhs)
             return backend_of(rhs).zeros(rhs.shape, rhs), zero, zero, column_norms(rhs), rhs
         weights = state[: system.size]
-        pulled = system.pull(weights)
+        pulled = system.apply_adjoint(weights)
         dual = state[system.size :] if self.stiff else pulled
-        update = system.smooth(dual)
-        residual = rhs - weights - system.push(update)
+        update = system.apply_cov(dual)
+        residual = rhs - weights - system.apply_forward(update)
         errors = column_norms(residual)
         if self.stiff:
-            errors += np.sqrt(np.abs(column_dots(pulled - dual, system.smooth(pulled - dual))))
+            errors += np.sqrt(np.abs(column_dots(pulled - dual, system.apply_cov(pulled - dual))))
         return weights, dual, update, errors, residual
 
     def _change(self, system: System, weights: Array) -> Array:
         backend = backend_of(weights)
-        return backend.concatenate([weights, system.pull(backend.cast(weights, np.float64))]) if self.stiff else weights
+        return (
+            backend.concatenate([weights, system.apply_adjoint(backend.cast(weights, np.float64))])
+            if self.stiff
+            else weights
+        )
 
     def _correct(self, system: System, residual: Array, reduction: Array, maxiter: int) -> tuple[Array, Array]:
         target = reduction * column_norms(residual)

@@ -10,6 +10,7 @@ from scipy import linalg
 from ...backend import (
     Array,
     ConvergenceError,
+    Generators,
     Stored,
     available_memory,
     backend_of,
@@ -17,6 +18,7 @@ from ...backend import (
     map_slices,
     parallel_map,
     require_memory,
+    sign_columns,
     slices,
     unit_columns,
 )
@@ -32,6 +34,8 @@ _PANEL = 64
 _TILE = 256
 #: A Cholesky factor loses about as many digits as its matrix's condition has. Past this, QR takes over.
 _STIFF = 1e9
+#: Up to this condition, a plain solve keeps eight digits.
+_MILD = 1e7
 #: A factorisation this cheap is not worth weighing against anything.
 _TRIVIAL_COST = 1e10
 #: Past this ‖K‖, rounding stalls iterations so often that a factor is taken if it costs under a minute or so.
@@ -65,14 +69,9 @@ def factor_cost(system: System) -> float:
     return min(_costs(system)) - 0.55 * direct_size(system) ** 3
 
 
-def eigen_cost(system: System) -> float:
-    """The cost of `small_matrix` and its eigenvectors."""
-    return min(_costs(system)) + 10.0 * direct_size(system) ** 3
-
-
 def _upper_root(system: System) -> Array:
     """An upper triangular E with EEᵀ = Q: the Cholesky factor for the cells in reverse, if there is one."""
-    matrix = system.cov.dense() if system.cov.has_entries else system.smooth(np.eye(system.cov.domain.size))
+    matrix = system.cov.dense() if system.cov.has_entries else system.apply_cov(np.eye(system.cov.domain.size))
     root = np.array(dense_root(matrix[::-1, ::-1])[::-1, ::-1], order="F")
     return root if linalg.bandwidth(root)[0] == 0 else np.asfortranarray(linalg.rq(root, mode="r"))
 
@@ -86,7 +85,7 @@ def small_matrix(system: System) -> tuple[Array, Array | None]:
     root = None if size == system.size else _upper_root(system)
     if root is None and _by_entries(system):
         entries = system.cov.product.matrix if isinstance(system.cov.product, Dense) else system.cov.dense()
-        return system.push(np.ascontiguousarray(system.push(entries).T)).T, None
+        return system.apply_forward(np.ascontiguousarray(system.apply_forward(entries).T)).T, None
     matrix = np.zeros((size, size), order="F")
 
     def fill(part: slice) -> None:
@@ -120,7 +119,7 @@ def _stacked_factor(system: System, root: Array) -> Array:
     """The Cholesky factor of I + EᵀÃᵀÃE from the QR factorisation of [I; ÃE], which squares no condition number."""
     upper = np.eye(len(root), order="F")
     for part in slices(system.size, min(_TILE, 2**24 // system.size)):
-        rows = system.pull(unit_columns(system.size, part)).T @ root
+        rows = system.apply_adjoint(unit_columns(system.size, part)).T @ root
         upper = linalg.lapack.dtpqrt(0, min(32, len(root)), upper, rows, overwrite_a=True, overwrite_b=True)[0]
     upper *= np.sign(np.diag(upper))[:, None]
     return upper.T
@@ -129,19 +128,23 @@ def _stacked_factor(system: System, root: Array) -> Array:
 class Factorisation:
     """C⁻¹ = FᵀF; or, with the posterior covariance FᵀF from I + EᵀÃᵀÃE, Woodbury's C⁻¹ = I − ÃFᵀFÃᵀ.
 
-    The triangular F is stored, since products with it run faster than solves and free the GIL.
+    For `many_solves` the triangular F is formed at once, since products with it run faster than solves and free the GIL.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, many_solves: bool) -> None:
         matrix, root = small_matrix(system)
-        (m, n), self._system = system.forward.shape, system
+        m, n = system.forward.shape
+        self._system = system
         matrix[np.diag_indices(len(matrix))] += 1
         diagonal = np.diag(matrix).copy()
         lower, failed = backend_of(matrix).cholesky(matrix, overwrite=True)
-        pivots, condition = np.diag(lower).copy(), diagonal.sum()
-        if root is None and m and not failed:
-            lower = linalg.lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
-            condition = diagonal @ np.einsum("ij,ij->j", lower, lower) / 100  # no Woodbury, so fewer digits cancel
+        condition = diagonal.sum()
+        self.mild = bool(m and not failed and condition < _MILD and not system.cov.inexact)
+        if root is None:  # no Woodbury, so fewer digits cancel
+            condition /= 100
+            if condition > _STIFF and not failed:
+                inverse = linalg.lapack.dtrtri(lower, lower=True)[0]
+                condition = diagonal @ np.einsum("ij,ij->j", inverse, inverse) / 100
         self.stiff = bool(failed or condition > _STIFF)
         #: E and the factor L of I + EᵀÃᵀÃE, kept where the system must be solved as least squares.
         self.least_squares: tuple[Array, Array] | None = None
@@ -149,17 +152,42 @@ class Factorisation:
             del matrix, lower
             root = _upper_root(system) if root is None else root
             lower = _stacked_factor(system, root)
-            pivots, self.least_squares, root = np.diag(lower), (root, lower), root.copy(order="F")
+            self.least_squares = root, lower
         elif failed:
             raise ConvergenceError(
                 "The data's covariance is not positive definite in float64: the noise is too small against the "
                 "signal, or cov is not positive semidefinite. Check the units of noise_sd and cov."
             )
-        self._in_data, self.name = root is None, f"Cholesky factor of order {len(lower)}"
+        self._in_data = root is None
+        self.name = f"Cholesky factor of order {len(lower)}"
         #: log det C
-        self.logdet = 2 * float(np.log(pivots).sum())
-        self._factor = lower if root is None else _divide(lower, root.T)
-        self._stored = Stored(self._factor)
+        self.logdet = 2 * float(np.log(np.diag(lower)).sum())
+        #: The Cholesky factor and E, unless F has taken their place.
+        self._parts: tuple[Array, Array | None] | None = lower, root
+        if many_solves:
+            self._factor = self._inverse(overwrite=not self.least_squares)
+            self._parts = None
+
+    def _inverse(self, overwrite: bool = False) -> Array:
+        assert self._parts
+        lower, root = self._parts
+        if root is not None:
+            return _divide(lower, (root if overwrite else root.copy(order="F")).T)
+        return linalg.lapack.dtrtri(lower, lower=True, overwrite_c=overwrite)[0] if len(lower) else lower
+
+    _factor = cached_property(_inverse)
+
+    @cached_property
+    def _stored(self) -> Stored:
+        return Stored(self._factor)
+
+    def inverse_draws(self, generators: Generators) -> Array:
+        system = self._system
+        signs = sign_columns(generators, system.size)
+        if self._in_data and self._parts:
+            return linalg.solve_triangular(self._parts[0], signs, lower=True, trans="T", check_finite=False)
+        prior = system.cov.root.draw(generators, 0.1)[0]
+        return self.precondition(signs + system.apply_forward(np.ascontiguousarray(prior.T)))
 
     @cached_property
     def dof(self) -> float:
@@ -170,7 +198,7 @@ class Factorisation:
 
     @cached_property
     def _leverages(self) -> Array:
-        return self._squares(self._system.push, self._system.size)
+        return self._squares(self._system.apply_forward, self._system.size)
 
     def _squares(self, image: BlockMap, size: int) -> Array:
         """The row sums of squares of image(Fᵀ)."""
@@ -187,7 +215,7 @@ class Factorisation:
         """The posterior variances of `operator`·s, or of s, given their `prior` ones; and their rounding errors."""
 
         def image(block: Array) -> Array:
-            block = self._system.smooth(self._system.pull(block)) if self._in_data else block
+            block = self._system.apply_cov(self._system.apply_adjoint(block)) if self._in_data else block
             return block if operator is None else operator.apply(block)
 
         total = self._squares(image, len(prior))
@@ -202,6 +230,10 @@ class Factorisation:
         return independent * (1 - self._leverages)
 
     def _small_solve(self, block: Array) -> Array:
+        if self._parts and len(block):
+            lower, root = self._parts
+            solved = linalg.lapack.dpotrs(lower, block if root is None else root.T @ block, lower=True)[0]
+            return np.ascontiguousarray(solved) if root is None else root @ solved
         panels, factor = slices(len(block), _TILE), self._stored.like(block)
         half, out = (backend_of(block).zeros(block.shape, block) for _ in range(2))
         for part in panels:
@@ -213,7 +245,7 @@ class Factorisation:
     def precondition(self, block: Array) -> Array:
         if self._in_data:
             return self._small_solve(block)
-        return block - self._system.push(self._small_solve(self._system.pull(block)))
+        return block - self._system.apply_forward(self._small_solve(self._system.apply_adjoint(block)))
 
 
 class Direct(DataSpace):
@@ -222,8 +254,8 @@ class Direct(DataSpace):
     solver, single = "direct", False
     factor: Factorisation
 
-    def __init__(self, system: System) -> None:
-        self.system, self.factor = system, Factorisation(system)
+    def __init__(self, system: System, *, many_solves: bool = True) -> None:
+        self.system, self.factor = system, Factorisation(system, many_solves)
         self.name, self.stiff, self.precondition = self.factor.name, self.factor.stiff, self.factor.precondition
         # A factor that is too large for the cache is read once for each block, so wider ones pay.
         self.widest = 128 if direct_size(system) > 2000 else 32
@@ -237,7 +269,7 @@ class Direct(DataSpace):
         assert self.factor.least_squares is not None
         system, root = self.system, self.factor.least_squares[0]
         dual = self._certify(system, np.random.default_rng(0).normal(size=(system.size, 8)), None)[1]
-        gap = system.push(system.smooth(dual) - root @ (root.T @ dual))
+        gap = system.apply_forward(system.apply_cov(dual) - root @ (root.T @ dual))
         weights, *_, step = self._certify(system, gap, None)
         return 3 * float(np.hypot(column_norms(weights), column_norms(np.ascontiguousarray(step))).max())
 
@@ -263,13 +295,13 @@ class Direct(DataSpace):
         root, lower = self.factor.least_squares
         state = np.zeros((len(root), rhs.shape[1])) if state is None else state
         update = root @ state
-        weights = rhs - system.push(update)
-        half = linalg.solve_triangular(lower, root.T @ system.pull(weights) - state, lower=True)
+        weights = rhs - system.apply_forward(update)
+        half = linalg.solve_triangular(lower, root.T @ system.apply_adjoint(weights) - state, lower=True)
         step = linalg.solve_triangular(lower, half, lower=True, trans="T")
-        weights -= system.push(root @ step)  # or Ãᵀ would magnify their rounding
+        weights -= system.apply_forward(root @ step)  # or Ãᵀ would magnify their rounding
         # L is exact only to rounding, and a gradient this small is mostly rounding too.
         errors = 2 * column_norms(np.ascontiguousarray(half)) + 1e-15 * column_norms(rhs)
-        return weights, system.pull(weights), update, errors, step
+        return weights, system.apply_adjoint(weights), update, errors, step
 
     def _correct(self, system: System, residual: Array, reduction: Array, maxiter: int) -> tuple[Array, Array]:
         if system is not self.system:

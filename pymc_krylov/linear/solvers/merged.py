@@ -14,7 +14,12 @@ class Merged(Route):
     """The error bounds carry over: the residual in data space is the same, and so is that in the Q-norm."""
 
     def __init__(self, inner: Route) -> None:
-        self.inner, self.name, self.near, self.data_space_cost = inner, inner.name, inner.near, inner.data_space_cost
+        self.inner, self.name, self.preconditioner, self.data_space_cost = (
+            inner,
+            inner.name,
+            inner.preconditioner,
+            inner.data_space_cost,
+        )
         self.single, self.suited = inner.single, inner.suited  # type: ignore[method-assign]
 
     def on(self, device: str | None) -> Self:
@@ -31,7 +36,7 @@ class Merged(Route):
         dual = np.vstack([solution.dual, np.zeros(rhs.shape[1])])[places]
         products = solution.report.products | {"cov": solution.report.products["cov"] + rhs.shape[1]}
         return replace(
-            solution, dual=dual, update=system.smooth(dual), report=replace(solution.report, products=products)
+            solution, dual=dual, update=system.apply_cov(dual), report=replace(solution.report, products=products)
         )
 
 

@@ -32,11 +32,13 @@ class _ErrorBound:
     """
 
     def __init__(self, system: System, smooth: Array) -> None:
-        data = system.push(smooth)
+        data = system.apply_forward(smooth)
         values, vectors = np.linalg.eigh(data.T @ data)
         seen = values > 1e-9 * values[-1]
-        pulled = system.pull(data @ (vectors * seen / np.sqrt(np.where(seen, values, 1.0))))  # of orthonormal data
-        spread = system.smooth(pulled)
+        pulled = system.apply_adjoint(
+            data @ (vectors * seen / np.sqrt(np.where(seen, values, 1.0)))
+        )  # of orthonormal data
+        spread = system.apply_cov(pulled)
         values, vectors = np.linalg.eigh(pulled.T @ spread)
         best = ((vectors / (1 + np.abs(values))) @ vectors.T) @ spread.T
         self._pulled, self._best = Stored(pulled), Stored(best)
@@ -44,7 +46,7 @@ class _ErrorBound:
     def __call__(self, system: System, residual: Array) -> Array:
         data = self._best.like(residual) @ residual
         rest = residual - self._pulled.like(residual) @ data
-        return np.sqrt(np.abs(column_dots(rest, system.smooth(rest))) + column_dots(data, data))
+        return np.sqrt(np.abs(column_dots(rest, system.apply_cov(rest))) + column_dots(data, data))
 
 
 class ParameterSpace(Route):
@@ -58,12 +60,18 @@ class ParameterSpace(Route):
     gain = 3e-4
 
     def __init__(self, system: System, probes: int, width: int, fallback: Callable[[], Route], waves: int = 16) -> None:
-        self.shape, self.whitener, self.fallback = system.cov.domain.shape, system.cov.whitener[0], fallback
+        self.shape, self.inverse_cholesky, self.fallback = (
+            system.cov.domain.shape,
+            system.cov.inverse_cholesky[0],
+            fallback,
+        )
         (m, n), streams = system.forward.shape, Streams((0,))
 
         def power(part: slice) -> Array:
             generators = streams.generators(range(probes)[part])
-            block = system.pull(sign_columns(generators, m)) + self.whitener.adjoint(sign_columns(generators, n))
+            block = system.apply_adjoint(sign_columns(generators, m)) + self.inverse_cholesky.adjoint(
+                sign_columns(generators, n)
+            )
             return np.square(self._cosines(block)).sum(axis=-1)
 
         diagonal = np.sum(map_slices(power, probes, min(width, 16)), axis=0) / probes
@@ -72,8 +80,10 @@ class ParameterSpace(Route):
         smooth[corner] = diagonal[corner]  # where it falls too steeply to be smoothed
         self._inverse = Stored(1 / smooth[..., None])
         self._bound = _ErrorBound(system, self._longest_waves(waves))
-        self.step_cost = 0.55 * (2 * system.forward.cost + 2 * self.whitener.cost + (24 * math.log2(n) + 150) * n)
-        self.cycle_cost = 2 * system.cost + 4 * (system.cov.cost + 2 * self.whitener.cost)
+        self.step_cost = 0.55 * (
+            2 * system.forward.cost + 2 * self.inverse_cholesky.cost + (24 * math.log2(n) + 150) * n
+        )
+        self.cycle_cost = 2 * system.cost + 4 * (system.cov.cost + 2 * self.inverse_cholesky.cost)
 
     def _cosines(self, block: Array) -> Array:
         return backend_of(block).fft.dctn(
@@ -97,13 +107,13 @@ class ParameterSpace(Route):
         return backend_of(block).fft.idctn(waves, **options).reshape(block.shape)
 
     def _precision(self, block: Array) -> Array:
-        return self.whitener.adjoint(self.whitener.apply(block))
+        return self.inverse_cholesky.adjoint(self.inverse_cholesky.apply(block))
 
     def _certify(self, system: System, rhs: Array, state: Array | None) -> tuple[Array, Array, Array, Array, Array]:
         dual = backend_of(rhs).zeros((system.cov.shape[0], rhs.shape[1]), rhs) if state is None else state
-        update = dual if state is None else system.smooth(dual)
-        weights = rhs if state is None else rhs - system.push(update)
-        residual = system.pull(weights) - dual
+        update = dual if state is None else system.apply_cov(dual)
+        weights = rhs if state is None else rhs - system.apply_forward(update)
+        residual = system.apply_adjoint(weights) - dual
         return weights, dual, update, self._bound(system, residual), residual
 
     def _correct(self, system: System, residual: Array, reduction: Array, maxiter: int) -> tuple[Array, Array]:
@@ -117,7 +127,9 @@ class ParameterSpace(Route):
         wanted = np.where(reduction < 1, np.clip(reduction, 0.1 * self.gain, 0.01), 1.0)
         run = solve(apply, self._precondition, residual, maxiter=maxiter, reduction=wanted)
         # The data magnify what separates Q·dual from the update.
-        dual = solve(system.smooth, self._precision, run.solution, maxiter=30, reduction=np.maximum(wanted / 100, 1e-5))
+        dual = solve(
+            system.apply_cov, self._precision, run.solution, maxiter=30, reduction=np.maximum(wanted / 100, 1e-5)
+        )
         return dual.solution, run.iterations
 
     def solve(
@@ -144,7 +156,7 @@ def offer(request: Request) -> Offer | str:
     route.data_space_cost, rng = request.rival / solves, np.random.default_rng(0)
     # A margin, since this route's operations run more slowly than its rivals' matrix products.
     if (affordable := int((request.rival / 1.4 / (solves + 1) - 4 * route.cycle_cost) / route.step_cost)) > 10:
-        rhs = system.push(system.cov.whitener[1].apply(rng.standard_normal((cells, 1))))
+        rhs = system.apply_forward(system.cov.inverse_cholesky[1].apply(rng.standard_normal((cells, 1))))
         with suppress(ConvergenceError):
             trial = Route.solve(route, system, rhs + rng.standard_normal(rhs.shape), 0.01, min(affordable, 3000))
             return Offer(solves * (trial.report.iterations * route.step_cost + 4 * route.cycle_cost), lambda: route)

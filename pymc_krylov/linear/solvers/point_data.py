@@ -118,7 +118,7 @@ class PointData:
 
     def __init__(self, parts: list[tuple[Any, BaseCovariance]], last_noise: float = 1.0) -> None:
         self.last_noise = last_noise
-        self.readings: list[Any] = [(cov, padded_rows(Sparse(matrix), _MOST_CELLS)) for matrix, cov in parts]
+        self.observations: list[Any] = [(cov, padded_rows(Sparse(matrix), _MOST_CELLS)) for matrix, cov in parts]
         for _, cov in parts:
             if cov.domain.even:
                 cov.product.signed  # noqa: B018  built now, so that the threads share it and a sum has one table
@@ -128,7 +128,7 @@ class PointData:
         out = np.zeros((count, size, size))
         out.reshape(count, -1)[:, :: size + 1] = 1.0
         out[:, -1, -1] = self.last_noise
-        for cov, (cells, weights) in self.readings:
+        for cov, (cells, weights) in self.observations:
             if cells.shape[1] == 1:
                 cov.add_blocks(cells.take(index), weights.take(index), out)
                 continue
@@ -181,10 +181,13 @@ class PointPreconditioner:
 
 def _route(system: System, solves: int) -> Route:
     largest = system.signal(np.ones((system.size, 1))).max()  # about ‖K‖, since its entries are mostly positive
-    near = PointPreconditioner(system, data_neighbours(system, solves))
+    preconditioner = PointPreconditioner(system, data_neighbours(system, solves))
     # Taking an effect off again cancels as many digits as its eigenvalue has.
     return DataSpace(
-        near, single=bool(max(largest, 100 * near.effects.values[-1] if near.effects else 0) < SINGLE_LIMIT)
+        preconditioner,
+        single=bool(
+            max(largest, 100 * preconditioner.effects.values[-1] if preconditioner.effects else 0) < SINGLE_LIMIT
+        ),
     )
 
 

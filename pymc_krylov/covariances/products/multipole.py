@@ -1,0 +1,267 @@
+"""The product with a Matérn matrix on scattered sites in linear time, by a kernel-independent fast multipole method.
+
+Near sites meet through exact entries, and far boxes through polynomial interpolation of the kernel. The degree on each
+level follows from the `ProductTolerance` in force.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial, reduce
+from itertools import pairwise
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import sparse
+
+from ...backend import Array, backend_of, compiled, parallel_map, require_memory, slices, thread_count
+from ...domains.base import Domain
+from ...operators.allowance import product_tolerance
+from ...operators.base import Symmetric
+from ...operators.sparse import Sparse
+from ..kernels import Kernel, matern_table
+from ..radial import radial_tile
+from .expansions import MOST_DEGREE, basis, chebyshev_terms, crosses, interpolation_error, kernel_matrix, to_parent
+from .tiled import Tiled
+from .tree import BoxTree, TreeLevel
+
+#: Up to this many near entries are kept between products, and likewise for the far ones of a level.
+_KEPT_NEAR, _KEPT_FAR = 10**8, 4 * 10**6
+#: Up to this many sites, an accuracy that no degree reaches is had from all entries.
+_MOST_EXACT = 50_000
+_ROUNDING = 3e-15
+#: In a plane, a far matrix that this many pairs of boxes share is worth factorising.
+_MANY_PAIRS = 24
+_trees: WeakKeyDictionary[Domain, list[tuple[Array, BoxTree]]] = WeakKeyDictionary()
+
+
+@compiled()
+def _add_near(
+    table: Array, sites: Array, tiles: Array, ends: Array, kept: Array, fill: bool, block: Array, out: Array
+) -> None:
+    """`kept` has room for all tiles, each from its entry of `ends`, or is empty. With `fill` they are computed."""
+    scratch = np.empty(512 * 512)
+    for number in range(len(tiles)):
+        top, bottom, left, right = tiles[number]
+        room = kept[ends[number] : ends[number + 1]] if len(kept) else scratch[: ends[number + 1] - ends[number]]
+        tile = room.reshape(bottom - top, right - left)
+        if fill:
+            radial_tile(table, sites[top:bottom], np.ascontiguousarray(sites[left:right].T), tile)
+        _add(np.dot(tile, block[left:right]), out[top:bottom])
+        if top != left:
+            _add(np.dot(tile.T, block[top:bottom]), out[left:right])
+
+
+@compiled(inline="always")
+def _add(source: Array, target: Array) -> None:
+    first, second = source.ravel(), target.ravel()
+    for entry in range(len(first)):
+        second[entry] += first[entry]
+
+
+@compiled()
+def _exchange(
+    sites: Array, runs: Array, centres: Array, side: float, powers: Array, values: Array, terms: Array, upwards: bool
+) -> None:
+    """Add the moments of `values` (site, column) to `terms` (box, column, term), or the polynomials `terms` to `values`."""
+    for start, stop, box in runs:
+        for first in range(start, stop, 128):
+            last = min(first + 128, stop)
+            matrix = chebyshev_terms(np.ascontiguousarray(((sites[first:last] - centres[box]) * (2 / side)).T), powers)
+            if upwards:
+                _add(np.dot(values[first:last].T, matrix.T), terms[box])
+            else:
+                _add(np.dot(matrix.T, terms[box].T), values[first:last])
+
+
+def _times(terms: Array, matrix: Array) -> Array:
+    return (terms.reshape(-1, terms.shape[-1]) @ backend_of(terms).convert(matrix, terms)).reshape(
+        *terms.shape[:-1], matrix.shape[1]
+    )
+
+
+def _tree(domain: Domain, stretch: Array) -> tuple[Array, BoxTree]:
+    """A tree whose boxes are nearly square in lengths, and the map from its coordinates to lengths."""
+    known = _trees.setdefault(domain, [])
+    for frame, tree in known:
+        if np.linalg.cond(rest := np.linalg.solve(frame, stretch)) < 1.15:
+            return rest, tree
+    frame = stretch / np.linalg.norm(stretch, 2)
+    known[:] = [(frame, BoxTree(domain.positions() @ frame)), *known[:1]]
+    return np.linalg.solve(frame, stretch), known[0][1]
+
+
+class Multipole(Symmetric):
+    """Kernels that differ only in scale share one tree, so that their products differ smoothly."""
+
+    portable = True
+    inexact = prefers_wide_blocks = True
+
+    def __init__(self, kernel: Kernel, domain: Domain, dim: int) -> None:
+        self.kernel, self.domain, self.dim, self.shape = kernel, domain, dim, (domain.size, domain.size)
+        self.stretch, self.tree = _tree(domain, kernel.stretched(np.eye(dim)))
+        self._entries, self._sites = matern_table(kernel.nu), self.tree.sites @ self.stretch
+        self._scale, self.cost = np.linalg.norm(self.stretch, 2), self._cost(9)
+        self._near: Array | None = None
+        self._far: dict[tuple[int, int, int], list[Array]] = {}
+        self._term_matrices: dict[tuple[int, int], Sparse] = {}
+
+    def _cost(self, degree: int) -> float:
+        pairs = sum(len(first) for level in self.tree.levels for _, first, _ in level.pairs)
+        return 12.0 * self.tree.ends[-1] + 6.0 * pairs * math.comb(degree + self.dim, degree) ** 2 + 1e3 * self.shape[0]
+
+    @cached_property
+    def _summing(self) -> Sparse:
+        size = self.shape[0]
+        return Sparse(sparse.csr_array((np.ones(size), (self.tree.places, np.arange(size)))))
+
+    @cached_property
+    def _exact(self) -> Tiled:
+        return Tiled(self.kernel, self.domain.positions())
+
+    def _error(self, level: TreeLevel, degree: int) -> float:
+        side = 2 ** (math.ceil(4 * math.log2(self._scale * level.side)) / 4)
+        return interpolation_error(self.kernel.nu, self.dim, side, degree)
+
+    def degrees(self, wanted: float) -> tuple[list[int], float]:
+        """For each level, and the error that they leave."""
+        degrees, squares = [], _ROUNDING**2
+        for level in self.tree.levels:
+            # Only some of the far pairs are as close as those that the error is measured for.
+            crowd = max(level.crowd, 1) / self.dim
+            aim = max(wanted / math.sqrt(crowd * len(self.tree.levels)), 5 * _ROUNDING)  # where rounding sets in
+            for degree in range(2, MOST_DEGREE[self.dim] + 1, 2):
+                if (error := self._error(level, degree)) <= aim:
+                    break
+            degrees.append(degree)
+            squares += crowd * error**2
+        return degrees, math.sqrt(squares)
+
+    def _far_factors(self, level: TreeLevel, degree: int, nodes: Array, offset: Array, pairs: int) -> list[Array]:
+        """The matrix between the `nodes` of two boxes, or two thin factors of it where that saves work."""
+        matrix = kernel_matrix(self._entries, nodes, nodes + level.side * offset @ self.stretch)
+        # So small a share of the interpolation's error leaves that as it is, but rounding has no low rank.
+        if self.dim == 2 and pairs >= _MANY_PAIRS and (error := self._error(level, degree) / 20) > 2e-16:
+            left, right = crosses(matrix.copy(), error)
+            if 0 < len(left) < 0.45 * len(nodes):
+                return [left.T, right]
+        return [matrix]
+
+    def _across(self, number: int, level: TreeLevel, degree: int, moments: Array, dtype: Any) -> Array:
+        """The polynomials that the far boxes of one level give rise to."""
+        own, backend = basis(self.dim, degree), backend_of(moments)
+        nodes, charges = level.side / 2 * own.nodes @ self.stretch, backend.cast(_times(moments, own.fit), dtype)
+        values = backend.zeros(charges.shape, charges)
+        for kind, (offset, first, second) in enumerate(level.pairs):
+            if (factors := self._far.get((number, degree, kind))) is None:
+                factors = self._far_factors(level, degree, nodes, offset, len(first))
+                if len(nodes) ** 2 * len(level.pairs) <= _KEPT_FAR:
+                    self._far[number, degree, kind] = factors
+            factors = [each.astype(dtype, copy=False) for each in factors]
+            transposed = [each.T for each in reversed(factors)]
+            for part in slices(
+                len(first), 2**15 // math.prod(charges.shape[1:]) if isinstance(charges, np.ndarray) else len(first)
+            ):
+                values[first[part]] += reduce(_times, transposed, charges[second[part]])
+                values[second[part]] += reduce(_times, factors, charges[first[part]])
+        return _times(backend.cast(values, np.float64), own.fit.T)
+
+    def _term_matrix(self, number: int, degree: int) -> Sparse:
+        """What `_exchange` multiplies by, for a device: each site's polynomials in the columns of its box."""
+        if (number, degree) not in self._term_matrices:
+            level, powers, sites = self.tree.levels[number], basis(self.dim, degree).powers, self.tree.sites
+            own = np.concatenate([np.arange(0), *(np.arange(start, stop) for start, stop, _ in level.runs)])
+            boxes, count = np.repeat(level.runs[:, 2], level.runs[:, 1] - level.runs[:, 0]), len(powers)
+            values = chebyshev_terms(
+                np.ascontiguousarray(((sites[own] - level.centres[boxes]) * (2 / level.side)).T), powers
+            )
+            places = np.tile(own, count), (boxes * count + np.arange(count)[:, None]).ravel()
+            shape = len(sites), len(level.centres) * count
+            self._term_matrices[number, degree] = Sparse(sparse.csr_array((values.ravel(), places), shape))
+        return self._term_matrices[number, degree]
+
+    @cached_property
+    def _near_matrix(self) -> Sparse:
+        """All near entries, for a device."""
+        tiles, ends, size = self.tree.tiles, self.tree.ends, len(self._sites)
+        require_memory(60.0 * ends[-1], "The near entries of the sites, for a device,", "Use device=None.")
+        self._near_part(np.zeros((size, 1)), values := np.empty(ends[-1]), True, 0, len(tiles))
+        places = np.hstack(
+            [np.mgrid[top:bottom, left:right].reshape(2, -1).astype(np.int32) for top, bottom, left, right in tiles]
+        )
+        values[np.repeat(tiles[:, 0] == tiles[:, 2], np.diff(ends))] /= 2
+        half = sparse.csr_array((values, places), (size, size))
+        return Sparse(sparse.csr_array(half + half.T))
+
+    def _add_far(self, degrees: list[int], dtype: Any, block: Array, out: Array) -> None:
+        levels, terms, backend = self.tree.levels, list[Array](), backend_of(block)
+        block, values = backend.contiguous(block), backend.zeros(block.shape, block)
+
+        def exchange(number: int, values: Array, upwards: bool) -> None:
+            level, powers, own = levels[number], basis(self.dim, degrees[number]).powers, terms[number]
+            if isinstance(values, np.ndarray):
+                _exchange(self.tree.sites, level.runs, level.centres, level.side, powers, values, own, upwards)
+            elif upwards:
+                own += (
+                    self._term_matrix(number, degrees[number])
+                    .adjoint(values)
+                    .reshape(len(own), len(powers), -1)
+                    .swapaxes(1, 2)
+                )
+            else:
+                values += self._term_matrix(number, degrees[number]).apply(
+                    own.swapaxes(1, 2).reshape(-1, values.shape[1])
+                )
+
+        def families(number: int) -> list[tuple[Array, Array, Array]]:
+            children = [np.flatnonzero(levels[number].corners == corner) for corner in range(2**self.dim)]
+            shifts = [
+                to_parent(self.dim, degrees[number], degrees[number + 1], corner) for corner in range(2**self.dim)
+            ]
+            return [(own, levels[number].parents[own], shift) for own, shift in zip(children, shifts)]
+
+        for number, (level, degree) in enumerate(zip(levels, degrees)):
+            terms.append(
+                backend.zeros((len(level.centres), block.shape[1], len(basis(self.dim, degree).powers)), block)
+            )
+            exchange(number, block, True)
+            for children, parents, shift in families(number - 1) if number else ():
+                terms[number][parents] += _times(terms[number - 1][children], shift)
+        for number in reversed(range(len(levels))):
+            terms[number] = self._across(number, levels[number], degrees[number], terms[number], dtype)
+            for children, parents, shift in families(number) if number + 1 < len(levels) else ():
+                terms[number][children] += _times(terms[number + 1][parents], shift.T)
+            exchange(number, values, False)
+        out += values
+
+    def _near_part(self, block: Array, kept: Array, fill: bool, first: int, last: int) -> Array:
+        tiles, ends = self.tree.tiles[first:last], self.tree.ends[first : last + 1]
+        _add_near(self._entries, self._sites, tiles, ends, kept, fill, block, out := np.zeros(block.shape))
+        return out
+
+    def apply(self, block: Array) -> Array:
+        allowance, ends, threads = product_tolerance(), self.tree.ends, thread_count()
+        degrees, error = self.degrees(wanted := allowance.wanted())
+        dear = self._cost(max(degrees, default=0)) > 8.0 * self.shape[0] ** 2 and self.dim > 2
+        if dear or (error > max(10 * wanted, 1e-11) and self.shape[0] <= _MOST_EXACT):
+            return self._exact.apply(block)
+        allowance.achieved.append(error)
+        dtype = f"f{block.itemsize}"
+        if not isinstance(block, np.ndarray):
+            summed = self._summing.apply(backend_of(block).cast(block, np.float64))
+            self._add_far(degrees, dtype, summed, out := self._near_matrix.apply(summed))
+            return backend_of(block).cast(self._summing.adjoint(out), dtype)
+        summed, known = self._summing.apply(block.astype(np.float64, copy=False)), self._near
+        kept = np.empty(ends[-1] * (ends[-1] <= _KEPT_NEAR)) if known is None else known
+        cuts, out = np.searchsorted(ends, np.linspace(0, ends[-1], min(threads, 8) + 1)), np.zeros(summed.shape)
+        width = min(32, -(-block.shape[1] // threads))
+        tasks: list[Callable[[], Array | None]] = [
+            partial(self._add_far, degrees, dtype, summed[:, part], out[:, part])
+            for part in slices(block.shape[1], width)
+        ]
+        tasks += [partial(self._near_part, summed, kept, known is None, *own) for own in pairwise(cuts)]
+        for near in parallel_map(lambda task: task(), tasks):
+            if near is not None:
+                out += near
+        self._near = kept if len(kept) else None
+        return out.astype(block.dtype, copy=False)[self.tree.places]

@@ -1,1 +1,0 @@
-"""Exact MCMC around a Gaussian approximation, for any likelihood."""

@@ -1,0 +1,41 @@
+"""The convolution in vector lanes, and the draws by circulant embedding."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pymc_krylov as pk
+from pymc_krylov.covariances.products import toeplitz
+
+
+@given(st.lists(st.integers(1, 11), min_size=2, max_size=3), st.integers(10, 40), st.booleans(), st.booleans())
+def test_lanes_give_each_column_its_own_precision(shape, width, single, rotated):
+    rng, grid = np.random.default_rng(0), pk.Grid({name: np.arange(size) for name, size in zip("abc", shape)})
+    turn = np.linalg.qr(rng.normal(size=(len(shape),) * 2))[0] if rotated else None
+    cov = pk.Matern(grid, 1.5, [2.0, 5.0, 1.0][: len(shape)], rotation=turn)
+    sizes = 10.0 ** rng.integers(-12, 12, width) * (np.arange(width) != 2)
+    block = (rng.normal(size=(grid.size, width)) * sizes).astype("f4" if single else "f8")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(toeplitz, "_FEWEST_ENTRIES", 0)
+        image = (product := cov.make_product()).apply(block)
+    assert "_in_lanes" in vars(product)
+    assert (np.abs(image - cov.dense() @ block) <= 300 * np.finfo(block.dtype).eps * sizes).all()
+
+
+def test_large_draws_take_numpys_own_stream():
+    root = pk.Matern(pk.Grid({"y": np.arange(150), "x": np.arange(300)}), 0.5, 9.0).root
+    noise = np.random.default_rng(3).standard_normal(root.periods)
+    waves = np.fft.fft2(noise * root.amplitude)[:150, :300]
+    drawn = root.draw([np.random.default_rng(3)], 0.01)[0]
+    np.testing.assert_allclose(drawn.reshape(150, 300), waves.real - waves.imag, atol=1e-12)
+
+
+def test_a_quasi_periodic_kernel_has_an_exact_root():
+    years, gp = np.arange(2200) / 52, pm.gp.cov
+    cov = pk.Covariance(pk.Grid({"year": years}), gp.ExpQuad(1, ls=400.0) * gp.Periodic(1, period=1.0, ls=0.6))
+    rows, errors = cov.root.apply(np.eye(cov.root.size), 0.01)
+    expected = np.exp(-((years / 400) ** 2) / 2 - (np.sin(np.pi * years) / 0.6) ** 2 / 2)
+    np.testing.assert_allclose(rows[:, 0] @ rows, expected, atol=1e-9)
+    assert not errors.any()
