@@ -11,7 +11,7 @@ from .covariances.kronecker import Kronecker as Kronecker
 from .covariances.scaled import Scaled as Scaled
 from .covariances.stationary import Matern as Matern
 from .domains.base import Domain as Domain
-from .domains.base import Grid as Grid
+from .domains.grid import Grid as Grid
 from .domains.points import Points as Points
 from .linear.answers.functionals import Functional as Functional
 from .linear.answers.information import Information as Information

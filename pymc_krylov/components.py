@@ -45,9 +45,8 @@ def _symbolic_mean(mu: Any, domain: Domain, outside: Any) -> Any:
     if not is_symbolic(mu):
         return pt.as_tensor_variable(prior_mean(mu, domain, outside).reshape(domain.shape))
     shape = mu.type.shape if None not in mu.type.shape else tuple(mu.shape.eval().tolist())
-    domain.check_field_shape(shape, "mu")
-    mu = pt.cast(pt.specify_shape(mu, shape), "float64")
-    return mu.reshape(domain.shape) if np.prod(shape) == domain.size else pt.broadcast_to(mu, domain.shape)
+    mu = pt.cast(pt.specify_shape(mu, shape), "float64").reshape(domain.field_shape(shape, "mu"))
+    return mu if np.prod(shape) == domain.size else pt.broadcast_to(mu, domain.shape)
 
 
 def _symbolic_lam(lam: Any) -> Any:

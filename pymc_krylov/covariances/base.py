@@ -1,22 +1,34 @@
-"""The covariance interface, and weighted sums of covariances."""
+"""The covariance interface, and the two ways in which it makes new ones: weighted sums, and subsets of the cells."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backend import Array, ConvergenceError, Generators, Seed, backend_of, require_memory, slices, unit_columns
 from ..domains.base import Domain
+from ..domains.cells import Cells
+from ..domains.targets import Targets
 from ..inputs import is_symbolic, positive_number
 from ..krylov.vecchia import Neighbours, VecchiaFactor, find_neighbours
 from ..operators.allowance import allowing
-from ..operators.base import Dense, Diagonal, Operator, Summed, Symmetric
+from ..operators.base import (
+    CholeskyInverse,
+    Dense,
+    Diagonal,
+    Operator,
+    Product,
+    Selection,
+    Summed,
+    Symmetric,
+    Transposed,
+)
 from .draws import Draws, checked_count, fill_draws
 from .parameters import Parametrised
 from .products.toeplitz import SkewToeplitz, Toeplitz, add_lagged_blocks, toeplitz_blocks
-from .roots import ROUNDING, DenseRoot, LanczosRoot, PaddedRoot, Root, SumRoot, dense_root
+from .roots import ROUNDING, DenseRoot, LanczosRoot, PaddedRoot, Root, SelectedRoot, SumRoot, dense_root
 
 #: Up to this many cells a dense product beats the others.
 DENSE_PRODUCT_SIZE = 400
@@ -36,6 +48,23 @@ def check_prior_error(errors: Array, tol: float) -> None:
 def _within(wanted: float, product: Callable[[Array], Array], block: Array) -> Array:
     with allowing(lambda: wanted):
         return product(block)
+
+
+class Widened(NamedTuple):
+    """A covariance, and the flat places in its domain of another one's cells and of some targets."""
+
+    cov: "BaseCovariance"
+    own: Array
+    targets: Array
+
+    @property
+    def places(self) -> Array:
+        return np.concatenate([self.own, self.targets])
+
+    def in_order(self) -> "Widened":
+        """On just the own cells and then the targets."""
+        own, targets = np.split(np.arange(len(self.places)), [len(self.own)])
+        return Widened(Subset(self.cov, self.places), own, targets)
 
 
 class BaseCovariance(Parametrised, Symmetric):
@@ -91,9 +120,19 @@ class BaseCovariance(Parametrised, Symmetric):
         """Add the `blocks` to `out`, with rows and columns scaled by `weights` (k, p). Lower triangles will do."""
         out += self.blocks(index) * weights[:, :, None] * weights[:, None, :]
 
-    def on(self, domain: Domain) -> "BaseCovariance":
-        """The same covariance on its domain with more sites."""
-        raise ValueError(f"{self} is known only on its own cells. Add the new sites to its Points, without data.")
+    def widened(self, targets: Targets, sd: Array) -> Widened:
+        """The same covariance on cells that hold the `targets` too. `sd` is that of a `Scaled` there, or NaN if not given."""
+        cells = targets.cells(self.domain)
+        if (cells < 0).any():
+            raise ValueError(
+                f"{targets.describe(self.domain, cells < 0)} are not cells of {self}, which is known only on those. Add them to "
+                "its domain, without data; or interpolate a grid by its observe."
+            )
+        return Widened(self, np.arange(self.domain.size), cells)
+
+    def covering(self, cells: Array) -> tuple["BaseCovariance", Array] | None:
+        """A cheaper covariance that is this one on some of its cells, among them the sorted `cells`; and those cells."""
+        return None
 
     def torus_root(self, periods: tuple[int, ...] | None = None) -> Root | None:
         """A circulant root, on these `periods` or on ample ones, if there is one."""
@@ -178,6 +217,16 @@ class BaseCovariance(Parametrised, Symmetric):
             scale = np.full(self.domain.size, np.sqrt(self.variance) if self.variance > 0 else 1.0)
             return Diagonal(1 / scale), Diagonal(scale)
         return self._vecchia(find_neighbours(self.metric_positions(), self.neighbour_count))
+
+    @cached_property
+    def approximate_inverse(self) -> Operator:
+        """Near Q⁻¹; and exactly that, but for a little jitter, if Q is small."""
+        if self.domain.size <= 2 * DENSE_ROOT_SIZE:
+            matrix = self.dense()
+            matrix[np.diag_indices(len(matrix))] *= 1 + 10 * ROUNDING
+            return CholeskyInverse(matrix)
+        factor = self.inverse_cholesky[0]
+        return Product(Transposed(factor), factor)
 
     def _vecchia(self, neighbours: Neighbours) -> tuple[Operator, Operator]:
         vecchia = VecchiaFactor(neighbours, self._lower_blocks, ROUNDING)
@@ -351,8 +400,27 @@ class Sum(BaseCovariance):
         numbers, name = range(len(self.terms)), "The factor of a covariance"
         return Sum([(positive_number(settings[f"weight{i}"], name), settings[f"term{i}"]) for i in numbers])
 
-    def on(self, domain: Domain) -> "Sum":
-        return Sum([(weight, term.on(domain)) for weight, term in self.terms])
+    def widened(self, targets: Targets, sd: Array) -> Widened:
+        parts = [term.widened(targets, sd) for _, term in self.terms]
+        if any(
+            each.cov.shape != parts[0].cov.shape or not np.array_equal(each.places, parts[0].places) for each in parts
+        ):
+            parts = [each.in_order() for each in parts]
+        return parts[0]._replace(cov=Sum([(weight, each.cov) for (weight, _), each in zip(self.terms, parts)]))
+
+    def covering(self, cells: Array) -> tuple[BaseCovariance, Array] | None:
+        parts = [term.covering(cells) for _, term in self.terms]
+        first = parts[0]
+        if first is None or any(each is None or not np.array_equal(each[1], first[1]) for each in parts):
+            return None
+        pairs = zip(self.terms, filter(None, parts))
+        return Sum([(weight * own, term) for (weight, _), (cov, _) in pairs for own, term in cov.terms]), first[1]
+
+    @cached_property
+    def approximate_inverse(self) -> Operator:
+        if len(self.terms) > 1:
+            return super().approximate_inverse
+        return self._scaled(self.terms[0][1].approximate_inverse, -1.0)
 
     def make_product(self) -> Operator:
         products = [(weight, term.product) for weight, term in self.terms]
@@ -418,6 +486,41 @@ class Sum(BaseCovariance):
 
     def __repr__(self) -> str:
         return " + ".join(f"{weight if is_symbolic(weight) else f'{weight:g}'} * {term}" for weight, term in self.terms)
+
+
+class Subset(BaseCovariance):
+    """Its products and draws are those of `wide`, at the cells `index`."""
+
+    def __init__(self, wide: BaseCovariance, index: Array, domain: Domain | None = None) -> None:
+        super().__init__(domain or Cells((len(index),)))
+        self.wide = wide
+        self.index = index
+        self.has_entries = wide.has_entries
+
+    @cached_property
+    def _selection(self) -> Operator:
+        return Selection(self.index, self.wide.domain.size)
+
+    def make_product(self) -> Operator:
+        return Product(self._selection, Product(self.wide.product, Transposed(self._selection)))
+
+    def make_root(self) -> Root:
+        return SelectedRoot(self.wide.root, self.index)
+
+    def make_fixed_noise_root(self, like: Root | None) -> Root:
+        return SelectedRoot(self.wide.fixed_noise_root(like.roots[0] if like else None), self.index)
+
+    def metric_positions(self) -> Array:
+        return self.wide.metric_positions()[self.index]
+
+    def blocks(self, index: Array) -> Array:
+        return self.wide.blocks(self.index[index])
+
+    def add_blocks(self, index: Array, weights: Array, out: Array) -> None:
+        self.wide.add_blocks(self.index[index], weights, out)
+
+    def __repr__(self) -> str:
+        return f"{self.wide}, on {len(self.index)} cells"
 
 
 def require_covariance(cov: Any, name: str = "cov") -> BaseCovariance:

@@ -9,30 +9,15 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..backend import Array
-from ..domains.base import Domain
+from ..domains.cells import Cells
 from ..domains.matrices import read_operator
-from ..inputs import Labels, Level, match
-from ..inputs.tables import Column
+from ..domains.targets import Targets
+from ..inputs import Labels, match
 from ..operators.base import Blocks, Diagonal, Operator, SideBySide, Symmetric
 from ..operators.sparse import Sparse, side_by_side
-from .base import BaseCovariance, fixed_noise_roots, require_covariance
+from .base import BaseCovariance, Widened, fixed_noise_roots, require_covariance
+from .given import Given
 from .roots import BlockRoot, ProjectionRoot, Root
-
-
-class Cells(Domain):
-    """Cells that have no place: the entries of an effect, or the cells of several fields, whose domains are `members`."""
-
-    def __init__(self, shape: tuple[int, ...], members: Mapping[str, Domain] | None = None) -> None:
-        self.shape, self.members = shape, members or {}
-        self.coords = {f"cell_{axis}" if axis else "cell": np.arange(size) for axis, size in enumerate(shape)}
-        self.directions, self.units = self.dims, (None,) * len(shape)
-        self.labels = Labels(shape, tuple(Level(None, None, axis) for axis in range(len(shape))))
-
-    def positions(self) -> Array:
-        return np.zeros((self.size, 1))
-
-    def _weights(self, columns: list[Column]) -> sparse.csr_array:
-        raise ValueError("Several fields have no sites in common. Use each one's observe, and join them by operator.")
 
 
 class _Centring(Symmetric):
@@ -53,11 +38,28 @@ class White(BaseCovariance):
     """Independent standard normal entries, less their means along the last `zero_sums` axes."""
 
     def __init__(self, shape: tuple[int, ...], zero_sums: int = 0, labels: Labels | None = None) -> None:
-        super().__init__(Cells(shape or (1,)))
-        if labels and labels.indexed and labels.telling and labels.shape == shape:
-            self.domain.labels = labels
+        super().__init__(Cells(shape or (1,), labels=labels))
         self.zero_sums = zero_sums
         self._centring = _Centring(self.domain.shape, tuple(range(len(shape) - zero_sums, len(shape))))
+
+    def widened(self, targets: Targets, sd: Array) -> Widened:
+        """A new level is a fresh draw. Beside a zero sum it is that, less the mean of the levels that sum to zero."""
+        places, count = targets.numbered(self.domain)
+        size = self.domain.size
+        if count == size:
+            return Widened(self, np.arange(size), places)
+        if not self.zero_sums:
+            return Widened(White((count,)), np.arange(size), places)
+        if len(self.domain.shape) > 1:
+            raise ValueError(
+                f"{targets.describe(self.domain, places >= size)} are new levels of a zero sum with several axes."
+            )
+        matrix = linalg.block_diag(self.dense(), np.eye(count - size) + 1 / size)
+        return Widened(Given(Cells((count,)), matrix), np.arange(size), places)
+
+    @cached_property
+    def approximate_inverse(self) -> Operator:
+        return self._centring
 
     def make_product(self) -> Operator:
         return self._centring

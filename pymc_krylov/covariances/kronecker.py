@@ -8,10 +8,17 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, backend_of, slices
-from ..domains.base import Domain, join_domains, joint_positions
+from ..domains.base import Domain, joint_positions
+from ..domains.cells import Cells
+from ..domains.product import join_domains
+from ..domains.targets import Targets
 from ..operators.base import Operator
-from .base import BaseCovariance, fixed_noise_roots
+from .base import DENSE_ROOT_SIZE, BaseCovariance, Subset, Widened, fixed_noise_roots
+from .products.tiled import Tiled
 from .roots import KroneckerRoot, Root
+
+#: A product of widened factors may have this many cells for each cell and target that it holds.
+_SPARE = 16
 
 
 class KroneckerOperator(Operator):
@@ -51,6 +58,31 @@ class KroneckerOperator(Operator):
         return self._sweep(block, True)
 
 
+class _Combinations(BaseCovariance):
+    """The entrywise product of covariances on the same cells. Its own products take all n²/2 entries, in linear memory."""
+
+    def __init__(self, covs: Sequence[BaseCovariance]) -> None:
+        super().__init__(covs[0].domain)
+        self.covs = covs
+        if not all(cov.has_entries for cov in covs):
+            raise ValueError(
+                "The sites are new in several factors at once, which needs the entries of each. Ask for fewer."
+            )
+
+    def blocks(self, index: Array) -> Array:
+        return math.prod((cov.blocks(index) for cov in self.covs), start=np.ones(()))
+
+    def _between(self, rows: Array, columns: Array, dtype: Any = np.float64) -> Array:
+        return self.blocks(np.append(rows, columns)[None])[0, : len(rows), len(rows) :].astype(dtype)
+
+    def make_product(self) -> Operator:
+        size = self.domain.size
+        return super().make_product() if size <= 2 * DENSE_ROOT_SIZE else Tiled(self._between, np.arange(size))
+
+    def metric_positions(self) -> Array:
+        return np.hstack([cov.metric_positions() for cov in self.covs])
+
+
 class Kronecker(BaseCovariance):
     """The separable covariance Q₁ ⊗ Q₂ ⊗ …, as in time × space.
 
@@ -82,9 +114,9 @@ class Kronecker(BaseCovariance):
     def rebuilt(self, settings: dict[str, Any]) -> "Kronecker":
         return self._with_factors(tuple(settings.values()))
 
-    def _with_factors(self, factors: tuple[BaseCovariance, ...]) -> "Kronecker":
+    def _with_factors(self, factors: tuple[BaseCovariance, ...], domain: Domain | None = None) -> "Kronecker":
         twin = Kronecker.__new__(Kronecker)  # on the same domain, which is dear to build for every draw
-        BaseCovariance.__init__(twin, self.domain)
+        BaseCovariance.__init__(twin, domain or self.domain)
         twin.factors, twin.has_entries = factors, self.has_entries
         return twin
 
@@ -96,9 +128,22 @@ class Kronecker(BaseCovariance):
             return [(1.0, self)]
         return [(math.prod(weight for weight, _ in parts), self._with_factors(tuple(term for _, term in parts)))]
 
-    def on(self, domain: Domain) -> "Kronecker":
-        pairs = zip(self.factors, domain.parts)
-        return Kronecker(*(factor if part.size == factor.domain.size else factor.on(part) for factor, part in pairs))
+    def widened(self, targets: Targets, sd: Array) -> Widened:
+        parts = [factor.widened(targets, sd) for factor in self.factors]
+        sizes = [each.cov.domain.size for each in parts]
+        own = [index.ravel() for index in np.meshgrid(*(each.own for each in parts), indexing="ij")]
+        count = self.domain.size + targets.size
+        if math.prod(sizes) > _SPARE * count:  # the targets are scattered in several factors at once
+            wide = _Combinations([Subset(each.cov, np.append(index, each.targets)) for each, index in zip(parts, own)])
+            return Widened(wide, *np.split(np.arange(count), [self.domain.size]))
+        product = self._with_factors(tuple(each.cov for each in parts), Cells(tuple(sizes)))
+        return Widened(
+            product, np.ravel_multi_index(own, sizes), np.ravel_multi_index([each.targets for each in parts], sizes)
+        )
+
+    @cached_property
+    def approximate_inverse(self) -> Operator:
+        return KroneckerOperator([factor.approximate_inverse for factor in self.factors])
 
     def laplacian_preconditioner(self, inverse: bool = False) -> Operator:
         # A short factor, such as a time axis, is whitened exactly.

@@ -220,6 +220,26 @@ class ScaledRoot(Root):
         return self.inner.adjoint(self.sd * vector)
 
 
+class SelectedRoot(Root):
+    """The cells `index` of another root's draws."""
+
+    def __init__(self, inner: Root, index: Array) -> None:
+        self.inner = inner
+        self.index = index
+        self.roots = [inner]
+        self.name = inner.name
+        self.iterative = inner.iterative
+        self.size = inner.size
+        self.cells = len(index)
+
+    def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
+        rows, errors = self.inner.apply(noise, tol)
+        return rows[:, self.index], errors
+
+    def adjoint(self, vector: Array) -> Array:
+        return self.inner.adjoint(np.bincount(self.index, vector, self.inner.cells))
+
+
 class ProjectionRoot(Root):
     """An orthogonal projection is its own root."""
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, OutOfRange
-from ..domains.base import Domain
+from ..domains.targets import Targets
 from ..inputs import is_symbolic
 from ..operators.base import Diagonal, Operator, Product
-from .base import BaseCovariance, fixed_noise_roots, require_covariance
+from .base import BaseCovariance, Widened, fixed_noise_roots, require_covariance
 from .roots import Root, ScaledRoot
 
 
@@ -36,18 +36,13 @@ class Scaled(BaseCovariance):
         self.cov, self.has_entries, shape = cov, cov.has_entries, self.domain.shape
         if is_symbolic(sd):
             if None not in sd.type.shape:
-                self._flat(np.broadcast_to(0.0, sd.type.shape))
+                self.domain.field_shape(sd.type.shape, "sd")
             self.sd: Any = sd
             return
-        self.sd = self._flat(self.domain.align(sd, "sd"))
+        self.sd = self.domain.flat_field(sd, "sd")
         if (self.sd < 0).any():
             cell = tuple(map(int, np.unravel_index(self.sd.argmin(), shape)))
             raise OutOfRange(f"sd must not be negative, but is {self.sd.min():g} in the cell {cell}.")
-
-    def _flat(self, sd: Array) -> Array:
-        trailing = sd.ndim < len(self.domain.shape) and sd.size != self.domain.size  # as NumPy broadcasts
-        sd = sd.reshape((1,) * (len(self.domain.shape) - sd.ndim) + sd.shape) if trailing else sd
-        return self.domain.flat_field(sd, "sd")
 
     def settings(self) -> dict[str, Any]:
         return {"cov": self.cov, "sd": self.sd}
@@ -59,12 +54,23 @@ class Scaled(BaseCovariance):
     def terms(self) -> list[tuple[Any, BaseCovariance]]:
         return [(weight, self if term is self.cov else Scaled(term, self.sd)) for weight, term in self.cov.terms]
 
-    def on(self, domain: Domain) -> BaseCovariance:
-        if is_symbolic(self.sd) and self.sd.ndim == 0:
-            return Scaled(self.cov.on(domain), self.sd)
-        return (
-            super().on(domain) if is_symbolic(self.sd) or np.ptp(self.sd) else Scaled(self.cov.on(domain), self.sd[0])
-        )
+    def widened(self, targets: Targets, sd: Array) -> Widened:
+        cells = targets.cells(self.domain)
+        lacking = (cells < 0) & np.isnan(sd)
+        if lacking.any() and np.ptp(self.sd):
+            raise ValueError(
+                f"{targets.describe(self.domain, lacking)} are new, and the prior's sd varies. Give it there as sd=."
+            )
+        if (sd < 0).any():
+            raise ValueError(f"sd must not be negative, but is {np.nanmin(sd):g} in row {np.nanargmin(sd)}.")
+        own = np.where((cells >= 0) | lacking, self.sd[cells], sd)
+        inner = self.cov.widened(targets, np.full(len(sd), np.nan)).in_order()
+        return inner._replace(cov=Scaled(inner.cov, np.append(self.sd, own)))
+
+    @cached_property
+    def approximate_inverse(self) -> Operator:
+        inverse_sd = Diagonal(1 / self.sd)
+        return Product(inverse_sd, Product(self.cov.approximate_inverse, inverse_sd))
 
     def make_product(self) -> Operator:
         return Product(Diagonal(self.sd), Product(self.cov.product, Diagonal(self.sd)))

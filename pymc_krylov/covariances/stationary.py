@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ..backend import Array, map_slices, require_memory, warn
-from ..domains.base import Domain, Grid
+from ..domains.base import Domain
+from ..domains.grid import Grid
+from ..domains.targets import Targets
 from ..inputs import Labels, Level, is_symbolic, match, positive_number, require_one_unit, unit_of
 from ..operators.base import DenseSymmetric, Operator
 from .anisotropic import LocallyAnisotropicKernel
-from .base import DENSE_PRODUCT_SIZE, DENSE_ROOT_SIZE, BaseCovariance
+from .base import DENSE_PRODUCT_SIZE, DENSE_ROOT_SIZE, BaseCovariance, Widened
 from .circulant import circulant_root, embed
 from .definite import IndefiniteError, matrix_negativity, product_negativity
 from .kernels import Kernel, MaternKernel
@@ -60,8 +62,9 @@ class Stationary(BaseCovariance):
     def rebuilt(self, settings: dict[str, Any]) -> BaseCovariance:
         return Stationary(self.domain, settings["kernel"])
 
-    def on(self, domain: Domain) -> BaseCovariance:
-        return Stationary(domain, self.kernel)
+    def widened(self, targets: Targets, sd: Array) -> Widened:
+        domain, own, places = targets.widening(self.domain)
+        return Widened(self if domain is self.domain else Stationary(domain, self.kernel), own, places)
 
     @cached_property
     def _toeplitz(self) -> Convolution | None:
@@ -106,7 +109,7 @@ class Stationary(BaseCovariance):
                 f"Each product with this kernel on {self.domain} takes {size**2 / 2:.1g} of its values, which is minutes "
                 "or more. Use a Matern in at most three dimensions, or an even Grid that you read with Grid.observe."
             )
-        return Tiled(self.kernel, self._positions)
+        return Tiled(self.kernel.between, self._positions)
 
     def make_root(self) -> Root:
         size, domain = self.domain.size, self.domain
@@ -214,10 +217,10 @@ class Matern(Stationary):
             return
         lengths = _per_direction(ls, domain.directions)
         _require_units(lengths, domain)
-        if rotation is not None and any(axis.is_time for axis in domain.axes):
+        if rotation is not None and any(axis.is_time for axis in domain.scales):
             raise ValueError("rotation cannot mix dates with other axes. Give them as numbers, or use Kronecker.")
-        if domain.axes:
-            lengths = [axis.length(length) for axis, length in zip(domain.axes, lengths)]
+        if len(domain.scales) == len(lengths):
+            lengths = [scale.length(length) for scale, length in zip(domain.scales, lengths)]
         self.kernel = MaternKernel(nu, _checked(lengths), rotation)
 
 

@@ -20,7 +20,61 @@ def _seconds(values: Array, origin: Any) -> Array:
     return (whole - first) / second + ((values - whole) / second - (origin - first) / second)
 
 
-class Axis:
+class Scale:
+    """How the coordinates and lengths along one direction become numbers: offsets from the first, in seconds for dates."""
+
+    is_labels = False
+
+    def __init__(self, name: str, column: Column) -> None:
+        self.name = name
+        self.values = column.values
+        self.zoned = column.zoned
+        self.unit = column.unit
+        self.is_time = self.values.dtype.kind in "mM"
+        if self.values.dtype.kind == "M" and np.datetime_data(self.values.dtype)[0] in "YM":
+            self.values = self.values.astype("datetime64[D]")  # months have no fixed length
+
+    def _offsets(self, values: Array, name: str) -> Array:
+        if (self.is_time or values.dtype.kind in "mM") and values.dtype.kind != self.values.dtype.kind:
+            kind = {"M": "dates", "m": "durations"}.get(self.values.dtype.kind, "numbers")
+            raise TypeError(f"{name} must hold {kind}, like its axis. Dates given as text need pandas.to_datetime.")
+        if self.is_time:
+            return real_array(_seconds(values, self.values[0]), name)
+        return real_array(values, name) - float(self.values[0])
+
+    def offsets_of(self, column: Column) -> Array:
+        name = f"sites along {self.name!r}"
+        require_one_unit({f"axis {self.name!r}": self.unit, name: column.unit})
+        offsets = self._offsets(column.values, name)
+        if column.zoned != self.zoned:
+            zoned, naive = (name, "the axis") if column.zoned else ("the axis", name)
+            raise ValueError(
+                f"The times of {zoned} have a zone, and those of {naive} none. Give them one, by tz_localize."
+            )
+        return offsets
+
+    def length(self, value: Any) -> Any:
+        """A length scale along this axis, in the unit of `offsets`."""
+        name = f"ls along {self.name!r}"
+        if self.is_labels:
+            raise ValueError(
+                f"The axis {self.name!r} holds labels, which have no distances. Give it Covariance(grid, matrix), as a "
+                "factor of a Kronecker. Dates given as text need pandas.to_datetime."
+            )
+        if is_symbolic(value):
+            return value * 86400.0 if self.is_time else value
+        if isinstance(value, datetime.timedelta):
+            value = np.timedelta64(value)
+        if isinstance(value, np.timedelta64) != self.is_time:
+            raise TypeError(
+                f"{name} must be a numpy.timedelta64, or a random variable in days, since the axis holds dates."
+                if self.is_time
+                else f"{name} must be a number, since the axis holds numbers."
+            )
+        return positive_number(value / np.timedelta64(1, "s") if self.is_time else value, name)
+
+
+class Axis(Scale):
     """`values` as given; `offsets` from the first of them, in seconds for dates; `step`, if it is even.
 
     An axis of text `is_labels`, and only counts its entries. One that `wraps` is a longitude.
@@ -30,10 +84,11 @@ class Axis:
         if not isinstance(name, str):
             raise TypeError(f"An axis name must be text, not {name!r}.")
         column = Column.read(values, f"Axis {name!r}")
-        self.name, self.values, self.zoned, self.unit = name, column.values, column.zoned, column.unit
+        super().__init__(name, column)
         if self.values.ndim != 1 or not self.values.size:
             raise ValueError(f"Axis {name!r} must be a vector of coordinates, but has shape {self.values.shape}.")
-        self.is_time, self.wraps, self.is_labels = self.values.dtype.kind in "mM", wraps, self.values.dtype == object
+        self.wraps = wraps
+        self.is_labels = self.values.dtype == object
         if self.is_labels and np.asarray(values).dtype == object:
             with suppress(TypeError):  # numbers that a table holds as text
                 self.values, self.is_labels = real_array(self.values, f"Axis {name!r}"), False
@@ -41,8 +96,6 @@ class Axis:
             if column.gaps.any() or not pd.Index(self.values).is_unique:
                 raise ValueError(f"Axis {name!r} has a missing or duplicate label; pass each once.")
             self.values = self.values.astype(str)
-        if self.values.dtype.kind == "M" and np.datetime_data(self.values.dtype)[0] in "YM":
-            self.values = self.values.astype("datetime64[D]")  # months have no fixed length
         self.offsets = (
             np.arange(len(self.values), dtype=float) if self.is_labels else self._offsets(self.values, f"Axis {name!r}")
         )
@@ -73,14 +126,6 @@ class Axis:
         index = pd.Index(self.values, name=self.name)
         return index.tz_localize("UTC") if self.zoned else index
 
-    def _offsets(self, values: Array, name: str) -> Array:
-        if (self.is_time or values.dtype.kind in "mM") and values.dtype.kind != self.values.dtype.kind:
-            kind = {"M": "dates", "m": "durations"}.get(self.values.dtype.kind, "numbers")
-            raise TypeError(f"{name} must hold {kind}, like its axis. Dates given as text need pandas.to_datetime.")
-        if self.is_time:
-            return real_array(_seconds(values, self.values[0]), name)
-        return real_array(values, name) - float(self.values[0])
-
     def _rounding(self, step: float) -> float:
         """How far rounding may have moved a coordinate."""
         relative = 1e-6 * step if np.isfinite(step) else 0.0
@@ -92,26 +137,6 @@ class Axis:
         was_single = largest < 1e38 and (self.values.astype(np.float32) == self.values).all()
         return min((2.4e-7 if was_single else 1e-15) * largest, 0.01 * step) + relative
 
-    def length(self, value: Any) -> Any:
-        """A length scale along this axis, in the unit of `offsets`."""
-        name = f"ls along {self.name!r}"
-        if self.is_labels:
-            raise ValueError(
-                f"The axis {self.name!r} holds labels, which have no distances. Give it Covariance(grid, matrix), as a "
-                "factor of a Kronecker. Dates given as text need pandas.to_datetime."
-            )
-        if is_symbolic(value):
-            return value * 86400.0 if self.is_time else value
-        if isinstance(value, datetime.timedelta):
-            value = np.timedelta64(value)
-        if isinstance(value, np.timedelta64) != self.is_time:
-            raise TypeError(
-                f"{name} must be a numpy.timedelta64, or a random variable in days, since the axis holds dates."
-                if self.is_time
-                else f"{name} must be a number, since the axis holds numbers."
-            )
-        return positive_number(value / np.timedelta64(1, "s") if self.is_time else value, name)
-
     def locate(self, column: Column) -> Array:
         """Fractional indices, with NaN for coordinates off the axis."""
         name, sign = f"sites along {self.name!r}", -1.0 if self.offsets[-1] < 0 else 1.0
@@ -122,13 +147,8 @@ class Axis:
                 strangers = list(dict.fromkeys(column.values[found < 0]))[:5]
                 raise ValueError(f"{name} hold {strangers}, but the axis has the labels {self.values[:10].tolist()}.")
             return found.astype(float)
-        require_one_unit({f"axis {self.name!r}": self.unit, name: column.unit})
-        offsets, nodes = self._offsets(column.values, name), sign * self.offsets
-        if column.zoned != self.zoned:
-            zoned, naive = (name, "the axis") if column.zoned else ("the axis", name)
-            raise ValueError(
-                f"The times of {zoned} have a zone, and those of {naive} none. Give them one, by tz_localize."
-            )
+        offsets = self.offsets_of(column)
+        nodes = sign * self.offsets
         sites = (sign * offsets + self._overhang) % 360 - self._overhang if self.wraps else sign * offsets
         if self.wraps and len(nodes) > 1 and 0 < 360 - nodes[-1] <= 1.001 * np.diff(nodes).max():
             nodes = np.append(nodes, 360.0)  # the grid goes right round, so its last node has the first for a neighbour

@@ -1,19 +1,18 @@
-"""Where a field lives: grids, and products of domains."""
+"""Where a field lives."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..backend import Array, require_memory
-from ..inputs import Labels, Level, bare, in_order, match, real_array
+from ..backend import Array
+from ..inputs import Labels, bare, in_order, match, real_array
+from ..inputs.geometry import is_geometry, point_columns
 from ..inputs.tables import Column, read_sites
-from .axes import Axis
+from .axes import Axis, Scale
 from .sphere import Sphere
 
 
@@ -42,6 +41,10 @@ class Domain(ABC):
         Whether the user chose the names of the `directions`.
     axes, even
         The axes, if the cells form a grid; and whether all are evenly spaced.
+    scales
+        For each direction, how its coordinates and lengths become numbers; none if it has no distances.
+    crs
+        The coordinate reference system, if its sites came with one.
     scattered
         The coordinates of the last dimension's cells by direction, if those are scattered.
     """
@@ -58,11 +61,18 @@ class Domain(ABC):
     axes: tuple[Axis, ...] = ()
     parts: Sequence["Domain"] = ()
     even = False
+    scales: Sequence[Scale] = ()
+    crs: Any = None
     scattered: dict[str, Array] | None = None
 
     @property
     def dims(self) -> tuple[str, ...]:
         return tuple(self.coords)
+
+    @property
+    def is_placed(self) -> bool:
+        """Whether its cells have coordinates or labels of their own, as the entries of an effect have not."""
+        return bool(self.axes or self.scattered or self.parts)
 
     @property
     def size(self) -> int:
@@ -83,8 +93,45 @@ class Domain(ABC):
         array([1., 2.])
         """
 
-    @abstractmethod
-    def _weights(self, columns: list[Column]) -> sparse.csr_array: ...
+    def cells_at(self, columns: list[Column]) -> Array:
+        """For sites with a column for each direction: the flat index of the cell that each is, or −1."""
+        raise ValueError(f"{self} has no sites.")
+
+    def flat_cells(self, index: Sequence[Array]) -> Array:
+        """From an index along each dimension, any of which may be −1."""
+        return np.where(np.min(index, axis=0) < 0, -1, np.ravel_multi_index(tuple(index), self.shape, "clip"))
+
+    def lattice_index(self, cells: Array) -> Array:
+        """Their index along each dimension, along a last axis."""
+        return np.stack(np.unravel_index(cells, self.shape), axis=-1)
+
+    def interpolates(self, columns: list[Column]) -> Array:
+        """Whether `_weights` takes each of the sites."""
+        return self.cells_at(columns) >= 0
+
+    def site_positions(self, columns: list[Column]) -> Array:
+        """As `positions`, for any sites."""
+        raise ValueError(f"{self} has no distances.")
+
+    def _weights(self, columns: list[Column]) -> sparse.csr_array:
+        if self.members:
+            raise ValueError(
+                "Several fields have no sites in common. Use each one's observe, and join them by operator."
+            )
+        cells = self.cells_at(columns)
+        if (cells < 0).any():
+            raise ValueError(
+                f"{(cells < 0).sum()} of {len(cells)} sites are not among the {type(self).__name__}, which cannot interpolate. "
+                "To predict there, use predict(sites=) or pk.conditional. For data, add them to it, or use a Grid."
+            )
+        return sparse.csr_array((np.ones(len(cells)), cells, np.arange(len(cells) + 1)), shape=(len(cells), self.size))
+
+    def read_sites(self, sites: Any) -> tuple[list[Column], Labels | None]:
+        """A column for each direction, and the labels of the rows."""
+        if is_geometry(sites) and (self.scattered or self.axes) and len(self.directions) > 1:
+            sphere = next((each.sphere for each in (self, *self.parts) if each.sphere), None)
+            sites = point_columns(sites, self.crs, (sphere.longitude, sphere.latitude) if sphere else None)
+        return read_sites(sites, self.directions, named=self.named)
 
     def observe(self, sites: Any) -> sparse.csr_array:
         """The sparse `forward` that reads a field at `sites`: multilinear on a grid, exact at its nodes.
@@ -107,21 +154,10 @@ class Domain(ABC):
         array([[0.75, 0.25, 0.  ],
                [0.  , 0.  , 1.  ]])
         """
-        columns, rows = read_sites(sites, self.directions, named=self.named)
+        columns, rows = self.read_sites(sites)
         forward = self._weights(columns)
         forward.row_labels = rows  # whatever reorders the rows makes a new matrix, which lacks this
         return forward
-
-    def _including(self, columns: list[Column]) -> tuple["Domain", Array]:
-        return self, np.arange(self.size)
-
-    def reaching(self, sites: Any) -> tuple["Domain", Array, sparse.csr_array]:
-        """The domain with those `sites` added that it cannot interpolate, its own cells' places there, and their `observe`."""
-        columns, rows = read_sites(sites, self.directions, named=self.named)
-        wider, places = self._including(columns)
-        forward = wider._weights(columns)
-        forward.row_labels = rows
-        return wider, places, forward
 
     def places(self, value: Any, name: str) -> Array | None:
         """Each cell's flat position in a labelled field; None if `value` is to be read as it stands."""
@@ -146,20 +182,22 @@ class Domain(ABC):
             raise ValueError(f"x has shape {array.shape}, but cov needs ({n},), ({n}, b) or {self.shape}.")
         return product(array.reshape(n, -1)).reshape(array.shape)
 
-    def check_field_shape(self, shape: tuple[int, ...], name: str) -> None:
-        """Raise unless `shape` is that of a number, a field or a flat field, or broadcasts axis by axis."""
-        broadcasts = len(shape) == len(self.shape) and all(a in (1, b) for a, b in zip(shape, self.shape))
-        if not (broadcasts or shape in ((), (1,), (self.size,), (self.size, 1))):
-            hint = " It looks transposed." if sorted(shape) == sorted(self.shape) else ""
-            raise ValueError(
-                f"{name} has shape {shape}, but a field on {self.dims} has shape {self.shape}, or "
-                f"({self.size},) if flat.{hint}"
-            )
+    def field_shape(self, shape: tuple[int, ...], name: str) -> tuple[int, ...]:
+        """The shape in which a number, a field, a flat field, or an array that broadcasts as in NumPy is to be read."""
+        if shape in ((self.size,), (self.size, 1)):
+            return self.shape
+        padded = (1,) * (len(self.shape) - len(shape)) + shape
+        if len(padded) == len(self.shape) and all(own in (1, size) for own, size in zip(padded, self.shape)):
+            return padded
+        hint = " It looks transposed." if sorted(shape) == sorted(self.shape) else ""
+        raise ValueError(
+            f"{name} has shape {shape}, but a field on {self.dims} has shape {self.shape}, or ({self.size},) if flat.{hint}"
+        )
 
     def flat_field(self, value: Any, name: str, *, allow_missing: bool = False) -> Array:
         """A number, a field, a flat field or a DataArray, as a new flat field."""
         array = self.align(value, name, allow_missing=allow_missing)
-        self.check_field_shape(array.shape, name)
+        array = array.reshape(self.field_shape(array.shape, name))
         return array.ravel() if array.size == self.size else np.broadcast_to(array, self.shape).flatten()
 
     def unit_field(self, cell: Any) -> Array:
@@ -192,123 +230,13 @@ class Domain(ABC):
         return f"{type(self).__name__}({sizes}{masked})"
 
 
-class Grid(Domain):
-    """A rectilinear grid.
-
-    Parameters
-    ----------
-    axes
-        Maps 1 to 4 names to coordinate vectors of numbers or dates, ascending or descending. Evenly
-        spaced axes use the FFT; uneven ones are exact too, but slower. An axis of labels has no
-        distances, so it takes a matrix through `Covariance`.
-    mask
-        Booleans that mark the cells of interest. The field goes on outside them. With a mask, `forward`
-        may have one column for each cell of ``field[mask]``, and plots blank the other cells.
-    sphere
-        A radius. The axes are then latitude and longitude in degrees, found by name. Distance is the
-        chord, in the radius's unit.
-
-    Examples
-    --------
-    >>> pk.Grid({"depth": np.arange(4.0), "x": np.linspace(0, 1, 5)})
-    Grid(depth: 4, x: 5)
-    """
-
-    def __init__(self, axes: Mapping[str, Any], *, mask: Any = None, sphere: float | None = None) -> None:
-        if not isinstance(axes, Mapping):
-            raise TypeError('axes must map names to coordinates, as in Grid({"y": y, "x": x}).')
-        if not 1 <= len(axes) <= 4:
-            raise ValueError(f"A grid has 1 to 4 axes, not {len(axes)}.")
-        self.sphere = None if sphere is None else Sphere.named(sphere, axes, "axes")
-        if self.sphere and len(axes) > 2:
-            raise ValueError(f"A grid on a sphere has only its two axes, not {list(axes)}. Add others by Kronecker.")
-        wraps = self.sphere and self.sphere.longitude
-        self.axes = tuple(
-            each if isinstance(each, Axis) else Axis(name, each, wraps=name == wraps) for name, each in axes.items()
-        )
-        self.shape = tuple(len(axis.values) for axis in self.axes)
-        self.coords = {axis.name: axis.values for axis in self.axes}
-        self.even = not self.sphere and all(axis.step is not None for axis in self.axes)
-        self.directions, self.units = self.dims, tuple(axis.unit for axis in self.axes)
-        self.labels = Labels(self.shape, tuple(Level(axis.name, axis.index, i) for i, axis in enumerate(self.axes)))
-        # One product holds about three copies of the grid, doubled along each axis.
-        require_memory(24.0 * self.size * 2 ** len(axes), f"A grid of shape {self.shape}", "Use a coarser one.")
-        if self.sphere:
-            self.positions()  # refuses latitudes that are none
-        if mask is not None:
-            flat = self.flat_field(mask, "mask")
-            if not np.isin(flat, (0, 1)).all() or not flat.any():
-                raise ValueError("mask must hold booleans, at least one of them True.")
-            self.mask = flat.astype(bool).reshape(self.shape)
-            self.mask.flags.writeable = False
-
-    def positions(self) -> Array:
-        if self.sphere:
-            nodes = np.ix_(*[float(axis.values[0]) + axis.offsets for axis in self.axes])
-            return self.sphere.positions(dict(zip(self.dims, nodes))).reshape(-1, 3)
-        return joint_positions([axis.offsets[:, None] for axis in self.axes])
-
-    def _weights(self, columns: list[Column]) -> sparse.csr_array:
-        places = [axis.locate(column) for axis, column in zip(self.axes, columns)]
-        if outside := np.count_nonzero(np.isnan(places).any(axis=0)):
-            extent = ", ".join(f"{axis.name} from {axis.values[0]} to {axis.values[-1]}" for axis in self.axes)
-            raise ValueError(
-                f"{outside} of {len(columns[0].values)} sites lie outside the grid ({extent}). Check the order of "
-                "their columns, extend the grid, or drop them. Clip one within an edge cell to that cell's centre."
-            )
-        return reduce(_row_products, (axis.interpolation(place) for axis, place in zip(self.axes, places)))
-
-
-class ProductDomain(Domain):
-    """All combinations of the cells of several domains."""
-
-    def __init__(self, parts: Sequence[Domain]) -> None:
-        self.parts, self.scattered = parts, parts[-1].scattered
-        self.shape = tuple(size for part in parts for size in part.shape)
-        self.coords = {dim: values for part in parts for dim, values in part.coords.items()}
-        if len(self.coords) < len(self.shape):
-            raise ValueError(f"The factors need distinct axis names, but have {[part.dims for part in parts]}.")
-        self.directions = tuple(name for part in parts for name in part.directions)
-        self.units = tuple(unit for part in parts for unit in part.units)
-        starts = np.cumsum([0] + [len(part.shape) for part in parts]).tolist()
-        levels = [replace(own, axis=at + own.axis) for part, at in zip(parts, starts) for own in part.labels.levels]
-        self.labels = Labels(self.shape, tuple(levels))
-        if any(part.mask is not None for part in parts):
-            masks = [np.ones(part.shape, bool) if part.mask is None else part.mask for part in parts]
-            self.mask = reduce(np.logical_and.outer, masks)
-
-    def positions(self) -> Array:
-        return joint_positions([part.positions() for part in self.parts])
-
-    def _weights(self, columns: list[Column]) -> sparse.csr_array:
-        remaining = iter(columns)
-        pieces = [part._weights([next(remaining) for _ in part.directions]) for part in self.parts]
-        return reduce(_row_products, pieces)
-
-    def _including(self, columns: list[Column]) -> tuple[Domain, Array]:
-        remaining = iter(columns)
-        parts, places = zip(*[part._including([next(remaining) for _ in part.directions]) for part in self.parts])
-        wider = ProductDomain(parts)
-        return self if wider.size == self.size else wider, np.ravel_multi_index(
-            np.ix_(*places), [part.size for part in parts]
-        ).ravel()
-
-
-def join_domains(parts: Sequence[Domain]) -> Domain:
-    """The product of domains, as a `Grid` where it is one."""
-    product = ProductDomain(parts)
-    if len(product.shape) <= 4 and all(part.axes and not part.sphere for part in parts):
-        return Grid({axis.name: axis for part in parts for axis in part.axes}, mask=product.mask)
-    return product
-
-
 def joint_positions(parts: Sequence[Array]) -> Array:
     """Every combination of one row from each of `parts`, in C order."""
     index = np.indices([len(part) for part in parts]).reshape(len(parts), -1)
     return np.hstack([part[rows] for part, rows in zip(parts, index)])
 
 
-def _row_products(first: sparse.csr_array, second: sparse.csr_array) -> sparse.csr_array:
+def row_products(first: sparse.csr_array, second: sparse.csr_array) -> sparse.csr_array:
     """The Kronecker products of matching rows."""
     left = first.tocoo()
     right = second[left.row].tocoo()

@@ -4,14 +4,27 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.spatial import KDTree
 
 from ..backend import Array
-from ..inputs import Labels, Level, is_symbolic, real_array, require_one_unit
+from ..inputs import Labels, Level, is_symbolic, real_array, storable
+from ..inputs.geometry import EARTH, coordinates, is_geographic, is_geometry
 from ..inputs.tables import Column, named_columns, read_columns, row_labels, unnamed_columns
+from .axes import Scale
 from .base import Domain
 from .sphere import Sphere
+
+#: As a share of the sites' extent.
+_SAME_SITE = 1e-9
+
+
+def _placed(column: Column, name: str) -> Column:
+    """Dates, or else numbers."""
+    return (
+        column
+        if column.values.dtype.kind in "mM"
+        else replace(column, values=real_array(column.values, f"coords along {name!r}"))
+    )
 
 
 class Points(Domain):
@@ -23,8 +36,9 @@ class Points(Domain):
     Parameters
     ----------
     coords
-        An (n, dim) array, or a table or dict with a column for each direction. Sites may repeat. A
-        table's index labels the sites, for a `mu` or a covariance that has the same labels.
+        An (n, dim) array, or a table or dict with a column for each direction. A column may hold dates, and
+        sites may repeat. A table's index labels the sites, in the output too. A GeoDataFrame or GeoSeries gives its points,
+        as x and y; with a geographic CRS, as longitude and latitude on the Earth's sphere, in km.
     sphere
         A radius. The columns are then latitude and longitude in degrees, found by name. Distance is the
         chord, in the radius's unit.
@@ -41,6 +55,10 @@ class Points(Domain):
             raise TypeError(
                 "The sites of Points are fixed, so they cannot be pm.Data. To predict at others, use pk.conditional."
             )
+        if is_geometry(coords):
+            self.crs = coords.crs
+            sphere = sphere or (EARTH if is_geographic(coords) else None)
+            coords = coordinates(coords)
         named, rows = named_columns(coords), row_labels(coords)
         if sphere is not None:
             self.sphere = own = Sphere.named(sphere, named, "coords")
@@ -56,52 +74,33 @@ class Points(Domain):
         numbered = [f"x{axis}" for axis in range(len(sources))]
         self.directions = tuple(map(str, getattr(coords, "columns", numbered) if named is None else named))
         columns = read_columns(dict(zip(self.directions, sources)), "coords", rows)
-        self.sites, self.units = self._matrix(columns, "coords"), tuple(column.unit for column in columns)
-        self.sites.flags.writeable, self._places = False, self._in_space(self.sites)
-        self.shape, self.coords = (len(self.sites),), {"site": np.arange(len(self.sites))}
-        self.scattered, levels = (
-            dict(zip(self.directions, self.sites.T)),
-            rows.levels if rows else (Level(None, None, 0),),
-        )
+        self.units = tuple(column.unit for column in columns)
+        self.scales = [Scale(name, _placed(column, name)) for name, column in zip(self.directions, columns)]
+        self.scattered = {scale.name: scale.values for scale in self.scales}
+        self._positions = self.site_positions([Column(scale.values, scale.zoned) for scale in self.scales])
+        self.shape = (len(self._positions),)
+        levels = rows.levels if rows else (Level(None, None, 0),)
         self.labels = Labels(self.shape, levels if len(levels) > 1 else (replace(levels[0], numbered_as="site"),))
-
-    def _matrix(self, columns: list[Column], name: str) -> Array:
-        return np.transpose(
-            [real_array(each.values, f"{name} along {key!r}") for key, each in zip(self.directions, columns)]
-        )
-
-    def _in_space(self, sites: Array) -> Array:
-        return self.sphere.positions(dict(zip(self.directions, sites.T))) if self.sphere else sites
+        index = levels[0].index
+        labelled = len(levels) == 1 and index is not None and index.is_unique
+        self.coords = {"site": storable(index) if labelled else np.arange(self.size)}
 
     def positions(self) -> Array:
-        return self._places.copy() if self.sphere else self.sites - self.sites[0]
+        return self._positions.copy()
 
-    def _nearest(self, columns: list[Column]) -> tuple[Array, Array, Array]:
-        """The sites as a matrix, the nearest of its own to each, and whether that is another."""
-        for name, unit, column in zip(self.directions, self.units, columns):
-            require_one_unit({f"coords along {name!r}": unit, f"sites along {name!r}": column.unit})
-        sites, reach = self._matrix(columns, "sites"), 1e-9 * np.ptp(self._places, axis=0).max() + 1e-150
-        distances, nearest = KDTree(self._places, balanced_tree=False).query(
-            self._in_space(sites), distance_upper_bound=reach
-        )
-        return sites, nearest, np.isinf(distances)
-
-    def _including(self, columns: list[Column]) -> tuple[Domain, Array]:
-        sites, _, strangers = self._nearest(columns)
-        if not strangers.any():
-            return super()._including(columns)
-        joined = np.vstack([self.sites, np.unique(sites[strangers], axis=0)])
-        wider = Points(dict(zip(self.directions, joined.T)), sphere=self.sphere.radius if self.sphere else None)
-        wider.units, wider.named = self.units, self.named
-        return wider, np.arange(self.size)
-
-    def _weights(self, columns: list[Column]) -> sparse.csr_array:
-        _, nearest, strangers = self._nearest(columns)
-        if strangers.any():
-            raise ValueError(
-                f"{strangers.sum()} of {len(nearest)} sites are not among the Points, which cannot interpolate. To predict "
-                "there, use predict(sites=) or pk.conditional. For data, add them to the Points, or use a Grid."
+    def site_positions(self, columns: list[Column]) -> Array:
+        offsets = [scale.offsets_of(column) for scale, column in zip(self.scales, columns)]
+        if self.sphere:
+            return self.sphere.positions(
+                {scale.name: scale.values[0] + own for scale, own in zip(self.scales, offsets)}
             )
-        return sparse.csr_array(
-            (np.ones(len(nearest)), nearest, np.arange(len(nearest) + 1)), shape=(len(nearest), self.size)
-        )
+        return np.transpose(offsets)
+
+    def cells_at(self, columns: list[Column]) -> Array:
+        extents = np.ptp(self._positions, axis=0)
+        # Seconds and other units cannot be compared, so each direction of time is measured by its own extent.
+        timed = np.array([scale.is_time for scale in self.scales]) if not self.sphere else np.zeros(3, bool)
+        units = np.where(timed, extents, extents[~timed].max(initial=0.0)) + 1e-140
+        tree = KDTree(self._positions / units, balanced_tree=False)
+        distances, nearest = tree.query(self.site_positions(columns) / units, distance_upper_bound=_SAME_SITE)
+        return np.where(np.isinf(distances), -1, nearest)

@@ -9,7 +9,7 @@ import numpy as np
 from ..backend import Array
 from ..inputs import positive_number, real_array
 
-_SPELLINGS = {"latitude": ("lat", "latitude"), "longitude": ("lon", "long", "lng", "longitude")}
+SPELLINGS = {"latitude": ("lat", "latitude"), "longitude": ("lon", "long", "lng", "longitude")}
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,8 @@ class Sphere:
             raise ValueError(
                 f"On a sphere, {argument} needs columns called lat and lon: a bare array does not say which is which."
             )
-        found = [[str(name) for name in names if str(name).strip().casefold() in own] for own in _SPELLINGS.values()]
-        for (what, spellings), own in zip(_SPELLINGS.items(), found):
+        found = [[str(name) for name in names if str(name).strip().casefold() in own] for own in SPELLINGS.values()]
+        for (what, spellings), own in zip(SPELLINGS.items(), found):
             if len(own) != 1:
                 raise ValueError(
                     f"On a sphere, {argument} needs one {what}, called one of {spellings}, but has {list(names)}."

@@ -15,5 +15,17 @@ from .checks import (
     unpacked,
     whole_number,
 )
-from .labels import Labelled, Labels, Level, bare, find_places, in_order, is_numbering, match, try_places, unmatched
+from .labels import (
+    Labelled,
+    Labels,
+    Level,
+    bare,
+    find_places,
+    in_order,
+    is_numbering,
+    match,
+    storable,
+    try_places,
+    unmatched,
+)
 from .units import require_one_unit, unit_of

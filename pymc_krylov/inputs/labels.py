@@ -42,7 +42,7 @@ class Level:
     name: Hashable | None
     index: pd.Index | None
     axis: int
-    #: A further name, under which the positions 0, 1, 2, … are labels too.
+    #: A further name, under which its labels hold too; or else the positions 0, 1, 2, …
     numbered_as: Hashable | None = None
 
     @classmethod
@@ -177,7 +177,8 @@ def _level_places(own: Level, size: int, other: Level, count: int) -> Array:
     """For each of the `count` entries along `other`, its place among the `size` along `own`."""
     have, wanted = own.index, other.index
     if own.name is not None and own.name == other.numbered_as != other.name:
-        wanted = pd.RangeIndex(count)
+        labelled = have is not None and wanted is not None and wanted.is_unique and wanted.isin(have).all()
+        wanted = wanted if labelled else pd.RangeIndex(count)
     elif have is not None and wanted is not None and not have.equals(wanted):
         # Row numbers look like any other whole numbers, so they are matched only to those of the same table.
         if own.name != other.name and None in (own.name, other.name):
@@ -270,3 +271,9 @@ def match(value: Any, target: Labels | None, name: str, owner: str) -> Array | N
             raise unmatched(name, own, owner, target, str(error)) from None
         return None
     return None if np.array_equal(places, np.arange(own.size)) else places
+
+
+def storable(index: pd.Index) -> Array:
+    """Labels in a form that netCDF and Zarr can hold."""
+    values = np.asarray(index.tz_convert(None) if getattr(index, "tz", None) else index)
+    return values if values.dtype.kind in "iufmM" else values.astype(str)

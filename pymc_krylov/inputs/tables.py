@@ -12,7 +12,7 @@ import xarray as xr
 from ..backend import Array
 from .checks import real_array, unpacked
 from .labels import Labels, Level, is_numbering, match
-from .units import unit_of
+from .units import require_one_unit, unit_of
 
 _NANOSECOND_RANGE = np.array(["1678", "2262"], "datetime64[us]")
 
@@ -56,6 +56,32 @@ class Column:
     @property
     def gaps(self) -> Array:
         return pd.isna(self.values)
+
+    def rows(self, index: Array) -> "Column":
+        return Column(self.values[index], self.zoned, self.unit)
+
+    def places_in(self, index: pd.Index, name: str) -> Array:
+        """The place of each value among the labels `index`, or −1. Labels of another kind are a slip, and no new ones."""
+        index = index.tz_convert(None) if getattr(index, "tz", None) else index
+        own = pd.Index(self.values)
+        kinds = [
+            "numbers" if each.dtype.kind in "iuf" else "dates" if each.dtype.kind == "M" else "text"
+            for each in (own, index)
+        ]
+        if len(own) and kinds[0] != kinds[1]:
+            raise ValueError(f"sites along {name!r} hold {kinds[0]}, but its labels are {kinds[1]}: {list(index[:5])}.")
+        places = index.get_indexer(own)
+        if kinds[1] == "text":
+            spelt = {_plain(label): label for label in index}
+            if slips := {label: spelt[_plain(label)] for label in own[places < 0].unique() if _plain(label) in spelt}:
+                raise ValueError(f"sites along {name!r} spell some labels differently: {slips}. Use the same spelling.")
+        return places
+
+    @classmethod
+    def joined(cls, columns: Sequence["Column"], name: str) -> "Column":
+        require_one_unit({f"sites {number + 1} along {name!r}": each.unit for number, each in enumerate(columns)})
+        unit = next((each.unit for each in columns if each.unit is not None), None)
+        return cls(np.concatenate([each.values for each in columns]), columns[0].zoned, unit)
 
 
 def named_columns(table: Any) -> dict[Any, Any] | None:

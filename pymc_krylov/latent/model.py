@@ -20,7 +20,7 @@ Misfit = Callable[[Array], tuple[float, Array]]
 
 #: The least curvature, against the squared gradient. It takes the place of a negative one.
 _LEAST_WEIGHT = 1e-3
-_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
 def curvature(misfit: Misfit, values: Array, direction: Array, stretch: float = 1.0) -> Array:
@@ -186,7 +186,6 @@ class Latent:
         problem.outside = prior.outside
         squares = np.square(sds * expansion.gradient) + expansion.variances / sds**2 + np.log(2 * math.pi * sds**2)
         problem.log_factor = float(squares.sum()) / 2 - expansion.level
-        problem.method = "Laplace"
         return problem
 
     def tangent(self, link: Link, predictors: Array) -> tuple[Operator, Array]:

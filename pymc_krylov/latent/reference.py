@@ -3,18 +3,19 @@
 Any pseudo-data would give the right draws. These make the chain quick.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
-from ..backend import Array, Streams
+from ..backend import Array, Generators, Streams
 from ..linear.data import Observations
 from ..linear.problem import LinearProblem
 from ..linear.samplers import perturb_and_solve
 from ..linear.solvers.base import Route
 from ..marginal.evidence import Evidence
-from ..operators.base import Dense
+from ..operators.base import Dense, Diagonal
 from ..operators.sparse import stack
 from .model import Expansion, Latent, Likelihood, Linearisation
 
@@ -22,6 +23,8 @@ from .model import Expansion, Latent, Likelihood, Linearisation
 _ROUND, _DAMPING, _LONGEST_STEP = 6, 0.7, 1.5
 #: A round ends once the centres and the sds move by less than this, in root mean square.
 _SETTLED = 0.05
+#: Variances come from a factor up to this cost, and otherwise from draws: a few for the chain, and many for an answer.
+_CHEAP_FACTOR, _FEW_DRAWS, _MANY_DRAWS = 1e9, 48, 192
 
 
 class Reference(Protocol):
@@ -53,40 +56,81 @@ class Matched:
 
     @classmethod
     def of(
-        cls, latent: Latent, problem: LinearProblem, route: Route, evidence: Evidence, streams: Streams
+        cls,
+        latent: Latent,
+        problem: LinearProblem,
+        route: Route,
+        evidence: Evidence,
+        streams: Streams,
+        precise: bool = False,
     ) -> "Matched":
         """With the predictors' moments in the posterior of `problem`."""
-        system = problem.system
-        count = 256 if system.cost < 3e6 else 48
+        spread = problem.noise_sds * np.sqrt(_leverages(problem, route, evidence, streams, precise))
+        return cls(_mean_predictors(latent, problem, route), np.maximum(spread, 1e-4 * spread.max() + 1e-100))
 
-        def squares(part: slice) -> Array:
-            generators = streams.generators(range(count)[part])
-            prior = problem.prior.root.draw(generators, 0.1)[0]
-            draws = perturb_and_solve(system, route, prior, np.zeros((system.size, 1)), generators, 1.0, None)
-            return np.square(system.apply_forward(np.ascontiguousarray(draws.values.T))).sum(axis=1)
+    def _towards(self, new: "Matched", latent: Latent, damping: float) -> tuple["Matched", float]:
+        """A step, and the root mean square of what separates the two, in sds."""
+        change = (new.centre - self.centre) / np.maximum(self.spread, new.spread)
+        share = min(damping, _LONGEST_STEP / max(np.abs(change).max(), 1e-9))
+        centre = self.centre + share * (new.centre - self.centre)
+        if not np.isfinite(latent.likelihood.misfit(centre)[0]):
+            return self, 0.0
+        ratios = new.spread / self.spread
+        return Matched(centre, self.spread * ratios**damping), math.sqrt(np.mean(change**2 + np.log(ratios) ** 2))
 
-        spread = problem.noise_sds * np.sqrt(np.sum(evidence.budget.map(squares, count), axis=0) / count)
-        centre = latent.predictors(route.solve(system, problem.white_data[:, None], 0.1, None).update[:, 0])
-        return cls(centre, np.maximum(spread, 1e-4 * spread.max() + 1e-100))
-
-    def improved(self, latent: Latent, evidence: Evidence, streams: Streams) -> "Matched":
-        """After a round of damped steps towards the pseudo-data that give back their own moments."""
+    def improved(self, latent: Latent, evidence: Evidence, streams: Streams, steps: int = _ROUND) -> "Matched":
+        """After damped steps towards the pseudo-data that give back their own moments."""
         current = self
         route = None
-        for _ in range(_ROUND):
+        for _ in range(steps):
             problem = current.problem(latent)
             route = evidence.route(problem.system, route)
-            new = Matched.of(latent, problem, route, evidence, streams)
-            change = (new.centre - current.centre) / np.maximum(current.spread, new.spread)
-            share = min(_DAMPING, _LONGEST_STEP / max(np.abs(change).max(), 1e-9))
-            centre = current.centre + share * (new.centre - current.centre)
-            if not np.isfinite(latent.likelihood.misfit(centre)[0]):
-                break
-            ratios = new.spread / current.spread
-            current = Matched(centre, current.spread * ratios**_DAMPING)
-            if np.mean(change**2 + np.log(ratios) ** 2) < _SETTLED**2:
+            current, gap = current._towards(Matched.of(latent, problem, route, evidence, streams), latent, _DAMPING)
+            if gap < _SETTLED:
                 break
         return current
+
+    def settled(self, latent: Latent, evidence: Evidence, streams: Streams) -> "Matched":
+        """Close enough for totals, in which the errors of all predictors add up."""
+        current = self.improved(latent, evidence, streams, 5 * _ROUND)
+        for _ in range(2):
+            problem = current.problem(latent)
+            route = evidence.route(problem.system)
+            current = Matched(current.centre, Matched.of(latent, problem, route, evidence, streams, True).spread)
+            for _ in range(_ROUND):
+                new = Matched(_mean_predictors(latent, current.problem(latent), route), current.spread)
+                current, gap = current._towards(new, latent, 1.0)
+                if gap * math.sqrt(len(new.centre)) < 1:
+                    break
+        return current
+
+
+def centred_draws(problem: LinearProblem, route: Route, generators: Generators) -> Array:
+    """Rough draws of the posterior less its mean, in columns."""
+    system = problem.system
+    prior = problem.prior.root.draw(generators, 0.1)[0]
+    draws = perturb_and_solve(system, route, prior, np.zeros((system.size, 1)), generators, 1.0, None)
+    return np.ascontiguousarray(draws.values.T)
+
+
+def _mean_predictors(latent: Latent, problem: LinearProblem, route: Route) -> Array:
+    return latent.predictors(route.solve(problem.system, problem.white_data[:, None], 0.05, None).update[:, 0])
+
+
+def _leverages(problem: LinearProblem, route: Route, evidence: Evidence, streams: Streams, precise: bool) -> Array:
+    """The posterior variance of each predictor, over that of its pseudo-datum's noise."""
+    system = problem.system
+    if route.factor and (precise or evidence.cost < _CHEAP_FACTOR):
+        exact = route.factor.precisions(Diagonal(np.ones(system.size)), np.ones(system.size))
+        if exact is not None:
+            return np.maximum(1 - exact, 0.0)
+    count = _MANY_DRAWS if precise or system.cost < 3e6 else _FEW_DRAWS
+
+    def squares(part: slice) -> Array:
+        draws = centred_draws(problem, route, streams.generators(range(count)[part]))
+        return np.square(system.apply_forward(draws)).sum(axis=1)
+
+    return np.sum(evidence.budget.map(squares, count), axis=0) / count
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,7 @@ from ..operators.base import Dense
 from .chain import LatentSampler
 from .gaussian_data import with_gaussian_data
 from .laplace import FieldMode, LaplaceEvidence
+from .matching import matched_reference
 from .model import Latent
 from .reference import Matched, RankK, Reference, Tangent
 from .tuning import new_tuners
@@ -29,16 +30,20 @@ from .tuning import new_tuners
 _ROUNDS, _SETTLED = 12, 0.4
 #: The reference need not be at the mode to be right, so its searches are cut short.
 _NEWTON_STEPS = 40
+_MOST_MODES = 4
 #: The pilot that centres the proposals: its rounds, and the sweeps of each.
 _PILOT_ROUNDS, _PILOT_SWEEPS = 4, 12
+#: Below this cost of a product with the data's covariance, a longer pilot takes no time to speak of.
+_CHEAP = 2e6
 
 
 @dataclass(frozen=True)
 class ChainSettings:
-    """As the user gave them to the fields."""
+    """`method` and `rank` are as the user gave them to the fields. `closely` says that nothing will correct the proposals."""
 
     method: str = "auto"
     rank: int | None = None
+    closely: bool = False
 
 
 def reference_around(mode: FieldMode, settings: ChainSettings, options: SolveOptions, moving: bool) -> Reference:
@@ -80,13 +85,16 @@ def _largest_root(latent_at: Callable[[Array], Latent], plausible: list[Array]) 
 
 
 def _gradients_of_log_r(
-    sampler: LatentSampler, x: Array, axes: Array, white: Array, kernel: str, burn_in: int, rng: np.random.Generator
+    sampler: LatentSampler, x: Array, axes: Array, white: Array, kernel: str, sweeps: range, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Samples of the gradient of log r along the `axes`, from a short chain at this θ; and its last noise."""
+    """Samples of the gradient of log r along the `axes`, from a short chain at this θ; and its last noise.
+
+    The `sweeps` below zero are not counted.
+    """
     state = sampler.state(HyperState(x, 0.0, None), white)
     tuner = new_tuners()[kernel]
     gradients = []
-    for sweep in range(-burn_in, _PILOT_SWEEPS):
+    for sweep in sweeps:
         state, outcome = sampler.move_field(state, kernel, tuner.step, rng)
         tuner.record(outcome.move.probability)
         assert state.white is not None
@@ -105,7 +113,7 @@ def _tilted(target: HyperPosterior, tilt: Array) -> HyperPosterior:
 
 
 def _centring_tilt(
-    sampler: LatentSampler, target: HyperPosterior, mode: HyperMode, kernel: str, rng: np.random.Generator
+    sampler: LatentSampler, target: HyperPosterior, mode: HyperMode, settings: ChainSettings, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """The tilt that moves the mode of θ given the pseudo-data to that of the true posterior; and that mode.
 
@@ -113,22 +121,28 @@ def _centring_tilt(
     """
     progress = Progress("Centring the proposals")
     tilt = np.zeros(target.size)
-    rows = sampler.reference.problem(sampler.anchor(mode.x)).system.size
-    white = 0.7 * rng.standard_normal(sampler.root.size + rows)
+    system = sampler.reference.problem(sampler.anchor(mode.x)).system
+    white = 0.7 * rng.standard_normal(sampler.root.size + system.size)
+    kernel = "pcn" if settings.method == "pcn" else "hmc"
+    length = 4 * _PILOT_SWEEPS if settings.closely and system.cost < _CHEAP else _PILOT_SWEEPS
     for count in range(_PILOT_ROUNDS):
         axes = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(mode.covariance) + np.eye(target.size))).T
         try:
-            gradients, white = _gradients_of_log_r(sampler, mode.x, axes, white, kernel, 2 if count else 6, rng)
+            gradients, white = _gradients_of_log_r(
+                sampler, mode.x, axes, white, kernel, range(-2 if count else -6, length), rng
+            )
         except (ConvergenceError, OutOfRange):  # any tilt is right, and the chain reports such failures itself
             break
         shift = gradients.mean(axis=0) - axes @ tilt
         size = float(np.linalg.norm(shift))
         noise = gradients.var(axis=0, ddof=1).sum() / len(gradients)
         progress(f"round {count + 1}, {size:.2g} sd off")
-        if size**2 < 2 * noise + 0.1:
+        centred = size**2 < 2 * noise + 0.1
+        if size**2 > noise and (settings.closely or not centred):
+            tilt = tilt + np.linalg.solve(axes, shift) * min(1 - noise / size**2, 2.5 / size)
+            mode = find_modes(_tilted(target, tilt), 0.03, several=False, origin=mode.x)[0]
+        if centred or (settings.closely and size < 1):
             break
-        tilt = tilt + np.linalg.solve(axes, shift) * min(1 - noise / size**2, 2.5 / size)
-        mode = find_modes(_tilted(target, tilt), 0.03, several=False, origin=mode.x)[0]
     return tilt, mode.x
 
 
@@ -198,27 +212,48 @@ class _ReferenceFit:
         return mode
 
 
-def _sampler(laplace: HyperPosterior, start: FieldMode, settings: ChainSettings, streams: Streams) -> LatentSampler:
-    fit = _ReferenceFit(laplace, start, settings, streams)
+def _sampler(fit: _ReferenceFit) -> LatentSampler:
+    settings, streams = fit.settings, fit.streams
     mode = fit.run()
     typical = fit.reference.problem(fit.latent_at(fit.x))
     route = _route(typical, fit.evidence, mode is not None)
     if mode is None:
         return LatentSampler(
-            partial(_constant, start.around.latent), fit.reference, route, typical.prior.root, fit.fitter.options
+            partial(_constant, fit.latent_at(fit.x)), fit.reference, route, typical.prior.root, fit.fitter.options
         )
     root = _largest_root(fit.latent_at, [fit.x])
     sampler = LatentSampler(fit.latent_at, fit.reference, route, root, fit.fitter.options)
-    kernel = "pcn" if settings.method == "pcn" else "hmc"
-    tilt, x = _centring_tilt(sampler, fit.target, mode, kernel, streams.generator(2))
+    tilt, x = _centring_tilt(sampler, fit.target, mode, settings, streams.generator(2))
     hyper = HyperSampler(_tilted(fit.target, tilt), streams.generator(0), x)
     plausible = [hyper.modes[0].x, *hyper.fit.resample(streams.generator(1), 12, 0.4)]
     return replace(sampler, root=_largest_root(fit.latent_at, plausible), hyper=hyper, tilt=tilt)
 
 
-def fit_samplers(laplace: HyperPosterior, settings: ChainSettings, streams: Streams) -> list[LatentSampler]:
-    """A sampler around each of the field's modes. `laplace` is the posterior of θ, with latent models as its problems."""
+def _field_modes(laplace: HyperPosterior, streams: Streams) -> list[FieldMode]:
     fitter: LaplaceEvidence = laplace.likelihoods[0]  # type: ignore[assignment]
     (latent,) = laplace.problems(np.zeros(laplace.size))
-    modes = fitter.modes(latent, streams.child(2), most=_NEWTON_STEPS)
-    return [_sampler(laplace, mode, settings, streams) for mode in modes[:4]]
+    return fitter.modes(latent, streams.child(2), most=_NEWTON_STEPS)[:_MOST_MODES]
+
+
+def fit_samplers(laplace: HyperPosterior, settings: ChainSettings, streams: Streams) -> list[LatentSampler]:
+    """A sampler around each of the field's modes. `laplace` is the posterior of θ, with latent models as its problems."""
+    return [_sampler(_ReferenceFit(laplace, mode, settings, streams)) for mode in _field_modes(laplace, streams)]
+
+
+def approximate_sampler(laplace: HyperPosterior, streams: Streams) -> LatentSampler:
+    """As `fit_samplers`, with a reference that is matched closely enough to be the answer."""
+    mode, *others = _field_modes(laplace, streams)
+    if others:
+        raise ConvergenceError(
+            "The field has several modes, which no one Gaussian describes. Leave out approximate=True."
+        )
+    fit = _ReferenceFit(laplace, mode, ChainSettings(closely=True), streams)
+    sampler = _sampler(fit)
+    latent = fit.latent_at(sampler.hyper.modes[0].x if sampler.hyper else fit.x)
+    if fit.matched:
+        return replace(sampler, reference=fit.matched.settled(latent, fit.evidence, streams.child(3)))
+    mode = fit.fitter.search(latent, fit.mode.around.predictors, most=_NEWTON_STEPS)
+    reference = matched_reference(mode, fit.fitter.linear, streams.child(3))
+    return replace(
+        sampler, reference=reference, route=_route(reference.problem(latent), fit.fitter.linear, laplace.size > 0)
+    )

@@ -40,12 +40,19 @@ class LinearModel:
     coupling: Operator | None = None
     #: The bounds that its draws keep to.
     box: Box | None = None
+    #: t, if its likelihood also has the factor exp(tᵀs). That is the same as a prior mean moved by Qt, which `mu` includes.
+    tilt: Array | None = None
 
     def __init__(self, cov: BaseCovariance, mu: Any, lam: float) -> None:
         self.cov, self.lam = require_covariance(cov), positive_number(lam, "lam")
         cov.require_numbers()
         self.domain, self.prior = cov.domain, cov * self.lam**-2
-        self.mu = prior_mean(mu, self.domain, self.outside)
+        self.mu = self.untilted_mu = prior_mean(mu, self.domain, self.outside)
+
+    def tilt_by(self, tilt: Array) -> None:
+        """Call it before any other use."""
+        self.tilt = tilt
+        self.mu = self.untilted_mu + self.prior.apply(tilt[:, None])[:, 0]
 
     @classmethod
     def from_observations(cls, observations: Sequence[Observations], cov: BaseCovariance, mu: Any, lam: float) -> Self:

@@ -277,6 +277,7 @@ class Posterior(Inversion, Result):
         *,
         sites: Any = None,
         field: str | None = None,
+        sd: Any = None,
         offset: Any = None,
         rng: Seed = 0,
         rtol: float = 0.02,
@@ -294,10 +295,12 @@ class Posterior(Inversion, Result):
         noise_sd
             The sd of their noise, one for all or one for each.
         sites
-            A table of sites at which to read the field, as for ``observe``. On `Points` they may lie anywhere, if `mu`
-            is one number.
+            A table of sites at which to read the field, as for ``observe``. They may lie anywhere that the kernel reaches.
+            Several `Fields` are summed, and so is each effect whose dimension is a column of the table.
         field
-            Which of several `Fields` the sites are on. It is needed only if more than one has coordinates.
+            The one of several `Fields` to read, in place of their sum.
+        sd
+            For a `Scaled` covariance whose sd varies: that at the sites; for several fields, a dict of those.
         offset
             That of the new readings. By default it is the data's, which must then be one number.
         rng, rtol
@@ -312,7 +315,7 @@ class Posterior(Inversion, Result):
         --------
         >>> cov = pk.Covariance(pk.Grid({"x": [0.0, 1.0]}), np.eye(2))
         >>> post = pk.LinearProblem(np.diag([1.0, 2.0]), cov, [2.0, 5.0], noise_sd=1.0).posterior()
-        >>> new = post.predict(sites={"x": [0.5]}, noise_sd=1.0)
+        >>> new = post.predict(np.array([[0.5, 0.5]]), noise_sd=1.0)
         >>> print(new.mean.round(3), (new.sd**2).round(3))  # 1 + (0.5 + 0.2)/4
         [1.5] [1.175]
         """
@@ -324,7 +327,7 @@ class Posterior(Inversion, Result):
         if sites is None and weights is not None:
             new = NewObservations(problem, weights.operator, weights.rows, weights.members, np.arange(self.domain.size))
         else:
-            new = at_sites(problem, sites, field, weights)
+            new = at_sites(problem, sites, field, sd, weights)
         if sites is not None or len(new.named) < len(self.domain.members):
             refuse_counting_twice(problem, new.named)
         some_terms = field is not None or (sites is None and len(new.named) < len(self.domain.members))

@@ -87,7 +87,7 @@ class Report(Result):
     plan
         Why this route was chosen: what each solver would cost, or why it does not apply.
     method
-        "exact", or "Laplace" if the problem is itself that approximation to a model.
+        "exact", or "matched" if the problem is itself a Gaussian approximation to a model.
     device, copied
         The PyTorch device that the solve ran on, or None; and the operators for which blocks were copied to the host and back.
     """

@@ -69,32 +69,44 @@ class System:
     def merged(self) -> tuple["System", Array | None]:
         """The same K from fewer cells, and for each cell its place among those; None if there are no fewer.
 
-        Fields that the data see only as their sum are one field, with one FFT for a product. Unseen ones drop out.
+        Fields that the data see only as their sum are one field, with one FFT for a product. Unseen ones drop out,
+        and so do unseen cells where that is cheaper.
         """
         return self._fewer or (self, None)  # `self` in a cache would outlive its last use
 
+    def _covered(self) -> tuple[dict[Any, BaseCovariance], dict[Any, Any], dict[Any, Array]]:
+        """For each part that the data see: its covariance and its columns, on fewer cells if that is cheaper; and those cells."""
+        covs, columns, cells = {}, {}, {}
+        for name, matrix in self.columns.items():
+            cov = self.cov.parts[name][1]
+            if matrix.nnz:
+                smaller = cov.covering(np.flatnonzero(np.bincount(matrix.indices, minlength=cov.domain.size)))
+                covs[name], cells[name] = smaller or (cov, np.arange(cov.domain.size))
+                columns[name] = matrix[:, cells[name]] if smaller else matrix
+        return covs, columns, cells
+
     @cached_property
     def _fewer(self) -> tuple["System", Array] | None:
-        if len(parts := self.cov.parts) == 1 and None not in parts:  # the solvers should see a lone field's grid
-            return System(self.forward, next(iter(parts.values()))[1]), np.arange(self.cov.domain.size)
-        covs, owners = dict[Any, BaseCovariance](), {}
-        for name, matrix in self.columns.items() if len(self.cov.parts) > 1 else ():
-            cov = self.cov.parts[name][1]
+        parts = self.cov.parts
+        own, columns, cells = self._covered()
+        covs: dict[Any, BaseCovariance] = {}
+        owners = {}
+        for name, cov in own.items():
             alike = (
-                key for key in covs if covs[key].domain.same_as(cov.domain) and not (self.columns[key] != matrix).nnz
+                key for key in covs if covs[key].domain.same_as(cov.domain) and not (columns[key] != columns[name]).nnz
             )
-            if matrix.nnz:
-                owners[name] = owner = next(alike, name)
-                covs[owner] = covs[owner] + cov if owner in covs else cov
-        if len(covs) in (0, len(self.cov.parts)):
+            owners[name] = owner = next(alike, name)
+            covs[owner] = covs[owner] + cov if owner in covs else cov
+        if sum(cov.domain.size for cov in covs.values()) in (0, self.cov.domain.size):
+            if len(parts) == 1 and None not in parts:  # the solvers should see a lone field's grid
+                return System(self.forward, next(iter(parts.values()))[1]), np.arange(self.cov.domain.size)
             return None
         fields = Fields(covs)
-        places = [
-            np.r_[fields.parts[owners[name]][0]] if name in owners else np.full(part.domain.size, fields.domain.size)
-            for name, (_, part) in self.cov.parts.items()
-        ]
-        forward = side_by_side([Sparse(self.columns[name]) for name in covs])
-        return System(forward, fields if len(covs) > 1 else next(iter(covs.values()))), np.concatenate(places)
+        places = np.full(self.cov.domain.size, fields.domain.size)
+        for name, owner in owners.items():
+            places[parts[name][0].start + cells[name]] = np.r_[fields.parts[owner][0]]
+        forward = side_by_side([Sparse(columns[name]) for name in covs])
+        return System(forward, fields if len(covs) > 1 else next(iter(covs.values()))), places
 
     @cached_property
     def norm(self) -> float:

@@ -98,6 +98,15 @@ class HyperSampler:
         state = self.state(self.fit.resample(rng, 1, 0.7)[0])
         return state if math.isfinite(state.value) else self.state(self.modes[0].x)
 
+    def independent_draw(self, rng: np.random.Generator) -> Array:
+        """Of the emulator's posterior, if there is one: a few moves from a point that importance sampling chooses."""
+        density = self.emulator.density if self.emulator else lambda x: self.target.at(x).value
+        x = self.fit.resample(rng, 1)[0]
+        value = density(x)
+        for _ in range(_INNER_MOVES):
+            x, value, _ = self.fit.mixture.move(density, x, value, rng)
+        return x
+
     def _evaluated_move(self, here: HyperState, rng: np.random.Generator) -> tuple[HyperState, float]:
         x, asymmetry = self.fit.mixture.propose(here.x, rng)
         new = self.state(x)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ import pandas as pd
 from pytensor.graph.traversal import ancestors
 
 from ..domains.base import Domain
-from ..inputs import Labelled, Labels, Level, in_order, is_numbering, is_symbolic, try_places, unmatched
+from ..inputs import Labelled, Labels, Level, in_order, is_numbering, is_symbolic, storable, try_places, unmatched
+from .graphs import is_field
 
 
 def with_labels(model: Any, value: Any, renamed: Mapping[str, str] | None = None) -> Any:
@@ -122,10 +124,24 @@ def add_field_coordinates(model: Any, dims: Sequence[str], domain: Domain) -> No
             model.add_coord(dim, storable(named[0]) if named and named[0] is not None else domain.coords[own])
 
 
-def storable(index: pd.Index) -> np.ndarray:
-    """Labels in a form that netCDF and Zarr can hold."""
-    values = np.asarray(index.tz_convert(None) if getattr(index, "tz", None) else index)
-    return values if values.dtype.kind in "iufmM" else values.astype(str)
+def site_coordinates(model: Any) -> dict[str, dict[str, np.ndarray]]:
+    """For each dimension that runs over a field's scattered sites: their coordinates, by the names that the output gives them."""
+    found: dict[str, dict[str, np.ndarray]] = {}
+    for rv in filter(is_field, model.free_RVs):
+        domain = rv.owner.op.specification.domain
+        dims = iter(model.named_vars_to_dims[rv.name])
+        for part in domain.parts or [domain]:
+            *_, dim = islice(dims, len(part.shape))
+            taken = {
+                *model.named_vars,
+                *model.coords,
+                "chain",
+                "draw",
+                *(name for own in found.values() for name in own),
+            }
+            if part.scattered and dim not in found:
+                found[dim] = {f"{dim}_{name}" if name in taken else name: own for name, own in part.scattered.items()}
+    return found
 
 
 def data_dim(model: Any, name: str, labels: Labels | None, kept: np.ndarray) -> tuple[str] | None:

@@ -98,6 +98,7 @@ class Plan:
         start: Point | None = None,
         held: Collection[str] = (),
         foreign: Collection[str] = (),
+        approximate: bool = False,
     ) -> None:
         self.model = model = plain_model(model)
         self.draws = draws
@@ -118,6 +119,8 @@ class Plan:
             if not out_of_reach:
                 break
             reasons |= out_of_reach
+        #: Whether the latent group gets the matched Gaussian in place of its chain.
+        self.approximate = approximate and self.latent is not None
         self.predicted = self.terms.predicted
         members = [rv for group in self.all_groups for rv in group.members]
         self.others = [rv for rv in model.free_RVs if rv not in members and rv not in self.predicted]

@@ -6,6 +6,7 @@ from typing import Any
 import pymc as pm
 
 from ..backend import Streams
+from ..latent.matching import matched_reference
 from ..linear.problem import LinearProblem
 from ..ops.specification import require_unrounded_data
 from .checks import check_model
@@ -15,7 +16,7 @@ from .latent import LatentGroup
 from .plan import Plan
 
 
-def _laplace_problem(group: LatentGroup, point: Mapping[str, Any]) -> LinearProblem:
+def _matched_problem(group: LatentGroup, point: Mapping[str, Any]) -> LinearProblem:
     if group.shifted:
         raise ValueError(
             f"The mean of {names(group.shifted)} is not linear, so it has no linear problem. Use pk.sample()."
@@ -24,7 +25,10 @@ def _laplace_problem(group: LatentGroup, point: Mapping[str, Any]) -> LinearProb
     latent = group.problem_at(point)
     streams = Streams((0,))
     evidence = group.likelihood(latent, streams)
-    return evidence.at_mode(evidence.modes(latent, streams.child(0))[0]).mode.problem
+    mode = evidence.at_mode(evidence.modes(latent, streams.child(0))[0]).mode
+    problem = matched_reference(mode, evidence.linear, streams.child(1)).problem(latent)
+    problem.method = "matched"
+    return problem
 
 
 def linear_problem(
@@ -35,8 +39,8 @@ def linear_problem(
     If other fields or effects are drawn with it, the problem's `cov` is a `Fields` of them all, whose `split` takes its
     answers apart. Each field in an answer is whole, with any random `mu`.
 
-    Under another likelihood it is the Laplace approximation at `point`, whose data are Gaussian pseudo-data. Its
-    posterior's ``report.method`` is then "Laplace".
+    Under another likelihood its posterior is the matched Gaussian at `point`, which has nearly the exact mean. Its data
+    are then Gaussian pseudo-data, and its ``report.method`` is "matched".
 
     Parameters
     ----------
@@ -72,7 +76,7 @@ def linear_problem(
     check_model(plan.model, plan.fields, plan.start)
     group = plan.group_of(name)
     if isinstance(group, LatentGroup):
-        return _laplace_problem(group, point)
+        return _matched_problem(group, point)
     problem = group.problem_at(point)
     require_unrounded_data(problem)
     problem.box = group.box if bounds else None

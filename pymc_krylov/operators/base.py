@@ -103,6 +103,18 @@ class DenseSymmetric(Dense):
     adjoint = apply
 
 
+class CholeskyInverse(Symmetric):
+    """The inverse of a positive definite matrix, which it overwrites."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.shape = matrix.shape
+        self.cost = 4.0 * matrix.size
+        self._factor = linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+
+    def apply(self, block: Array) -> Array:
+        return np.ascontiguousarray(linalg.cho_solve(self._factor, block, check_finite=False), block.dtype)
+
+
 class Diagonal(Symmetric):
     """Weights of shape (m,), or of shape (m, b) to give each column of a block its own."""
 

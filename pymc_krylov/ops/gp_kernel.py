@@ -161,7 +161,7 @@ def gp_covariance(domain: Domain, kernel: Any) -> BaseCovariance:
         raise ValueError(
             "A pm.gp.cov kernel needs a flat domain with distances. Use Matern on a sphere, and a matrix on labels."
         )
-    if any(axis.is_time for axis in getattr(domain, "axes", ())):
+    if any(axis.is_time for axis in domain.scales):
         raise TypeError("A pm.gp.cov kernel has no unit for dates. Give the axis as numbers, or use Matern.")
     if isinstance(kernel, pm.gp.cov.Add | pm.gp.cov.Prod):
         parts = kernel_parts(kernel)

@@ -94,7 +94,7 @@ def matvec(operator: Any, x: Any) -> Any:
         return _forward_product(operator, x)
     x = pt.as_tensor_variable(x if Labels.of(x) is None else operator.domain.align(x, "x"))
     if None not in x.type.shape:
-        operator.domain.check_field_shape(x.type.shape, "x")
+        operator.domain.field_shape(x.type.shape, "x")
     for _, term in operator.terms:
         term.require_numbers()
     product: Any = sum(weight * MatVec(term)(flatten(x)) for weight, term in operator.terms)

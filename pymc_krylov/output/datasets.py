@@ -8,7 +8,8 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from ..model.dims import storable
+from ..inputs import storable
+from ..model.dims import site_coordinates
 from ..model.fields import Field
 from ..ops.compat import get_group, model_coordinates, model_data
 
@@ -36,19 +37,28 @@ def labelled(model: Any, arrays: Mapping[str, Any], leading: tuple[str, ...] = (
         for dim, size in zip((*leading, *own), np.shape(array)):
             coords[dim] = known_coords[dim] if len(known_coords.get(dim, ())) == size > 0 else np.arange(size)
     attrs = {"inference_library": "pymc", "inference_library_version": pm.__version__}
-    return xr.Dataset(variables, coords, attrs)
+    return with_sites(model, xr.Dataset(variables, coords, attrs)) if leading else xr.Dataset(variables, coords, attrs)
+
+
+def with_sites(model: Any, dataset: xr.Dataset) -> xr.Dataset:
+    """With the coordinates of scattered sites along their dimension."""
+    known = {dim: own for dim, own in site_coordinates(model).items() if dim in dataset.dims}
+    return dataset.assign_coords({name: (dim, values) for dim, own in known.items() for name, values in own.items()})
 
 
 def with_model_labels(model: Any, dataset: xr.Dataset) -> xr.Dataset:
     """The model's own coordinates on the dims that it knows. A store keeps no time zones, for one."""
     known = {dim: labels for dim, labels in _labels(model).items() if dim not in SAMPLE_DIMS}
-    return dataset.assign_coords(
+    return with_sites(model, dataset).assign_coords(
         {dim: labels for dim, labels in known.items() if dataset.sizes.get(dim) == len(labels)}
     )
 
 
-def label_observed(idata: Any, fields: Sequence[Field]) -> None:
-    """Data with several kinds of label were flattened, and a model's dimension holds only one; add all of them."""
+def add_labels(idata: Any, model: Any, fields: Sequence[Field]) -> None:
+    """Those that a model's dimension cannot hold: the coordinates of sites, and all levels of data that have several."""
+    posterior = get_group(idata, "posterior")
+    if posterior is not None and site_coordinates(model):
+        idata["posterior"] = with_sites(model, posterior)
     for rv in (rv for field in fields for rv in field.observations):
         kind, group = rv.owner.op.specification, get_group(idata, "observed_data")
         if kind.labels and len(kind.labels.levels) > 1 and group is not None and rv.name in group:

@@ -18,7 +18,7 @@ from ..model.plan import Plan
 from ..ops.base import interpret
 from ..ops.compat import get_group
 from ..ops.simulator import COUNTS
-from .datasets import label_observed
+from .datasets import add_labels
 from .findings import GROUP, Findings, to_dataset
 from .hyperparameters import integrated_evidence
 from .laplace import laplace_findings
@@ -46,7 +46,13 @@ def _add_geometry(findings: Findings, item: Field) -> None:
     if domain.mask is not None:
         findings.arrays["mask"] = xr.DataArray(domain.mask.astype(np.int8), dims=dims)
     if sites := domain.scattered:
-        direction, values = f"{item.name}_direction", np.transpose(list(sites.values()))
+        direction = f"{item.name}_direction"
+        days = {
+            name: (own - np.zeros((), own.dtype)) / np.timedelta64(1, "D")
+            for name, own in sites.items()
+            if own.dtype.kind in "mM"
+        }
+        values = np.transpose(list((sites | days).values()))
         findings.arrays["sites"] = xr.DataArray(values, dims=(dims[-1], direction), coords={direction: list(sites)})
 
 
@@ -131,5 +137,5 @@ def add_diagnostics(idata: Any, plan: Plan, rng: np.random.Generator, loo_probes
         for name, findings in found.items():
             findings.arrays |= {key: earlier[f"{name}_{key}"] for key in ("mean", "sd") if f"{name}_{key}" in earlier}
     idata[GROUP] = to_dataset(found).assign_attrs(groups=json.dumps(aliases))
-    label_observed(idata, plan.fields)
+    add_labels(idata, plan.model, plan.fields)
     return idata

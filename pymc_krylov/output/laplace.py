@@ -10,6 +10,7 @@ import xarray as xr
 from ..backend import Array, Streams, slices, warn
 from ..covariances.base import check_prior_error
 from ..latent.laplace import FieldMode
+from ..latent.matching import log_ratios
 from ..latent.model import Latent
 from ..latent.set_up import reference_around
 from ..latent.tuning import KERNELS
@@ -33,13 +34,8 @@ def _log_weights(latent: Latent, posterior: Posterior, streams: Streams) -> Arra
     problem = posterior.problem
     count = _WEIGHTS if problem.system.cost < _DEAR else _WEIGHTS // 4
     sampler = posterior.sampler(count)
-    constant = (problem.system.size * math.log(2 * math.pi) + problem.noise_logdet) / 2 - problem.log_factor
-    weights = []
-    for part in slices(count, 50):
-        for row in sampler.draw_many(streams.generators(range(count)[part])).values:
-            pseudo_misfit = np.square(problem.observations[0].misfit(row) / problem.noise_sds).sum() / 2 + constant
-            weights.append(pseudo_misfit - latent.likelihood.misfit(latent.predictors(row - problem.mu))[0])
-    return np.array(weights)
+    blocks = (sampler.draw_many(streams.generators(range(count)[part])).values for part in slices(count, 50))
+    return np.concatenate([log_ratios(latent, problem, fields) for fields in blocks])
 
 
 def _add_approximation(findings: Findings, group: LatentGroup, mode: FieldMode, streams: Streams) -> None:
@@ -54,7 +50,7 @@ def _add_approximation(findings: Findings, group: LatentGroup, mode: FieldMode, 
     findings.add_exact(laplace_rank=min(problem.system.forward.shape), laplace_mode_error=mode.error)
     findings.notes["approximation"] = (
         "kl, d_optimal, dof and log_evidence are those of the Laplace approximation for "
-        f"{', '.join(rv.name for rv in group.members)}; their errors leave out its own. The draws do not share it."
+        f"{', '.join(rv.name for rv in group.members)}; their errors leave out its own."
     )
     if mode.error > 1:
         warn(
@@ -73,6 +69,23 @@ def _add_chain(findings: Findings, group: LatentGroup, idata: Any) -> None:
         check_prior_error(errors, group.options.tol)
 
 
+def _add_distance(findings: Findings, group: LatentGroup, idata: Any) -> None:
+    """Half the variance of the log weights is near the KL divergence from the exact posterior, in either direction."""
+    weights = statistic(idata, group.name, "log_weight")
+    runs = statistic(idata, group.name, "draws_in_a_run")
+    assert weights is not None and runs is not None
+    kl = Estimate(math.inf, 0.0)
+    if np.isfinite(weights).all():
+        kl = batch_mean(np.square(weights - weights.mean()) / 2)
+    distance = math.sqrt(2 * kl.value / max(findings.rows["dof"].value, 1.0))
+    findings.rows["approximation_kl"] = kl
+    findings.rows["approximation_distance"] = Estimate(
+        distance, distance * kl.error / (2 * kl.value) if kl.value else 0.0
+    )
+    findings.add_exact(hyperparameter_draws=len(weights) / runs[0])
+    findings.notes |= {"exactness": "approximate", "method": "matched", "route": "the matched Gaussian"}
+
+
 def laplace_findings(
     plan: Plan, group: LatentGroup, idata: Any, streams: Streams, evidence: Estimate | None
 ) -> dict[str, Findings]:
@@ -85,7 +98,11 @@ def laplace_findings(
     _add_chain(shared, group, idata)
     if group.hyperparameters:
         add_hyperparameters(shared, plan, group, point, idata, evidence)
-    measures = judge_chains(shared, idata, [rv.name for rv in plan.others], group.shown)
+    measures = {}
+    if statistic(idata, group.name, "approximate") is None:
+        measures = judge_chains(shared, idata, [rv.name for rv in plan.others], group.shown)
+    else:
+        _add_distance(shared, group, idata)
     found = {name: replace(shared, rows=dict(shared.rows), arrays=dict(shared.arrays)) for name in group.shown}
     for name in found.keys() & measures.keys():
         found[name].add_exact(max_rhat=measures[name][0], min_ess=measures[name][1])

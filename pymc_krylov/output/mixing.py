@@ -82,6 +82,8 @@ def _check(idata: Any, names: Sequence[str], fields: Sequence[str]) -> tuple[lis
 
 def warn_unless_mixed(idata: Any, plan: Plan) -> list[str]:
     """Check every entry of the plan's other variables, and some cells of each field whose draws are not independent."""
+    if plan.approximate:  # its draws come in independent runs
+        return _check(idata, [rv.name for rv in plan.others if rv not in plan.hyperparameters], [])[0]
     chained = [*plan.varying, *(group for group in plan.fixed if group.method == "independence")]
     return _check(idata, [rv.name for rv in plan.others], [name for group in chained for name in group.shown])[0]
 

@@ -6,16 +6,20 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
+from ..domains.sphere import SPELLINGS
 from ..inputs import one_of
 
 try:
     import matplotlib.pyplot as plt
+    from matplotlib.cm import ScalarMappable
     from matplotlib.ticker import ScalarFormatter
 except ImportError as error:
     raise ImportError('Plots need Matplotlib: pip install "pymc_krylov[plots]"') from error
 
-_ACROSS = ("x", "lon", "longitude", "east", "easting")
+_ACROSS = ("x", *SPELLINGS["longitude"], "east", "easting")
 _PANELS = 4
+#: A map that is this many times as long as it is wide is stretched to fill its axes.
+_LONGEST = 5
 Selection = Mapping[str, int | Sequence[int]] | None
 
 
@@ -24,28 +28,52 @@ def as_text(name: object) -> str:
     return str(name).replace("$", r"\$")
 
 
-def given_axes(ax: Any, count: int = 1) -> Array:
+def given_axes(ax: Any, count: int = 1, shape: float | None = None) -> Array:
+    """New ones fit panels whose height is `shape` times their width."""
     if ax is None:
-        ax = plt.subplots(1, count, figsize=(5.2 if count == 1 else 3.3 * count + 0.8, 3.8), layout="compressed")[1]
+        width = 4.4 if count == 1 else 3.3
+        width, height = (width, 3.0) if shape is None else (width * min(shape**-0.5, 1.7), width * min(shape**0.5, 1.7))
+        ax = plt.subplots(1, count, figsize=(count * width + 1.6, height + 0.8), layout="compressed")[1]
     if (axes := np.atleast_1d(np.asarray(ax, dtype=object)).ravel()).size != count:
         raise ValueError(f"This plot needs {count} axes, but ax holds {axes.size}.")
     return axes
 
 
-def _plane(ax: Any, values: Array, coords: Mapping[str, Array], style: dict[str, Any]) -> Any:
-    """The second dimension runs across, unless the first is named like an easting. Depth runs down."""
-    up, across = coords
-    if up.lower() in _ACROSS and across.lower() not in _ACROSS:
-        up, across, values = across, up, values.T
-    mesh = ax.pcolormesh(coords[across], coords[up], values, shading="nearest", rasterized=True, **style)
-    ax.set(xlabel=as_text(across), ylabel=as_text(up))
-    ax.yaxis.set_inverted("depth" in up.lower())
-    if (
-        all(coords[dim].dtype.kind in "iuf" for dim in coords)
-        and 0.2 < np.ptp(coords[up]) / (np.ptp(coords[across]) or np.inf) < 5
-    ):
-        ax.set_aspect("equal")
-    return mesh
+class _Frame:
+    """Which of two coordinates runs across, and the aspect that keeps distances true. Eastings run across, and depth down."""
+
+    def __init__(self, coords: Mapping[str, Array], across: str, up: str) -> None:
+        self.swapped = up.lower() in _ACROSS and across.lower() not in _ACROSS
+        self.across, self.up = (up, across) if self.swapped else (across, up)
+        self.x, self.y = coords[self.across], coords[self.up]
+        self.aspect: float | None = None
+        self.shape: float | None = None
+        if self.x.dtype.kind not in "iuf" or self.y.dtype.kind not in "iuf":
+            return
+        aspect = 1.0
+        if self.up.lower() in SPELLINGS["latitude"] and self.across.lower() in SPELLINGS["longitude"]:
+            aspect = 1 / max(np.cos(np.radians((self.y.min() + self.y.max()) / 2)), 0.1)
+        shape = aspect * np.ptp(self.y) / (np.ptp(self.x) or np.inf)
+        if 1 / _LONGEST < shape < _LONGEST:
+            self.aspect, self.shape = aspect, shape
+
+    def label(self, ax: Any) -> None:
+        ax.set(xlabel=as_text(self.across), ylabel=as_text(self.up), aspect=self.aspect or "auto")
+        ax.yaxis.set_inverted("depth" in self.up.lower())
+
+
+def _with_one_scale(values: Array, style: dict[str, Any]) -> dict[str, Any]:
+    """`style`, with a norm that all panels share."""
+    style = dict(style)
+    norm = style.pop("norm", "linear")
+    if isinstance(norm, str):
+        if norm == "log" and not (values > 0).any():
+            raise ValueError('norm="log" needs positive values. Plot the exponential of a field that is a logarithm.')
+        norm = ScalarMappable(norm).norm  # type: ignore[arg-type]
+    norm.vmin = style.pop("vmin", norm.vmin)
+    norm.vmax = style.pop("vmax", norm.vmax)
+    norm.autoscale_None(np.ma.masked_invalid(values))
+    return style | {"norm": norm}
 
 
 def _lines(ax: Any, values: Array, coords: Mapping[str, Array], labelled: str | None) -> None:
@@ -85,7 +113,7 @@ def show_field(
         return axes
     if values.ndim > flat + 1:
         raise ValueError(f"A field on {list(coords)} has too many dimensions to show; fix one with select=.")
-    style = {"vmin": np.nanmin(values), "vmax": np.nanmax(values)} | style if "norm" not in style else style
+    style = _with_one_scale(values, style)
     panels = [(fixed, values)]
     if values.ndim > flat:
         along = one_of(along or next(iter(listed or coords)), "along", tuple(coords))
@@ -94,14 +122,17 @@ def show_field(
         picks = ((np.arange(count) + 0.5) * size / count).astype(int)  # the middles of equal slabs
         panels = [([*fixed, _place(along, coords[along][pick])], values.take(pick, axis)) for pick in picks]
         coords = {dim: each for dim, each in coords.items() if dim != along}
-    axes = given_axes(ax, len(panels))
+    frame = _Frame(sites, *list(sites)[:2]) if scattered and sites else _Frame(coords, *reversed(coords))
+    axes = given_axes(ax, len(panels), frame.shape)
     for own, (title, panel) in zip(axes, panels):
-        if scattered and sites is not None:
-            (across, x), (up, y) = list(sites.items())[:2]
-            mesh = own.scatter(x, y, c=panel, s=np.clip(2e4 / len(x), 1, 36), linewidths=0, **style)
-            own.set(xlabel=as_text(across), ylabel=as_text(up), aspect="equal")
+        if scattered:
+            mesh = own.scatter(
+                frame.x, frame.y, c=panel, **{"s": np.clip(2e4 / len(panel), 1, 36), "linewidths": 0} | style
+            )
         else:
-            mesh = _plane(own, panel, coords, style)
+            panel = panel.T if frame.swapped else panel
+            mesh = own.pcolormesh(frame.x, frame.y, panel, shading="nearest", rasterized=True, **style)
+        frame.label(own)
         own.set_title(as_text(", ".join(title)))
         _fit_long_labels(own)
     axes[0].figure.colorbar(mesh, ax=list(axes), label=as_text(label))

@@ -41,7 +41,7 @@ def field(
     select
         By dimension name: an index, which fixes that dimension, or a list of them, which are the slices to show.
     **style
-        For `pcolormesh` or `scatter`, such as `cmap` and `vmin`.
+        For `pcolormesh` or `scatter`, such as `cmap`, `vmin` and ``norm="log"``.
 
     Returns
     -------
@@ -125,6 +125,10 @@ def posterior(
     blank = np.where(group[f"{name}_mask"].values, 1.0, np.nan) if f"{name}_mask" in group else 1.0
     table = group.get(f"{name}_sites")
     sites = None if table is None else dict(zip(map(str, table[table.dims[1]].values), table.values.T))
+    if sites is not None:  # the draws' own coordinates hold dates as dates
+        sites = {
+            key: one[key].values if key in one.coords and key not in one.dims else own for key, own in sites.items()
+        }
     all_coords = {str(dim): one[dim].values for dim in one.dims}
     whole = chosen.values * blank
     style = {"cmap": "magma" if kind == "sd" else "viridis"} | style

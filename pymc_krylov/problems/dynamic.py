@@ -6,7 +6,7 @@ from scipy import sparse
 from ..backend import Seed
 from ..covariances.kronecker import Kronecker
 from ..covariances.stationary import Matern
-from ..domains.base import Grid
+from ..domains.grid import Grid
 from ..inputs import whole_number
 from .base import Example, simulate
 from .spherical import circle_integrals, unit_square

@@ -5,7 +5,7 @@ from scipy import sparse
 
 from ..backend import Array, Seed
 from ..covariances.stationary import Matern
-from ..domains.base import Grid
+from ..domains.grid import Grid
 from ..inputs import whole_number
 from .base import Example, simulate
 

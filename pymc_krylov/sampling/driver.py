@@ -29,7 +29,7 @@ from ..model.fields import fields_on
 from ..model.graphs import initial_point
 from ..model.plan import Plan
 from ..ops.compat import as_output, chain_generators, get_group
-from ..output.datasets import data_groups, label_observed, with_model_labels
+from ..output.datasets import add_labels, data_groups, with_model_labels
 from ..output.diagnostics import add_diagnostics
 from ..output.findings import GROUP
 from ..output.mixing import warn_unless_mixed
@@ -299,8 +299,9 @@ def _runs_in_blocks(run: _Run, needs_blocks: bool) -> bool:
     foreign = set(run.options) - _OWN
     if isinstance(run.options.get("initvals"), Sequence) and not plan.independent:
         foreign.add("initvals for each chain")
+    needs_blocks |= plan.approximate
     if needs_blocks and foreign:
-        raise ValueError(f"{sorted(foreign)} cannot be combined with store, client or dtype.")
+        raise ValueError(f"{sorted(foreign)} cannot be combined with store, client, dtype or approximate.")
     if foreign and run.summarised:
         warn(
             f"With {sorted(foreign)} the run is handed to pm.sample, which keeps no mean or sd of {list(run.summarised)}."
@@ -313,6 +314,7 @@ def sample(
     *,
     chains: int = 4,
     random_seed: Any = None,
+    approximate: bool = False,
     progressbar: bool = True,
     var_names: Sequence[str] | None = None,
     store: str | os.PathLike[str] | None = None,
@@ -337,6 +339,9 @@ def sample(
         The draws in each chain, and the number of chains.
     random_seed
         A draw depends only on this seed, its chain and its index.
+    approximate
+        Under a likelihood that is not Gaussian, whether to draw from the matched Gaussian with no correction, which is several
+        times as quick. `summary` then gives its distance from the exact posterior. Linear Gaussian models stay exact.
     progressbar
         Whether to show the progress.
     var_names
@@ -384,7 +389,7 @@ def sample(
     refuse_predictions(model)
     require_memory(2e3 * chains, f"{chains} chains", "Ask for fewer.")
     with fields_on(device), limit_threads(threads):
-        plan = Plan(model, draws * chains, start=initial_point(model, kwargs.get("initvals")))
+        plan = Plan(model, draws * chains, start=initial_point(model, kwargs.get("initvals")), approximate=approximate)
         path = chosen_seed = None
         if store is not None:
             path, remembered = _locate_store(store)
@@ -397,5 +402,5 @@ def sample(
             idata = _sample_in_blocks(run, path, chosen_seed, client, bool(progressbar), diagnostics)
         else:
             idata = _sample_by_pymc(run, model, diagnostics, cores, random_seed=random_seed, progressbar=progressbar)
-    label_observed(idata, plan.fields)
+    add_labels(idata, plan.model, plan.fields)
     return idata

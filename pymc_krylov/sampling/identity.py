@@ -118,11 +118,13 @@ def describe_run(plan: Plan, recorded: Sequence[Any], layout: Layout, settings: 
             [name, list(each.shape), each.dtype.name] for name, each in layout.examples["posterior"].items()
         ],
     }
+    if plan.approximate:
+        exact["approximate"] = True
     optional = {f"graph, by {VERSIONS}": _graph(model, fields, recorded), "ranks": _ranks(plan)}
     left_out = {name: np.broadcast_to(0.0, shape) for name, shape in layout.summarised.items()}
     sampled = labelled(model, layout.examples["posterior"] | left_out)
     optional |= describe_labels(sampled, data_groups(model).get("observed_data", {}))
-    return {"exact": exact, "sketches": sketches, "parts": optional}
+    return {"exact": exact, "sketches": sketches, "parts": optional, "labelled_sites": True}
 
 
 def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:

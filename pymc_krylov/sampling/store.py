@@ -10,6 +10,7 @@ import xarray as xr
 import zarr
 
 from ..backend import Array
+from ..model.dims import site_coordinates
 from ..output.datasets import with_model_labels
 from ..output.findings import GROUP
 from .folder import CHECKSUM, FORMAT_VERSION, clear_errors, read_header, staging
@@ -21,12 +22,19 @@ from .schema import create, describe_all, lengthen, open_array, open_dataset, wr
 from .sinks import Layout, Sink
 
 
-def require_same_run(path: Path, layout: Layout, run: dict[str, Any]) -> dict[str, Any] | None:
+def _is_on_sites(part: dict[str, Any], model: Any) -> bool:
+    labels = [own for name, own in part["exact"].items() if name.startswith("the dims")]
+    return any(dim in site_coordinates(model) for own in labels for dim, _ in own)
+
+
+def require_same_run(path: Path, model: Any, layout: Layout, run: dict[str, Any]) -> dict[str, Any] | None:
     if (header := read_header(path)) is None:
         return None
     stored = header["run"]
     if header["format_version"] == 1:
         stored = stored | {"parts": stored.get("parts", {}) | held_labels(path, layout)}
+    if not stored.get("labelled_sites"):  # it has its sites by their numbers
+        run = run | {"parts": {key: part for key, part in run["parts"].items() if not _is_on_sites(part, model)}}
     if found := differences(stored, run):
         raise ValueError(
             f"{path} belongs to another run: it differs in {', '.join(found)}. Choose another path, or delete it."
@@ -38,7 +46,7 @@ def check(path: Path, model: Any, layout: Layout, run: dict[str, Any], sequentia
     """Call it under the lock, before the set-up."""
     with clear_errors(path):
         finish_migration(path)
-        header = require_same_run(path, layout, run)
+        header = require_same_run(path, model, layout, run)
         if header is None:
             return
         layout = replace(layout, block=header["block"])

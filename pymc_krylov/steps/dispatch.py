@@ -17,12 +17,13 @@ from ..marginal.chain import CHEAP, FEW, MOST, HyperSampler
 from ..model import predictive  # noqa: F401  registers its check
 from ..model.checks import check_model
 from ..model.conditional import refuse_predictions
-from ..model.graphs import Point, is_field
+from ..model.graphs import Point, is_field, names
 from ..model.latent import LatentGroup
 from ..model.plan import Plan
 from ..model.searchable import not_smooth
 from ..model.space import HyperSpace
 from ..ops.compat import model_being_sampled, register_step, sample_call
+from .approximate import ApproximateDraws
 from .base import KrylovStep, KrylovSteps, chain_streams
 from .counter import CallCounter
 from .draws import DrawsAtPoint, IndependentDraws, PredictedDraws
@@ -108,6 +109,12 @@ class _Chooser:
         ):  # the reference needs their values
             around = Neighbourhood(find_neighbourhood(plan, self.smooth, self.streams, self.options).point)
         space = HyperSpace(plan, [rv for rv in plan.others if rv in moved], self.options.compile_kwargs, around.point)
+        if plan.approximate and space.is_linked:
+            raise ValueError(
+                f"approximate=True takes up to {MOST} continuous hyperparameters, and so not {names(space.rest)}. Leave it out."
+            )
+        if plan.approximate:
+            return self.by_their_prior(space.rest), [ApproximateDraws(group, space, self.streams)]
         chain = LatentChain(group, space, self.streams)
         if not space.is_linked:
             return self.by_their_prior(space.rest), [chain]
@@ -131,7 +138,7 @@ def build_steps(plan: Plan, options: StepOptions, streams: Streams) -> KrylovSte
     own += more
     chains = [step for step in own if step.standard_names]
     has_nuts = any("diverging" in kinds for step in others for kinds in step.stats_dtypes)
-    if not (plan.foreign or has_nuts) and (plan.latent or len(chains) == 1):
+    if chains and not (plan.foreign or has_nuts) and (plan.latent or len(chains) == 1):
         chains[-1].take_standard_names()
     if plan.predicted:
         own.append(PredictedDraws(plan))

@@ -1,7 +1,6 @@
 """The step that moves a latent Gaussian vector, and the hyperparameters that it is given."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -10,13 +9,11 @@ import numpy as np
 import pytensor
 from pytensor.graph.basic import Variable
 
-from ..backend import Array, ConvergenceError, Streams, warn
+from ..backend import Array, Streams, warn
 from ..latent.chain import ChainState, LatentSampler
 from ..latent.model import Latent
 from ..latent.set_up import fit_samplers, method_one_sampler
 from ..latent.tuning import KERNELS, Tuner, kernels_to_run, new_tuners
-from ..linear.results import Estimate
-from ..marginal.posterior import HyperPosterior
 from ..model.graphs import Point, density_of, unconstrained
 from ..model.latent import LatentGroup
 from ..model.plan import Prepared
@@ -26,9 +23,8 @@ from .base import Figures, KrylovStep, Stats
 from .monitors import (
     HYPER_STATS,
     LOW_ACCEPTANCE,
-    checked_figures,
-    evidence_figures,
     failures_since,
+    hyper_figures,
     mixing,
     pareto_k,
     warn_of_low_acceptance,
@@ -195,17 +191,6 @@ class MethodOneChain(FieldChain):
             warn_of_low_acceptance(self.field, self.rank, f"accepts {share:.1%}")
 
 
-def _laplace_evidence(laplace: HyperPosterior, sampler: LatentSampler) -> Estimate | None:
-    """The Laplace approximation at the mode of θ, over the density that the chain's proposals have there."""
-    assert sampler.hyper
-    x = sampler.hyper.modes[0].x
-    with suppress(ConvergenceError):
-        position = laplace.at(x, fresh=True, strict=True)
-        mass = sampler.hyper.log_mass
-        return Estimate(position.value + mass.value - sampler.hyper.state(x).value, position.error + mass.error)
-    return None
-
-
 class LatentChain(FieldChain):
     """For a latent group and the hyperparameters of `space`. Other steps move the `space.rest` in between.
 
@@ -220,8 +205,7 @@ class LatentChain(FieldChain):
         self.figures: list[Figures] = [{"modes": len(samplers)} for _ in samplers]
         for figures, sampler in zip(self.figures, samplers):
             if sampler.hyper:
-                mass = _laplace_evidence(laplace, sampler) if len(samplers) == 1 else None
-                figures |= checked_figures(space, sampler.hyper) | evidence_figures(space, mass)
+                figures |= hyper_figures(space, laplace if len(samplers) == 1 else None, sampler.hyper)
         shapes = group.terms.shapes
         self._deviations = [pytensor.shared(np.zeros(shapes[rv]), shape=shapes[rv]) for rv in group.members]
         if self.space.is_linked:

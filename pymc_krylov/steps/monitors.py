@@ -10,6 +10,7 @@ from scipy import special
 from ..backend import Array, ConvergenceError, warn
 from ..linear.results import Estimate
 from ..marginal.chain import HyperSampler
+from ..marginal.posterior import HyperPosterior
 from ..model.graphs import names
 from ..model.space import HyperSpace
 from ..ops.compat import arviz, psis_shape
@@ -64,6 +65,18 @@ def evidence_figures(space: HyperSpace, mass: Estimate | None) -> dict[str, floa
     if mass is None or space.rest:
         return {"log_evidence": math.nan, "log_evidence_error": math.nan}
     return {"log_evidence": mass.value + float(np.log(space.units).sum()), "log_evidence_error": mass.error}
+
+
+def hyper_figures(space: HyperSpace, laplace: HyperPosterior | None, hyper: HyperSampler) -> dict[str, float]:
+    """For a sampler on pseudo-data. The evidence is that of `laplace` at its mode, over the density that it has there."""
+    x = hyper.modes[0].x
+    position = laplace.at(x, fresh=True) if laplace else None
+    mass = None
+    if position and position.possible:
+        mass = Estimate(
+            position.value + hyper.log_mass.value - hyper.state(x).value, position.error + hyper.log_mass.error
+        )
+    return checked_figures(space, hyper) | evidence_figures(space, mass)
 
 
 def mixing(draws: Array) -> tuple[float, float]:

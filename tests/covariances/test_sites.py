@@ -146,7 +146,7 @@ def test_prediction_in_space_and_time_and_what_is_refused():
     np.testing.assert_allclose([found.mean[0], found.sd[0]], [dense.mean[-1], dense.sd[-1]], atol=1e-4)
     for cov, table, changes, cause in [
         (space, new, {"mu": d}, "mu varies"),
-        (pk.Scaled(space, np.arange(8)), new, {}, "only on its own cells"),
+        (pk.Scaled(space, np.arange(8)), new, {}, "Give it there as sd="),
         (space, new | {"x": [np.nan]}, {}, "lack a coordinate"),
         (space, {"t": [1.0], "east": [0.0], "y": [0.0]}, {}, "no column for the axes"),
     ]:

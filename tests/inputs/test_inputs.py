@@ -292,7 +292,7 @@ def test_requests_past_the_limits_are_refused_with_their_size():
     axis = np.arange(1e6)
     with pytest.raises(ValueError, match="would need 96.0 TB"):
         pk.Grid({"y": axis, "x": axis})
-    with pytest.raises(ValueError, match="would need 280 TB"):
+    with pytest.raises(ValueError, match="would need 280.0 TB"):
         by_problem().posterior().sample(10**12)
     huge = pk.LinearProblem(sparse.eye_array(10**6), pk.Matern(pk.Grid({"x": axis}), 0.5, 9.0), axis, noise_sd=1.0)
     with pytest.raises(ValueError, match='solver="direct" would need .* TB'):

@@ -121,7 +121,7 @@ def test_inputs_are_neither_changed_nor_shared():
         ({"noise_cov": np.eye(22)}, "must be one number"),
         ({"noise_sd": 1.0, "noise_cov": np.ones((22, 22))}, "not positive definite"),
         ({"lam": -1.0}, "lam must be positive"),
-        ({"mu": np.zeros(7)}, "mu has shape"),
+        ({"mu": np.zeros(6)}, "mu has shape"),
         ({"offset": np.nan}, "finite"),
         ({"cov": np.eye(35)}, "Covariance"),
         ({"observed": {"a": np.zeros(22)}}, "forward must be one too"),

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import pymc_krylov as pk
-from pymc_krylov.covariances import conditional
+from pymc_krylov.covariances import base
 
 from ..helpers import matern
 
@@ -17,7 +17,7 @@ RUN = {"random_seed": 0, "progressbar": False}
 
 @pytest.mark.parametrize("dense_size", [2048, 0])
 def test_each_draw_is_kriged_at_its_own_hyperparameters(dense_size, monkeypatch):
-    monkeypatch.setattr(conditional, "DENSE_ROOT_SIZE", dense_size)
+    monkeypatch.setattr(base, "DENSE_ROOT_SIZE", dense_size)
     with pm.Model():
         ls, level = pm.LogNormal("ls", -1, 0.7), pm.Normal("level", 2, 1)
         s = pk.KrylovGaussian("s", pk.Matern(pk.Points(TABLE[:8]), 1.5, ls), mu=level, lam=0.6)
@@ -51,7 +51,7 @@ def test_sampling_passes_over_it_and_what_cannot_be_is_refused():
         assert list(pk.sample(5, chains=1, diagnostics=False, **RUN).posterior.data_vars) == ["s"]
         with pytest.raises(ValueError, match="mu varies"):
             pk.conditional("other", pk.KrylovGaussian("u", cov, mu=np.arange(8.0)), TABLE[8:])
-        with pytest.raises(TypeError, match="one of this model's fields"):
+        with pytest.raises(TypeError, match="one of this model's fields or"):
             pk.conditional("other", 2 * s, TABLE[8:])
         with pytest.raises(TypeError, match=r"pk\.conditional"):
             pk.Points(pm.Data("xy", SITES))

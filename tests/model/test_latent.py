@@ -52,34 +52,47 @@ def test_the_laplace_fit_is_the_dense_one(solver):
         fit = pk.find_MAP()
         post = pk.linear_problem("s", point=fit).posterior()
 
-    def dense(h):
+    def parts(h):
         forward = np.column_stack([np.eye(20)[CELL], 0.3 * np.exp(h[2]) * np.eye(4)[GROUP], COVARIATE])
-        prior, alpha = (
-            linalg.block_diag(np.exp(2 * h[0]) * matern(SITES, 1.5, np.exp(h[1])) / 1.4**2, np.eye(4), 4),
-            3 * np.exp(h[3]),
-        )
+        prior = linalg.block_diag(np.exp(2 * h[0]) * matern(SITES, 1.5, np.exp(h[1])) / 1.4**2, np.eye(4), 4)
+        alpha = 3 * np.exp(h[3])
 
-        def chance(z):
-            return special.expit(forward @ z + 0.7 + 0.1 * COVARIATE - np.log(alpha))
+        def terms(eta):
+            chance = special.expit(eta + 0.7 + 0.1 * COVARIATE - np.log(alpha))
+            weight = (COUNTS + alpha) * chance
+            return -stats.nbinom.logpmf(COUNTS, alpha, 1 - chance), weight - COUNTS, weight * (1 - chance)
 
+        return forward, prior, terms
+
+    def dense(h):
+        forward, prior, terms = parts(h)
         return dense_laplace(
             prior,
-            lambda z: (
-                -stats.nbinom.logpmf(COUNTS, alpha, 1 - chance(z)).sum(),
-                ((COUNTS + alpha) * chance(z) - COUNTS) @ forward,
-            ),
-            lambda z: forward.T * ((COUNTS + alpha) * chance(z) * (1 - chance(z))) @ forward,
+            lambda z: (terms(forward @ z)[0].sum(), terms(forward @ z)[1] @ forward),
+            lambda z: forward.T * terms(forward @ z)[2] @ forward,
         )
 
     np.testing.assert_allclose(fit["h"], best_of(lambda h: dense(h)[0] - h @ h / 2, 4), atol=0.03)
     evidence, mode, covariance = dense(fit["h"])
-    mode += np.r_[np.full(20, 0.7), np.zeros(4), 0.1]
-    assert (fit.attrs["method"], post.report.method) == ("Laplace", "Laplace")
+    mu = np.r_[np.full(20, 0.7), np.zeros(4), 0.1]
+    assert (fit.attrs["method"], post.report.method) == ("Laplace", "matched")
     assert fit.attrs["log_evidence"] == pytest.approx(evidence, abs=0.005)
-    assert post.information(rng=0).log_evidence.value == pytest.approx(evidence, abs=0.1)
-    np.testing.assert_allclose(np.r_[fit["s"].ravel(), fit["z"], fit["b"]], mode, atol=2e-3)
-    np.testing.assert_allclose(post.mean, mode, atol=2e-3)
-    np.testing.assert_allclose(post.functional(np.eye(25)).cov, covariance, atol=2e-3)
+    np.testing.assert_allclose(np.r_[fit["s"].ravel(), fit["z"], fit["b"]], mu + mode, atol=2e-3)
+
+    forward, prior, terms = parts(fit["h"])
+    nodes, weights = np.polynomial.hermite_e.hermegauss(21)
+    centre = mode
+    for _ in range(30):  # Newton's steps on the likelihood's average over the Gaussian itself
+        spread = np.sqrt(np.diag(forward @ covariance @ forward.T))
+        _, gradient, curvature = (
+            weights @ each / weights.sum() for each in terms(forward @ centre + nodes[:, None] * spread)
+        )
+        covariance = np.linalg.inv(np.linalg.inv(prior) + forward.T * curvature @ forward)
+        centre = centre - covariance @ (gradient @ forward + np.linalg.solve(prior, centre))
+    sds = np.sqrt(np.diag(covariance))
+    assert np.abs((mode - centre) / sds).max() > 0.07
+    np.testing.assert_allclose((post.mean - mu - centre) / sds, 0, atol=0.02)
+    np.testing.assert_allclose((post.functional(np.eye(25)).cov - covariance) / np.outer(sds, sds), 0, atol=0.03)
 
 
 @pytest.mark.slow

@@ -117,7 +117,7 @@ class Multipole(Symmetric):
 
     @cached_property
     def _exact(self) -> Tiled:
-        return Tiled(self.kernel, self.domain.positions())
+        return Tiled(self.kernel.between, self.domain.positions())
 
     def _error(self, level: TreeLevel, degree: int) -> float:
         side = 2 ** (math.ceil(4 * math.log2(self._scale * level.side)) / 4)

@@ -1,12 +1,12 @@
 """The exact product with a kernel matrix on any cells, computed tile by tile."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from ...backend import Array, Stored, parallel_map, slices, thread_count, via_host
 from ...operators.base import Symmetric
-from ..kernels import Kernel
 
 _TILE = 256
 #: Up to this many cells a device keeps the whole matrix.
@@ -14,19 +14,23 @@ _MOST_KEPT = 8192
 
 
 class Tiled(Symmetric):
-    """n²/2 kernel values for each product, whatever the block's width, in memory linear in n."""
+    """n²/2 kernel values for each product, whatever the block's width, in memory linear in n.
+
+    `between` gives those for two sets of `positions`, in a dtype.
+    """
 
     portable = True
     prefers_wide_blocks = True
 
-    def __init__(self, kernel: Kernel, positions: Array) -> None:
-        self.kernel, self.positions = kernel, positions
+    def __init__(self, between: Callable[..., Array], positions: Array) -> None:
+        self.between = between
+        self.positions = positions
         self.shape = (len(positions), len(positions))
         self.cost = 4.0 * len(positions) ** 2
 
     @cached_property
     def _whole(self) -> Stored:
-        return Stored(self.kernel.between(self.positions, self.positions))
+        return Stored(self.between(self.positions, self.positions))
 
     def apply(self, block: Array) -> Array:
         if isinstance(block, np.ndarray) or len(block) > _MOST_KEPT:
@@ -43,7 +47,7 @@ class Tiled(Symmetric):
             for number in range(share, len(tiles), shares):
                 rows = tiles[number]
                 for columns in tiles[: number + 1]:
-                    tile = self.kernel.between(self.positions[rows], self.positions[columns], block.dtype)
+                    tile = self.between(self.positions[rows], self.positions[columns], block.dtype)
                     out[rows] += tile @ block[columns]
                     if columns != rows:
                         out[columns] += tile.T @ block[rows]

@@ -26,7 +26,7 @@ def _is_local(matrix: Any, cov: BaseCovariance) -> bool:
     if not cov.has_entries or (rows := padded_rows(Sparse(matrix), _MOST_CELLS)) is None:
         return False
     cells, weights = (each[:: 1 + len(each) // 1000] for each in rows)
-    index = np.stack(np.unravel_index(cells, cov.domain.shape), axis=-1)
+    index = cov.domain.lattice_index(cells)
     return bool((np.abs(index - index[:, :1]).max(axis=-1) * (weights != 0)).max() <= 3)
 
 
