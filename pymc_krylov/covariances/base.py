@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from operator import iadd
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -192,7 +193,7 @@ class BaseCovariance(Parametrised, Symmetric):
     def product(self) -> Operator:
         self.require_numbers()
         if self.has_entries and self.domain.size <= DENSE_PRODUCT_SIZE:
-            return Dense(self.dense())
+            return Dense(self._small_matrix)
         return self.make_product()
 
     @cached_property
@@ -291,8 +292,14 @@ class BaseCovariance(Parametrised, Symmetric):
         array([[4.   , 1.472],
                [1.472, 4.   ]])
         """
+        if self.domain.size <= DENSE_PRODUCT_SIZE:
+            return self._small_matrix.copy()
         # The entries are made from about three arrays of their own size.
         require_memory(24.0 * self.domain.size**2, f"The matrix of {self.domain.size} cells", "Use products: cov @ x.")
+        return self.make_dense()
+
+    @cached_property
+    def _small_matrix(self) -> Array:
         return self.make_dense()
 
     def make_dense(self) -> Array:
@@ -450,7 +457,7 @@ class Sum(BaseCovariance):
         return sum((weight * term.diagonal() for weight, term in self.terms), np.zeros(()))
 
     def make_dense(self) -> Array:
-        return sum((weight * term.dense() for weight, term in self.terms), np.zeros(()))
+        return reduce(iadd, (weight * term.dense() for weight, term in self.terms))
 
     def _scaled(self, operator: Operator, power: float) -> Operator:
         return operator.scaled(np.full(self.domain.size, self.terms[0][0] ** power))

@@ -231,7 +231,10 @@ class Fields(BaseCovariance):
         return np.concatenate([cov.diagonal() for cov in self.covs.values()])
 
     def make_dense(self) -> Array:
-        return linalg.block_diag(*[cov.dense() for cov in self.covs.values()])
+        matrix = np.zeros(self.shape)
+        for cells, cov in self.parts.values():
+            matrix[cells, cells] = cov.dense()
+        return matrix
 
     def __repr__(self) -> str:
         return f"Fields({', '.join(f'{name!r}: {cov.domain.size} cells' for name, cov in self.covs.items())})"

@@ -78,11 +78,8 @@ def refuse_fill_values(values: Array, name: str, source: Any = None) -> None:
 
 def real_array(value: Any, name: str, *, allow_missing: bool = False) -> Array:
     """A float64 copy of `value` in C order. Masked and missing entries become NaN, if allowed."""
-    if (
-        type(value) in (np.ndarray, np.float64, float)
-        and np.result_type(value) == np.float64
-        and np.isfinite(value).all()
-    ):
+    plain = isinstance(value, float) or (type(value) is np.ndarray and value.dtype == np.float64)
+    if plain and np.isfinite(value).all():
         return np.array(value, order="C")  # a chain comes here many times for each move
     if is_symbolic(value):
         raise TypeError(f"{name} is a PyTensor variable, but only numbers are supported here.")
@@ -129,6 +126,8 @@ def positive_array(value: Any, name: str) -> Array:
 
 
 def positive_number(value: Any, name: str) -> float:
+    if isinstance(value, float) and 0 < value < np.inf:
+        return float(value)
     array = positive_array(value, name)
     if array.size != 1:
         raise ValueError(f"{name} must be one number, but has shape {array.shape}.")

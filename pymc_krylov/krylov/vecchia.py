@@ -1,8 +1,10 @@
 """Vecchia's sparse inverse Cholesky factor G, with GᵀG ≈ M⁻¹, from a few entries of M."""
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy import sparse
@@ -38,11 +40,20 @@ class Neighbours:
         return lower, permuted(lower, self.order)
 
 
+#: One length for all directions changes no neighbours, so the problems of a chain share them.
+_IN_USE: WeakValueDictionary[tuple[bytes, tuple[int, ...], int], Neighbours] = WeakValueDictionary()
+
+
 def find_neighbours(points: Array, count: int) -> Neighbours:
     """Order `points` (n, dim) from coarse to fine, and find `count` earlier neighbours of each."""
-    size = len(points)
     # Rounding makes ties, of which a grid has many, fall the same way whatever the units.
-    points = np.round((points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1.0), 12)
+    points = np.round((points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1.0), 10)
+    key = hashlib.sha256(points.tobytes()).digest(), points.shape, count
+    return _IN_USE.get(key) or _IN_USE.setdefault(key, _searched(points, count))
+
+
+def _searched(points: Array, count: int) -> Neighbours:
+    size = len(points)
     shuffle = np.random.default_rng(0).permutation(size)
     order = shuffle[np.argsort(coarse_to_fine(points, 1.0)[shuffle], kind="stable")]
     points = points[order]

@@ -17,7 +17,7 @@ from ..backend import Array, ConvergenceError, OutOfRange
 from ..covariances.roots import Root
 from ..linear.inversion import SolveOptions
 from ..linear.model import LinearModel
-from ..linear.solvers.base import Route, Solution
+from ..linear.solvers.base import Route
 from ..marginal.chain import HyperSampler, HyperState
 from .model import Latent
 from .moves import Move, State, metropolis
@@ -26,6 +26,8 @@ from .tuning import TRANSITIONS, Outcome
 
 #: A step of the walk that lowers the reference's density by more is rejected without a look at the field.
 _HOPELESS = 30.0
+#: About the solves that are made at each θ.
+_SOLVES = 6
 
 
 class Parts(NamedTuple):
@@ -57,8 +59,10 @@ class Conditional:
     #: Whether the rows of `problem` are the predictors of `latent`.
     on_predictors: bool
 
-    def _solve(self, rhs: Array) -> Solution:
-        return self.route.solve(self.problem.system, rhs[:, None], self.options.tol, self.options.maxiter)
+    def _solve(self, rhs: Array) -> list[Array]:
+        """The weights, the dual and the update."""
+        found = self.route.vectors(self.problem.system, rhs[:, None], self.options.tol, self.options.maxiter)
+        return [each[:, 0] for each in found]
 
     def _image(self, deviation: Array) -> Array:
         return self.problem.system.apply_forward(deviation[:, None])[:, 0]
@@ -66,7 +70,7 @@ class Conditional:
     @cached_property
     def mean(self) -> Array:
         """The reference's, less mu."""
-        return self._solve(self.problem.white_data).update[:, 0]
+        return self._solve(self.problem.white_data)[2]
 
     @cached_property
     def _residual(self) -> Array:
@@ -91,7 +95,7 @@ class Conditional:
         """The vector for the white noise of the prior and then of the pseudo-data; and the root's error."""
         (prior,), (error,) = self.root.apply(white[None, : self.root.size], self.options.tol / 4)
         noise = white[self.root.size :]
-        update = self._solve(self._image(prior) + noise).update[:, 0]
+        update = self._solve(self._image(prior) + noise)[2]
         return self.vector(prior - update, noise, np.zeros_like(update), shares), float(error)
 
     def apply_cov(self, gradient: Array) -> Array:
@@ -101,9 +105,8 @@ class Conditional:
         if not self.on_predictors:
             prior_part = self.problem.system.apply_cov(by_deviation[:, None])[:, 0]
             rhs = by_image - self._image(prior_part)
-        solution = self._solve(rhs)
-        noise = solution.weights[:, 0] - by_image
-        return self.vector(prior_part + solution.update[:, 0], noise, by_deviation + solution.dual[:, 0], (0, 0))
+        weights, dual, update = self._solve(rhs)
+        return self.vector(prior_part + update, weights - by_image, by_deviation + dual, (0, 0))
 
     def _misfits(self, vector: Array) -> tuple[float, Array, Array]:
         """−log r, the gradient of the true misfit by the predictors, and the whitened residual of the pseudo-data."""
@@ -187,7 +190,8 @@ class LatentSampler:
             (evaluation,) = hyper.position.evaluations
             problem, route = evaluation.problem, evaluation.route
         else:
-            problem, route = self.reference.problem(anchor), self.route
+            problem = self.reference.problem(anchor)
+            route = self.route.for_system(problem.system, _SOLVES) if len(hyper.x) else self.route
         root = problem.prior.fixed_noise_root(self.root) if len(hyper.x) else self.root
         latent = self.actual(hyper.x) if self.actual else anchor
         return Conditional(latent, problem, route, root, self.options, self.reference.on_predictors and not self.actual)

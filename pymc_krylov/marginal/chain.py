@@ -58,7 +58,7 @@ class HyperSampler:
         if settled and len(self.modes) == 1 and target.size <= (FEW if target.cost <= CHEAP else MOST):
             emulator = self._emulate(best, rng, brief=quick)
             self.exact = (quick and target.cost <= CHEAP) or (bearable and emulator.error > 2 * EMULATOR_TOL)
-            if not (quick and emulator.error > _USELESS):
+            if not (quick and emulator.least_error > _USELESS):
                 self.emulator = emulator
         if self.emulator is None:
             batch = 100 + 30 * min(target.size, FEW)
@@ -99,12 +99,12 @@ class HyperSampler:
         return state if math.isfinite(state.value) else self.state(self.modes[0].x)
 
     def independent_draw(self, rng: np.random.Generator) -> Array:
-        """Of the emulator's posterior, if there is one: a few moves from a point that importance sampling chooses."""
-        density = self.emulator.density if self.emulator else lambda x: self.target.at(x).value
+        """A point that importance sampling chooses. Moves on the emulator, if there is one, part it from its repeats."""
         x = self.fit.resample(rng, 1)[0]
-        value = density(x)
-        for _ in range(_INNER_MOVES):
-            x, value, _ = self.fit.mixture.move(density, x, value, rng)
+        if self.emulator:
+            value = self.emulator.density(x)
+            for _ in range(2):
+                x, value, _ = self.fit.mixture.move(self.emulator.density, x, value, rng)
         return x
 
     def _evaluated_move(self, here: HyperState, rng: np.random.Generator) -> tuple[HyperState, float]:

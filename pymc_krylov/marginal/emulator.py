@@ -35,6 +35,8 @@ class Emulator:
         self.values, self.totals = np.zeros(0), np.zeros(0)
         self._compared, self._gaps = self.points, np.zeros(0)
         self.error, self._probed = math.inf, list[tuple[float, Array]]()
+        #: The least error of any test. A rare point in a far tail can raise a single one.
+        self.least_error = math.inf
         self._missed: Callable[[Array], Array] = lambda white: np.zeros(len(white))
 
     def whiten(self, x: Array) -> Array:
@@ -152,11 +154,13 @@ class Emulator:
         self.add(self.colour(first), progress)
         while True:
             self.fit()
-            fit = fit_mixture(self.density, [mode], rng, 100 + 40 * self.target.size)
-            if self.error <= tol or len(self.values) >= most or self.target.counts["runs"] > 3 * most + 200:
+            last = self.error <= tol or len(self.values) >= most or self.target.counts["runs"] > 3 * most + 200
+            fit = fit_mixture(self.density, [mode], rng, 100 + 40 * self.target.size, 6 if last else 3)
+            if last:
                 return fit if self.target is self.exact else self._correct(fit, mode, rng)
             count = max(min(4 * size + 2, 12), terms // 2, len(self.values) // 5)
             self.error = self._test(fit.distinct(rng, count, math.sqrt(power)), math.sqrt(power), progress)
+            self.least_error = min(self.least_error, self.error)
             self.add(
                 self._far_from_known(fit.resample(rng, count * max(1, 60 // size**2), power), count // 3), progress
             )

@@ -20,9 +20,10 @@ from ..linear.model import LinearModel
 from ..linear.planner import Planner
 from ..linear.results import Estimate, mean_estimate
 from ..linear.solvers.base import DEFAULT_MAXITER, DataSpace, Preconditioner, Route, Solution
-from ..linear.solvers.direct import Direct, direct_memory, factor_cost
+from ..linear.solvers.direct import Direct
 from ..linear.solvers.merged import Merged
 from ..linear.solvers.point_data import reads_points
+from ..linear.solvers.small_matrix import direct_memory, factor_cost
 from ..linear.system import System
 from ..operators.base import Diagonal
 
@@ -214,20 +215,32 @@ class Evidence:
         """For each neighbour: samples of tr Σ⁻¹Σ′, or just its value; then Σ′α and b′, whitened."""
         problem = here.problem
         preconditioner = here.route.preconditioner
-        left, right, errorless = self._trace_vectors(here, exact)
+        factor = here.route.factor
+        refactoring = factor is not None and factor.mild and self._refactors(problem.system, exact)
+        none = np.zeros((problem.system.size, 0))
+        left, right, errorless = (none, none, True) if refactoring else self._trace_vectors(here, exact)
         block = np.hstack([here.weights, right])
         image = problem.system.merged[0].apply(block)
         for other, step in neighbours:
             ratios = (other.noise_sds / problem.noise_sds)[:, None]  # into the whitening of `problem`
+            by_noise = 2 * np.log(ratios).sum()
             change = (ratios * other.system.merged[0].apply(ratios * block) - image) / step
             traces = np.einsum("ij,ij->j", left, change[:, 1:])
+            if factor and refactoring:
+                nearby = self.route(other.system, here.route).factor
+                assert nearby
+                traces = np.array([nearby.logdet + by_noise - factor.logdet]) / step
             # The same trace for the preconditioner is known, and takes most of the variance.
             if preconditioner and here.probes is not None:
                 moved = preconditioner.adapted(other.system, True)
                 forms = column_dots(here.probes, moved.solve(here.probes / ratios) / ratios - right)
-                traces += (moved.logdet + 2 * np.log(ratios).sum() - preconditioner.logdet + forms) / step
+                traces += (moved.logdet + by_noise - preconditioner.logdet + forms) / step
             shift = (ratios[:, 0] * other.white_data - problem.white_data) / step
             yield traces.mean(keepdims=True) if errorless else traces, change[:, 0].copy(), shift
+
+    def _refactors(self, system: System, exact: bool) -> bool:
+        """Whether a trace is better taken from the determinant of a neighbour's own factor than from products."""
+        return exact or self.cost < 3 * _FACTORED_PROBES * system.cost
 
     def solve_scaled(self, here: Evaluation, columns: Array, accuracy: float = _SOLVE_AIM) -> Array:
         """C⁻¹ times `columns`, each as accurate for its own size."""

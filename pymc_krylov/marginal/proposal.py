@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -25,6 +26,7 @@ class Mixture:
         self._shares = np.append((1 - _TWIN_SHARE) * self.weights, _TWIN_SHARE * self.weights)
         self._means, self._factors = np.tile(means, (2, 1)), np.concatenate([0.95 * factors, _TWIN_SCALE * factors])
         self._degrees, self._inverses = np.repeat([_DEGREES, _TWIN_DEGREES], count), np.linalg.inv(self._factors)
+        self._shifts = self._inverses @ self._means[:, :, None]
         self._constants = special.gammaln((self._degrees + size) / 2) - special.gammaln(self._degrees / 2)
         self._constants += (
             np.log(self._shares) + np.linalg.slogdet(self._inverses)[1] - size / 2 * np.log(np.pi * self._degrees)
@@ -37,11 +39,17 @@ class Mixture:
         return self._means[chosen] + np.einsum("nij,nj->ni", self._factors[chosen], white)
 
     def _parts(self, points: Array) -> Array:
-        squares = np.square(self._inverses @ (points.T - self._means[:, :, None])).sum(axis=1).T
-        return self._constants - (self._degrees + points.shape[1]) / 2 * np.log1p(squares / self._degrees)
+        """The log density of each component, in rows."""
+        white = self._inverses @ points.T
+        white -= self._shifts
+        squares = np.einsum("kin,kin->kn", white, white)
+        degrees = self._degrees[:, None]
+        return self._constants[:, None] - (degrees + points.shape[1]) / 2 * np.log(1 + squares / degrees)
 
     def log_density(self, points: Array) -> Array:
-        return np.logaddexp.reduce(self._parts(points), axis=1)
+        parts = self._parts(points)
+        largest = parts.max(axis=0)
+        return largest + np.log(np.exp(parts - largest).sum(axis=0))
 
     def beside(self, other: "Mixture", share: float) -> "Mixture":
         weights = np.append((1 - share) * self.weights, share * other.weights)
@@ -61,15 +69,16 @@ class Mixture:
     def fitted(self, points: Array, weights: Array) -> "Mixture":
         """Steps of EM. `weights` add up to their effective number, and a few more go to the present components."""
         mixture, held = self, points.shape[1] + 2.0
-        for _ in range(12):
-            shares = (
-                special.softmax(mixture._parts(points), axis=1).reshape(len(points), 2, -1).sum(axis=1)
-                * weights[:, None]
-            )
-            totals = shares.sum(axis=0)
-            means = (shares.T @ points + self.means) / (totals + 1)[:, None]
+        counted = weights > 1e-3 * weights.mean()
+        points, weights = points[counted], weights[counted]
+        for _ in range(8):
+            parts = mixture._parts(points)
+            shares = np.exp(parts - parts.max(axis=0)).reshape(2, -1, len(points)).sum(axis=0)
+            shares *= weights / shares.sum(axis=0)
+            totals = shares.sum(axis=1)
+            means = (shares @ points + self.means) / (totals + 1)[:, None]
             gaps = points.T - means[:, :, None]
-            scatter = (shares.T[:, None] * gaps) @ gaps.swapaxes(1, 2) + held * self.covariances
+            scatter = (shares[:, None] * gaps) @ gaps.swapaxes(1, 2) + held * self.covariances
             mixture = Mixture(totals + 0.01 * weights.sum(), means, scatter / (totals + held)[:, None, None])
         return mixture
 
@@ -117,10 +126,14 @@ class Fit:
     def _log_chances(self, power: float) -> Array:
         return self.log_weights + (power - 1) * self.values
 
+    @cached_property
+    def _shares(self) -> Array:
+        return np.cumsum(special.softmax(self.log_weights))
+
     def resample(self, rng: np.random.Generator, count: int, power: float = 1.0) -> Array:
         """Draws from the density raised to `power`."""
-        chances = special.softmax(self._log_chances(power))
-        return self.points[rng.choice(len(self.points), count, p=chances)]
+        shares = self._shares if power == 1 else np.cumsum(special.softmax(self._log_chances(power)))
+        return self.points[np.searchsorted(shares[:-1], rng.random(count))]
 
     def distinct(self, rng: np.random.Generator, count: int, power: float) -> Array:
         """As `resample`, without repeats."""
@@ -144,8 +157,10 @@ def _refitted(mixture: Mixture, points: Array, log_weights: Array, most: int) ->
     return mixture
 
 
-def fit_mixture(density: Density, modes: Sequence[HyperMode], rng: np.random.Generator, batch: int) -> Fit:
-    """Rounds of `batch` points, each weighed against all mixtures so far, until the weights are even enough.
+def fit_mixture(
+    density: Density, modes: Sequence[HyperMode], rng: np.random.Generator, batch: int, least: int = 6
+) -> Fit:
+    """At `least` so many rounds of `batch` points, each weighed against all mixtures so far, until the weights are even enough.
 
     A part of the mixture is fitted to the flattened density. That draws it into narrow, bent tails, such as the one
     towards zero noise, which a fit to the density itself would never see.
@@ -170,7 +185,7 @@ def fit_mixture(density: Density, modes: Sequence[HyperMode], rng: np.random.Gen
         )
         effective = min(1 / np.square(special.softmax(own * values - proposed)).sum() for own in (1, power))
         progress(f"{len(points)} points are worth {effective:.0f} draws")
-        if count >= 5 and effective > 1.2 * batch:
+        if count + 1 >= least and effective > 1.2 * batch:
             break
     return Fit(
         core.beside(wide, 0.25), points, values, values - proposed + math.log(len(mixtures)), batch * len(mixtures)

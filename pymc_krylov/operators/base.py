@@ -68,6 +68,9 @@ class Operator(ABC):
         """The operator with each row multiplied by its weight."""
         return Product(Diagonal(weights), self)
 
+    def scaled_columns(self, weights: Array) -> "Operator":
+        return Product(self, Diagonal(weights))
+
 
 class Symmetric(Operator):
     portable = True

@@ -1,5 +1,6 @@
 """Sparse matrices and their triangular inverses."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,8 @@ from .base import Operator, Product, SideBySide, Stack, Summed
 
 #: A product of sparse matrices with up to this many entries is always formed.
 _SMALL_PRODUCT = 2e6
+#: Up to this many multiplications, SciPy's product ends before ours is set up.
+_LITTLE_WORK = 1e5
 
 
 class Sparse(Operator):
@@ -25,7 +28,16 @@ class Sparse(Operator):
         self.entries, self.shape, self._products = matrix, matrix.shape, dict[Any, Any]()
         self.cost = 6.0 * matrix.nnz + 20.0 * sum(matrix.shape)
 
+    @cached_property
+    def _transpose(self) -> sparse.csc_array:
+        return self.entries.T
+
+    def _is_little_work(self, block: Array) -> bool:
+        return len(self.entries.data) * block.shape[1] <= _LITTLE_WORK
+
     def _multiply(self, block: Array, transposed: bool) -> Array:
+        if type(block) is np.ndarray and self._is_little_work(block):
+            return ((self._transpose if transposed else self.entries) @ block).astype(block.dtype, copy=False)
         if (kind := (type(block), transposed)) not in self._products:
             self._products[kind] = backend_of(block).sparse(self.entries.T if transposed else self.entries)
         return self._products[kind](block)
@@ -45,9 +57,15 @@ class Sparse(Operator):
         return Sparse(sparse.csr_array((old.data, columns, old.indptr), shape=(self.shape[0], size)))
 
     def scaled(self, weights: Array) -> "Sparse":
-        old = self.entries
-        values = old.data * np.repeat(weights, np.diff(old.indptr))
-        return Sparse(sparse.csr_array((values, old.indices, old.indptr), shape=self.shape))
+        return self._with_values(self.entries.data * np.repeat(weights, np.diff(self.entries.indptr)))
+
+    def scaled_columns(self, weights: Array) -> "Sparse":
+        return self._with_values(self.entries.data * weights[self.entries.indices])
+
+    def _with_values(self, values: Array) -> "Sparse":
+        matrix = copy.copy(self.entries)  # which skips SciPy's checks of the pattern
+        matrix.data = values
+        return Sparse(matrix)
 
 
 class Identity(Sparse):
@@ -55,17 +73,11 @@ class Identity(Sparse):
         super().__init__(sparse.eye_array(size, format="csr"))
 
 
-class Unprepared(Operator):
-    """SciPy's own products, for a sparse matrix that is used too seldom to repay the set-up of `Sparse`."""
+class Unprepared(Sparse):
+    """For a matrix that is used too seldom to repay any set-up."""
 
-    def __init__(self, matrix: sparse.csr_array) -> None:
-        self.entries, self.shape, self.cost = matrix, matrix.shape, 20.0 * matrix.nnz
-
-    def apply(self, block: Array) -> Array:
-        return (self.entries @ block).astype(block.dtype, copy=False)
-
-    def adjoint(self, block: Array) -> Array:
-        return (self.entries.T @ block).astype(block.dtype, copy=False)
+    def _is_little_work(self, block: Array) -> bool:
+        return True
 
 
 class TriangularInverse(Operator):

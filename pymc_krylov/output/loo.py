@@ -11,7 +11,7 @@ from ..backend import Streams, warn
 from ..linear.inversion import SolveOptions
 from ..linear.posterior import Posterior
 from ..linear.results import Estimate
-from ..linear.solvers.direct import direct_cost
+from ..linear.solvers.small_matrix import direct_cost
 from ..model.group import Group
 from ..ops.compat import arviz, as_output, elpd_data, get_group
 from ..steps.monitors import pareto_k

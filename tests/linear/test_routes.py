@@ -72,7 +72,9 @@ def test_scattered_sites_with_repeats_match_dense_algebra():
     sites[:20], sites[20:40] = sites[40:60], sites[60:80] + 1e-8
     domain = pk.Points(sites)
     kernel, x = pk.Matern(domain, 1.5, 0.1).kernel, np.cos(np.arange(3000.0))[:, None]
-    np.testing.assert_allclose(Tiled(kernel.between, domain.positions()).apply(x), matern(sites - 6e6, 1.5, 0.1) @ x, atol=1e-6)
+    np.testing.assert_allclose(
+        Tiled(kernel.between, domain.positions()).apply(x), matern(sites - 6e6, 1.5, 0.1) @ x, atol=1e-6
+    )
     assert_matches_dense(domain, matern(sites - 6e6, 1.5, [0.1, 0.2]), domain.observe(sites[10:1500]), 1.5, [0.1, 0.2])
     with pytest.raises(ValueError, match="1 of 1 sites are not among"):
         domain.observe([[0.0, 0.0]])

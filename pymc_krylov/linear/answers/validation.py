@@ -9,7 +9,7 @@ from scipy import special
 from ...backend import Array, Streams, parallel_map, sign_columns, slices, unit_columns
 from ..inversion import Inversion
 from ..results import Estimate, Result
-from ..solvers.direct import direct_cost, direct_memory
+from ..solvers.small_matrix import direct_cost, direct_memory
 
 #: The chance of a false alarm in each direction of each test, at most.
 _LEVEL = 2e-5

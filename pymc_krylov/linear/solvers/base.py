@@ -136,6 +136,15 @@ class Route:
         """How its draws are best cut into blocks."""
         return replace(budget, widest=self.widest)
 
+    def for_system(self, system: System, solves: int) -> "Route":
+        """The route for about so many `solves` of a nearby system: itself, unless a new one would be quicker."""
+        return self
+
+    def vectors(self, system: System, rhs: Array, tol: float, maxiter: int | None) -> tuple[Array, Array, Array]:
+        """The weights, dual and update of `solve`. A factor that is known to be exact enough skips the proof of it."""
+        solution = self.solve(system, rhs, tol, maxiter)
+        return solution.weights, solution.dual, solution.update
+
     def _certify(self, system: System, rhs: Array, state: Array | None) -> tuple[Array, Array, Array, Array, Array]:
         """The weights, dual, update, error bounds and residual of an iterate; None stands for zero."""
         raise NotImplementedError

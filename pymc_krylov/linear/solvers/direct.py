@@ -15,7 +15,6 @@ from ...backend import (
     available_memory,
     backend_of,
     column_norms,
-    map_slices,
     parallel_map,
     require_memory,
     sign_columns,
@@ -23,13 +22,12 @@ from ...backend import (
     unit_columns,
 )
 from ...covariances.base import DENSE_ROOT_SIZE
-from ...covariances.roots import dense_root
 from ...krylov.cg import BlockMap
-from ...operators.base import Dense, Operator
+from ...operators.base import Operator
 from ..system import System
-from .base import DataSpace, Offer, Request, Solution
+from .base import DataSpace, Offer, Request, Route, Solution
+from .small_matrix import direct_cost, direct_memory, direct_size, factor_cost, small_matrix, upper_root
 
-_PANEL = 64
 #: Triangular matrices are multiplied in tiles of this order, to skip their zeros.
 _TILE = 256
 #: A Cholesky factor loses about as many digits as its matrix's condition has. Past this, QR takes over.
@@ -38,66 +36,10 @@ _STIFF = 1e9
 _MILD = 1e7
 #: A factorisation this cheap is not worth weighing against anything.
 _TRIVIAL_COST = 1e10
+#: The steps in which it solves a nearby system, and the flops that fit in the time that Python takes for one.
+_NEARBY_SOLVE, _OVERHEAD = 8, 3e6
 #: Past this ‖K‖, rounding stalls iterations so often that a factor is taken if it costs under a minute or so.
 _STIFF_LIMIT, _BEARABLE_COST = 1e11, 2e12
-
-
-def _by_entries(system: System) -> bool:
-    """Whether Q is held as a matrix anyway, so that K is quicker from its entries than from products with it."""
-    m, n = system.forward.shape
-    return 0 < n <= 2 * m and system.cov.has_entries and 2 * n**2 <= system.cov.cost and n <= 3 * DENSE_ROOT_SIZE
-
-
-def _costs(system: System) -> tuple[float, float]:
-    m, n = system.forward.shape
-    forming = (m + n) * system.forward.cost + 100.0 * n**2 if _by_entries(system) else m * system.cost
-    return min(forming, m * system.cost) + 0.9 * m**3, 2 * n * system.forward.cost + 1.8 * n**3 + 300 * n**2
-
-
-def direct_size(system: System) -> int:
-    """The order of the matrix that `Factorisation` would factorise."""
-    in_data, in_field = _costs(system)
-    return system.forward.shape[0 if in_data <= in_field else 1]
-
-
-def direct_cost(system: System, solves: int) -> float:
-    return min(_costs(system)) + solves * (1.5 * system.cost + 2.5 * direct_size(system) ** 2)
-
-
-def factor_cost(system: System) -> float:
-    """The cost of `small_matrix` and its Cholesky factor."""
-    return min(_costs(system)) - 0.55 * direct_size(system) ** 3
-
-
-def _upper_root(system: System) -> Array:
-    """An upper triangular E with EEᵀ = Q: the Cholesky factor for the cells in reverse, if there is one."""
-    matrix = system.cov.dense() if system.cov.has_entries else system.apply_cov(np.eye(system.cov.domain.size))
-    root = np.array(dense_root(matrix[::-1, ::-1])[::-1, ::-1], order="F")
-    return root if linalg.bandwidth(root)[0] == 0 else np.asfortranarray(linalg.rq(root, mode="r"))
-
-
-def small_matrix(system: System) -> tuple[Array, Array | None]:
-    """The lower triangle of K and None, or that of EᵀÃᵀÃE and the upper triangular E, where EEᵀ = Q.
-
-    Their nonzero spectra agree.
-    """
-    size = direct_size(system)
-    root = None if size == system.size else _upper_root(system)
-    if root is None and _by_entries(system):
-        entries = system.cov.product.matrix if isinstance(system.cov.product, Dense) else system.cov.dense()
-        return system.apply_forward(np.ascontiguousarray(system.apply_forward(entries).T)).T, None
-    matrix = np.zeros((size, size), order="F")
-
-    def fill(part: slice) -> None:
-        if root is None:
-            matrix[:, part] = system.signal(unit_columns(size, part))
-            return
-        image = system.hessian(root[:, part])
-        for tile in slices(part.stop, _TILE):
-            matrix[part, tile] = image[: tile.stop].T @ root[: tile.stop, tile]
-
-    map_slices(fill, size, _PANEL)
-    return matrix, root
 
 
 def _divide(lower: Array, other: Array) -> Array:
@@ -150,7 +92,7 @@ class Factorisation:
         self.least_squares: tuple[Array, Array] | None = None
         if self.stiff and (root is not None or (n <= max(m, DENSE_ROOT_SIZE) and 32 * n**2 < available_memory())):
             del matrix, lower
-            root = _upper_root(system) if root is None else root
+            root = upper_root(system) if root is None else root
             lower = _stacked_factor(system, root)
             self.least_squares = root, lower
         elif failed:
@@ -264,6 +206,21 @@ class Direct(DataSpace):
     def on(self, device: str | None) -> Self:
         return super().on(None if self.factor.least_squares else device)
 
+    def for_system(self, system: System, solves: int) -> Route:
+        quicker = system is not self.system and self._cost < solves * _NEARBY_SOLVE * (system.cost + _OVERHEAD)
+        return Direct(system, many_solves=False).on(self.device) if quicker else self
+
+    @cached_property
+    def _cost(self) -> float:
+        return factor_cost(self.system) + 4 * _OVERHEAD
+
+    def vectors(self, system: System, rhs: Array, tol: float, maxiter: int | None) -> tuple[Array, Array, Array]:
+        if system is not self.system or not self.factor.mild:
+            return super().vectors(system, rhs, tol, maxiter)
+        weights = self.factor.precondition(rhs)
+        dual = system.apply_adjoint(weights)
+        return weights, dual, system.apply_cov(dual)
+
     def _rounding_of_prior(self) -> float:
         """About how many posterior sds a solution moves if Q is replaced by EEᵀ, which equals it only to rounding."""
         assert self.factor.least_squares is not None
@@ -308,11 +265,6 @@ class Direct(DataSpace):
             return super()._correct(system, residual, reduction, maxiter)
         change = residual if self.factor.least_squares else self._change(system, self.factor.precondition(residual))
         return change, np.zeros(residual.shape[1], int)
-
-
-def direct_memory(system: System) -> float:
-    size = direct_size(system)
-    return (10.0 if size == system.size else 32.0) * size**2
 
 
 def offer(request: Request) -> Offer | str:
