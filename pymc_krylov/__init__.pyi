@@ -8,9 +8,15 @@ from .components import KrylovLinearGaussian as KrylovLinearGaussian
 from .covariances.base import BaseCovariance as BaseCovariance
 from .covariances.fields import Fields as Fields
 from .covariances.kronecker import Kronecker as Kronecker
+from .covariances.precision import ICAR as ICAR
+from .covariances.precision import Precision as Precision
 from .covariances.scaled import Scaled as Scaled
 from .covariances.stationary import Matern as Matern
+from .covariances.walks import AR1 as AR1
+from .covariances.walks import RandomWalk as RandomWalk
+from .covariances.white import Independent as Independent
 from .domains.base import Domain as Domain
+from .domains.graph import Graph as Graph
 from .domains.grid import Grid as Grid
 from .domains.points import Points as Points
 from .linear.answers.functionals import Functional as Functional

@@ -109,7 +109,9 @@ def _add_field(
     for new in (name, *taken):
         taken_by_user = new in model.coords and not labels_our_data(model, new)
         if model.name_for(new) in model.named_vars or taken_by_user or "/" in new:
-            raise ValueError(f"{new!r} cannot name a variable: it is already in the model, or holds a '/'.")
+            raise ValueError(
+                f"{new!r} cannot name a variable: it is already in the model, names a dimension, or holds a '/'."
+            )
     chosen = field_dims(model, name, domain, dims)
     inputs = [mu, *prior.cov.parameters.values()]
     inputs += [value for kind in prior.observations for value in (kind.observed, kind.offset, kind.noise_sd)]

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import linalg, special, stats
+from scipy.sparse import csgraph
 from scipy.spatial.distance import cdist
 
 import pymc_krylov as pk
@@ -116,3 +117,41 @@ def linear_map(sampler):
     noise = np.random.default_rng(0).normal(size=zero.used)
     np.testing.assert_allclose(sampler.draw([Replay(noise)]).values[0], centre + factor @ noise, atol=1e-5)
     return centre, factor
+
+
+def random_graph(rng, size, parts=1, islands=0):
+    """An adjacency with that many connected parts and lone nodes, in a random order."""
+    adjacency = np.zeros((size, size))
+    for nodes in np.array_split(rng.permutation(size)[islands:], parts):
+        for number, node in enumerate(nodes[1:], 1):
+            others = rng.choice(nodes[max(0, number - 5) : number], 2)
+            adjacency[node, others] = adjacency[others, node] = 1.0
+    return adjacency
+
+
+def scaled_inverse(precision, null=1):
+    """The pseudo-inverse, with variances whose geometric mean is 1."""
+    values, vectors = np.linalg.eigh(precision)
+    cov = vectors[:, null:] / values[null:] @ vectors[:, null:].T
+    return cov / stats.gmean(np.diag(cov))
+
+
+def icar(adjacency):
+    count, parts = csgraph.connected_components(adjacency)
+    cov, laplacian = np.eye(len(adjacency)), np.diag(adjacency.sum(axis=1)) - adjacency
+    for own in (np.ix_(parts == part, parts == part) for part in range(count) if (parts == part).sum() > 1):
+        cov[own] = scaled_inverse(laplacian[own])
+    return cov
+
+
+def walk_precision(nodes, order):
+    gaps = np.abs(np.diff(nodes))
+    slopes = np.diff(np.eye(len(nodes)), axis=0) / gaps[:, None]
+    if order == 1:
+        return slopes.T * gaps @ slopes
+    bends = np.diff(slopes, axis=0)
+    return bends.T * (2 / (gaps[1:] + gaps[:-1])) @ bends
+
+
+def walk(nodes, order):
+    return scaled_inverse(walk_precision(nodes, order), order)

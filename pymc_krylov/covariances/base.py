@@ -26,7 +26,9 @@ from ..operators.base import (
     Symmetric,
     Transposed,
 )
+from ..operators.sparse import picking
 from .draws import Draws, checked_count, fill_draws
+from .markov import Markov, MarkovTerm, read_by
 from .parameters import Parametrised
 from .products.toeplitz import SkewToeplitz, Toeplitz, add_lagged_blocks, toeplitz_blocks
 from .roots import ROUNDING, DenseRoot, LanczosRoot, PaddedRoot, Root, SelectedRoot, SumRoot, dense_root
@@ -94,7 +96,7 @@ class BaseCovariance(Parametrised, Symmetric):
 
     def __init__(self, domain: Domain) -> None:
         if not isinstance(domain, Domain):
-            raise TypeError(f"domain must be a Grid or Points, not {type(domain).__name__}.")
+            raise TypeError(f"domain must be a Grid, Points or a Graph, not {type(domain).__name__}.")
         self.domain = domain
         self.shape = (domain.size, domain.size)
 
@@ -133,6 +135,16 @@ class BaseCovariance(Parametrised, Symmetric):
 
     def covering(self, cells: Array) -> tuple["BaseCovariance", Array] | None:
         """A cheaper covariance that is this one on some of its cells, among them the sorted `cells`; and those cells."""
+        return None
+
+    @cached_property
+    def markov(self) -> list[MarkovTerm] | None:
+        """The terms with a sparse precision that it is the sum of, if it is. A small matrix counts as sparse."""
+        return [MarkovTerm(Markov.of_matrix(self.dense()))] if self.domain.size <= DENSE_PRODUCT_SIZE else None
+
+    @property
+    def replicates(self) -> Array | None:
+        """A number for each cell, if there are cells with different ones, which are then independent."""
         return None
 
     def torus_root(self, periods: tuple[int, ...] | None = None) -> Root | None:
@@ -429,6 +441,15 @@ class Sum(BaseCovariance):
             return super().approximate_inverse
         return self._scaled(self.terms[0][1].approximate_inverse, -1.0)
 
+    @cached_property
+    def markov(self) -> list[MarkovTerm] | None:
+        found = []
+        for weight, term in self.terms:
+            if term.markov is None:
+                return None
+            found += [MarkovTerm(form, weight * own, start) for form, own, start in term.markov]
+        return found
+
     def make_product(self) -> Operator:
         products = [(weight, term.product) for weight, term in self.terms]
         if all(product.table is not None for _, product in products):
@@ -507,6 +528,10 @@ class Subset(BaseCovariance):
     @cached_property
     def _selection(self) -> Operator:
         return Selection(self.index, self.wide.domain.size)
+
+    @cached_property
+    def markov(self) -> list[MarkovTerm] | None:
+        return self.wide.markov and read_by(self.wide.markov, picking(self.index, self.wide.domain.size).entries)
 
     def make_product(self) -> Operator:
         return Product(self._selection, Product(self.wide.product, Transposed(self._selection)))

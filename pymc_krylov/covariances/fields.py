@@ -1,89 +1,21 @@
-"""Several independent fields as one covariance, and the white ones that effects are."""
+"""Several independent fields as one covariance."""
 
-import math
 from collections.abc import Mapping
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from ..backend import Array
 from ..domains.cells import Cells
 from ..domains.matrices import read_operator
-from ..domains.targets import Targets
-from ..inputs import Labels, match
-from ..operators.base import Blocks, Diagonal, Operator, SideBySide, Symmetric
+from ..inputs import match
+from ..operators.base import Blocks, Operator, SideBySide
 from ..operators.sparse import Sparse, side_by_side
-from .base import BaseCovariance, Widened, fixed_noise_roots, require_covariance
-from .given import Given
-from .roots import BlockRoot, ProjectionRoot, Root
-
-
-class _Centring(Symmetric):
-    portable = True
-
-    def __init__(self, shape: tuple[int, ...], axes: tuple[int, ...]) -> None:
-        self.field, self.axes, self.shape = shape, axes, (math.prod(shape),) * 2
-        self.cost = 20.0 * self.shape[0] * (1 + len(axes))
-
-    def apply(self, block: Array) -> Array:
-        values = block.reshape(*self.field, -1) * 1
-        for axis in self.axes:
-            values -= values.mean(axis=axis, keepdims=True)
-        return values.reshape(block.shape)
-
-
-class White(BaseCovariance):
-    """Independent standard normal entries, less their means along the last `zero_sums` axes."""
-
-    def __init__(self, shape: tuple[int, ...], zero_sums: int = 0, labels: Labels | None = None) -> None:
-        super().__init__(Cells(shape or (1,), labels=labels))
-        self.zero_sums = zero_sums
-        self._centring = _Centring(self.domain.shape, tuple(range(len(shape) - zero_sums, len(shape))))
-
-    def widened(self, targets: Targets, sd: Array) -> Widened:
-        """A new level is a fresh draw. Beside a zero sum it is that, less the mean of the levels that sum to zero."""
-        places, count = targets.numbered(self.domain)
-        size = self.domain.size
-        if count == size:
-            return Widened(self, np.arange(size), places)
-        if not self.zero_sums:
-            return Widened(White((count,)), np.arange(size), places)
-        if len(self.domain.shape) > 1:
-            raise ValueError(
-                f"{targets.describe(self.domain, places >= size)} are new levels of a zero sum with several axes."
-            )
-        matrix = linalg.block_diag(self.dense(), np.eye(count - size) + 1 / size)
-        return Widened(Given(Cells((count,)), matrix), np.arange(size), places)
-
-    @cached_property
-    def approximate_inverse(self) -> Operator:
-        return self._centring
-
-    def make_product(self) -> Operator:
-        return self._centring
-
-    def make_root(self) -> Root:
-        return ProjectionRoot(self._centring)
-
-    def make_fixed_noise_root(self, like: Root | None) -> Root:
-        return self.root
-
-    @cached_property
-    def inverse_cholesky(self) -> tuple[Operator, Operator]:
-        return Diagonal(ones := np.ones(self.domain.size)), Diagonal(ones)
-
-    def blocks(self, index: Array) -> Array:
-        cells = np.reshape(np.unravel_index(index.ravel(), self.domain.shape), (-1, *index.shape))
-        factors = [
-            (own[:, :, None] == own[:, None, :]) - (axis in self._centring.axes) / size
-            for axis, (own, size) in enumerate(zip(cells, self.domain.shape))
-        ]
-        return reduce(np.multiply, factors)
-
-    def __repr__(self) -> str:
-        return f"White{self.domain.shape}"
+from .base import BaseCovariance, fixed_noise_roots, require_covariance
+from .markov import MarkovTerm
+from .roots import BlockRoot, Root
 
 
 class Fields(BaseCovariance):
@@ -205,6 +137,17 @@ class Fields(BaseCovariance):
 
     def rebuilt(self, settings: dict[str, Any]) -> "Fields":
         return Fields(dict(zip(self.covs, settings.values())))
+
+    @cached_property
+    def markov(self) -> list[MarkovTerm] | None:
+        found = []
+        for cells, cov in sorted(
+            self.parts.values(), key=lambda part: -part[1].domain.size
+        ):  # the likeliest to have none
+            if cov.markov is None:
+                return None
+            found += [MarkovTerm(form, weight, cells.start + start) for form, weight, start in cov.markov]
+        return found
 
     def make_product(self) -> Operator:
         return Blocks([cov.product for cov in self.covs.values()])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property, reduce
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,15 @@ from ..domains.cells import Cells
 from ..domains.product import join_domains
 from ..domains.targets import Targets
 from ..operators.base import Operator
-from .base import DENSE_ROOT_SIZE, BaseCovariance, Subset, Widened, fixed_noise_roots
+from .base import DENSE_PRODUCT_SIZE, DENSE_ROOT_SIZE, BaseCovariance, Subset, Widened, fixed_noise_roots
+from .markov import Markov, MarkovTerm, identity, read_by
 from .products.tiled import Tiled
 from .roots import KroneckerRoot, Root
 
 #: A product of widened factors may have this many cells for each cell and target that it holds.
 _SPARE = 16
+#: A precision with more entries in a row is not sparse.
+_MOST_NEIGHBOURS = 256
 
 
 class KroneckerOperator(Operator):
@@ -136,14 +140,46 @@ class Kronecker(BaseCovariance):
         if math.prod(sizes) > _SPARE * count:  # the targets are scattered in several factors at once
             wide = _Combinations([Subset(each.cov, np.append(index, each.targets)) for each, index in zip(parts, own)])
             return Widened(wide, *np.split(np.arange(count), [self.domain.size]))
-        product = self._with_factors(tuple(each.cov for each in parts), Cells(tuple(sizes)))
+        joined = self._with_factors(tuple(each.cov for each in parts), Cells(tuple(sizes)))
         return Widened(
-            product, np.ravel_multi_index(own, sizes), np.ravel_multi_index([each.targets for each in parts], sizes)
+            joined, np.ravel_multi_index(own, sizes), np.ravel_multi_index([each.targets for each in parts], sizes)
         )
 
     @cached_property
     def approximate_inverse(self) -> Operator:
         return KroneckerOperator([factor.approximate_inverse for factor in self.factors])
+
+    def _markov_factors(self) -> list[list[MarkovTerm] | None]:
+        """Only the largest factor with a null space keeps it. The others go by their eigenvectors."""
+        found: dict[int, list[MarkovTerm] | None] = {}
+        constrained = False
+        for number, factor in sorted(enumerate(self.factors), key=lambda pair: -pair[1].domain.size):
+            terms = factor.markov and read_by(factor.markov, identity(factor.domain.size))
+            if terms is None:
+                return [None]
+            if any(len(term.form.pins) for term in terms):
+                if constrained:
+                    small = factor.domain.size <= DENSE_PRODUCT_SIZE
+                    terms = [MarkovTerm(Markov.of_matrix(factor.dense()))] if small else None
+                constrained = True
+            found[number] = terms
+        return [found[number] for number in range(len(self.factors))]
+
+    @cached_property
+    def markov(self) -> list[MarkovTerm] | None:
+        found = []
+        for terms in product(*(each or [] for each in self._markov_factors())):
+            forms = [term.form for term in terms]
+            if (
+                math.prod(max(form.precision.nnz, form.reading.nnz) for form in forms)
+                > _MOST_NEIGHBOURS * self.domain.size
+            ):
+                return None
+            found.append(MarkovTerm(reduce(Markov.kronecker, forms), math.prod(term.weight for term in terms)))
+        return found or None
+
+    def diagonal(self) -> Array:
+        return reduce(np.kron, [factor.diagonal() for factor in self.factors])
 
     def laplacian_preconditioner(self, inverse: bool = False) -> Operator:
         # A short factor, such as a time axis, is whitened exactly.
@@ -172,7 +208,12 @@ class Kronecker(BaseCovariance):
         return reduce(np.kron, [factor.dense() for factor in self.factors])
 
     def metric_positions(self) -> Array:
-        return joint_positions([factor.metric_positions() for factor in self.factors])
+        parts = [factor.metric_positions() for factor in self.factors]
+        apart = 3 * max(np.ptp(each, axis=0).max() for each in parts) or 1.0  # replicates are no neighbours
+        replicates = [factor.replicates for factor in self.factors]
+        return joint_positions(
+            [own if index is None else apart * index[:, None] for own, index in zip(parts, replicates)]
+        )
 
     def blocks(self, index: Array) -> Array:
         cells = np.unravel_index(index.ravel(), [factor.domain.size for factor in self.factors])

@@ -240,19 +240,17 @@ class SelectedRoot(Root):
         return self.inner.adjoint(np.bincount(self.index, vector, self.inner.cells))
 
 
-class ProjectionRoot(Root):
-    """An orthogonal projection is its own root."""
-
-    name = "white noise"
-
-    def __init__(self, projection: Operator) -> None:
-        self.projection, (self.size, self.cells) = projection, projection.shape
+class OperatorRoot(Root):
+    def __init__(self, operator: Operator, name: str) -> None:
+        self.operator = operator
+        self.name = name
+        self.cells, self.size = operator.shape
 
     def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
-        return self.projection.apply(noise.T).T, np.zeros(len(noise))
+        return self.operator.apply(noise.T).T, np.zeros(len(noise))
 
     def adjoint(self, vector: Array) -> Array:
-        return self.projection.apply(vector[:, None])[:, 0]
+        return self.operator.adjoint(vector[:, None])[:, 0]
 
 
 class BlockRoot(SumRoot):

@@ -4,12 +4,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..backend import Array, OutOfRange
 from ..domains.targets import Targets
 from ..inputs import is_symbolic
 from ..operators.base import Diagonal, Operator, Product
 from .base import BaseCovariance, Widened, fixed_noise_roots, require_covariance
+from .markov import MarkovTerm, read_by
 from .roots import Root, ScaledRoot
 
 
@@ -71,6 +73,10 @@ class Scaled(BaseCovariance):
     def approximate_inverse(self) -> Operator:
         inverse_sd = Diagonal(1 / self.sd)
         return Product(inverse_sd, Product(self.cov.approximate_inverse, inverse_sd))
+
+    @cached_property
+    def markov(self) -> list[MarkovTerm] | None:
+        return self.cov.markov and read_by(self.cov.markov, sparse.diags_array(self.sd, format="csr"))
 
     def make_product(self) -> Operator:
         return Product(Diagonal(self.sd), Product(self.cov.product, Diagonal(self.sd)))

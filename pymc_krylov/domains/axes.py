@@ -20,6 +20,15 @@ def _seconds(values: Array, origin: Any) -> Array:
     return (whole - first) / second + ((values - whole) / second - (origin - first) / second)
 
 
+def linear_interpolation(places: Array, size: int) -> sparse.csr_array:
+    """At fractional indices among `size` nodes, of which the last is followed by the first."""
+    below, rows = np.floor(places).astype(int), np.arange(len(places))
+    weights = np.concatenate([1 - (places - below), places - below])
+    used = weights > 0
+    index = (np.tile(rows, 2)[used], np.concatenate([below, below + 1])[used] % size)
+    return sparse.csr_array((weights[used], index), shape=(len(places), size))
+
+
 class Scale:
     """How the coordinates and lengths along one direction become numbers: offsets from the first, in seconds for dates."""
 
@@ -126,6 +135,12 @@ class Axis(Scale):
         index = pd.Index(self.values, name=self.name)
         return index.tz_localize("UTC") if self.zoned else index
 
+    @property
+    def goes_round(self) -> bool:
+        """Whether it is a longitude whose last node has the first for a neighbour."""
+        nodes = np.abs(self.offsets)
+        return bool(self.wraps and len(nodes) > 1 and 0 < 360 - nodes[-1] <= 1.001 * np.diff(nodes).max())
+
     def _rounding(self, step: float) -> float:
         """How far rounding may have moved a coordinate."""
         relative = 1e-6 * step if np.isfinite(step) else 0.0
@@ -150,8 +165,8 @@ class Axis(Scale):
         offsets = self.offsets_of(column)
         nodes = sign * self.offsets
         sites = (sign * offsets + self._overhang) % 360 - self._overhang if self.wraps else sign * offsets
-        if self.wraps and len(nodes) > 1 and 0 < 360 - nodes[-1] <= 1.001 * np.diff(nodes).max():
-            nodes = np.append(nodes, 360.0)  # the grid goes right round, so its last node has the first for a neighbour
+        if self.goes_round:
+            nodes = np.append(nodes, 360.0)
         places = np.interp(sites, nodes, np.arange(len(nodes)))
         nearest = np.rint(places).astype(int)
         on_node = (np.abs(sites - nodes[nearest]) <= self._snap) | (
@@ -159,11 +174,3 @@ class Axis(Scale):
         )
         outside = (sites < -self._overhang) | (sites > nodes[-1] + self._overhang)
         return np.where(on_node, nearest, np.where(outside, np.nan, places))
-
-    def interpolation(self, places: Array) -> sparse.csr_array:
-        """Linear interpolation at fractional indices."""
-        below, rows = np.floor(places).astype(int), np.arange(len(places))
-        weights = np.concatenate([1 - (places - below), places - below])
-        used = weights > 0
-        index = (np.tile(rows, 2)[used], np.concatenate([below, below + 1])[used] % len(self.offsets))
-        return sparse.csr_array((weights[used], index), shape=(len(places), len(self.offsets)))

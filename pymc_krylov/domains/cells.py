@@ -30,10 +30,12 @@ class Cells(Domain):
     def positions(self) -> Array:
         return np.zeros((self.size, 1))
 
+    @property
+    def indexes(self) -> list[pd.Index]:
+        """The labels along each direction, or else the positions."""
+        pairs = zip(self._levels, self.shape)
+        return [pd.RangeIndex(size) if level.index is None else level.index for level, size in pairs]
+
     def cells_at(self, columns: list[Column]) -> Array:
-        indexes = [
-            pd.RangeIndex(size) if level.index is None else level.index for level, size in zip(self._levels, self.shape)
-        ]
-        return self.flat_cells(
-            [column.places_in(index, name) for column, index, name in zip(columns, indexes, self.directions)]
-        )
+        triples = zip(columns, self.indexes, self.directions)
+        return self.flat_cells([column.places_in(index, name) for column, index, name in triples])

@@ -10,7 +10,7 @@ from scipy import sparse
 from ..backend import Array, require_memory
 from ..inputs import Labels, Level
 from ..inputs.tables import Column
-from .axes import Axis
+from .axes import Axis, linear_interpolation
 from .base import Domain, joint_positions, row_products
 from .sphere import Sphere
 
@@ -80,7 +80,7 @@ class Grid(Domain):
                 f"{outside} of {len(columns[0].values)} sites lie outside the grid ({extent}). Check the order of "
                 "their columns, extend the grid, or drop them. Clip one within an edge cell to that cell's centre."
             )
-        return reduce(row_products, (axis.interpolation(place) for axis, place in zip(self.axes, places)))
+        return reduce(row_products, map(linear_interpolation, places, self.shape))
 
     def _places(self, columns: list[Column]) -> list[Array]:
         pairs = zip(self.axes, columns)

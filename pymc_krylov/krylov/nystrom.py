@@ -99,6 +99,8 @@ class Nystrom:
 class LowRankPreconditioner:
     """P = I + Û Λ Ûᵀ ≈ I + K, for orthonormal rows `vectors`."""
 
+    spare = 0
+
     def __init__(self, values: Array, vectors: Array) -> None:
         self.values, self.vectors, self._stored = values, vectors, Stored(vectors)
         self.name = f"preconditioner of rank {len(values)}"

@@ -64,7 +64,7 @@ def _route(problem: LinearModel, evidence: Evidence, moving: bool) -> Route:
     # Beside a factor of its own a solve is one step. For other θ, Vecchia's factor does as well for far less.
     if moving and evidence.at_points and evidence.options.solver != "direct" and evidence.cost > 1e9:
         evidence = Evidence(problem, evidence.options.with_solver("krylov"), evidence.streams)
-    return Direct(problem.system) if evidence.factored else evidence.route(problem.system)
+    return evidence.route(problem.system, many_solves=True)
 
 
 def _constant(value: Latent, x: Array) -> Latent:

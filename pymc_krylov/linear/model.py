@@ -137,7 +137,7 @@ class LinearModel:
 
     @cached_property
     def system(self) -> System:
-        return System(stack([kind.white_forward for kind in self.observations]), self.prior)
+        return System(stack([kind.white_forward for kind in self.observations]), self.prior, noise_sds=self.noise_sds)
 
     @cached_property
     def white_data(self) -> Array:

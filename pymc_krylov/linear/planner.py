@@ -10,14 +10,16 @@ from typing import Any
 
 from ..backend import limit_threads
 from .budget import Budget
-from .solvers import direct, low_rank, parameter_space, point_data, time_blocks
+from .solvers import direct, low_rank, parameter_space, point_data, sparse_factor, time_blocks
 from .solvers.base import Offer, Request, Route, Solver
-from .solvers.merged import on_merged
+from .solvers.merged import on_merged, only_on_merged
 from .system import System, counting
 
 #: In the order in which they are asked: an offer that is dear to work out comes after those that may decide.
 SOLVERS: dict[str, Solver] = {
+    "sparse factor": sparse_factor.offer,
     "direct": direct.offer,
+    "sparse factor of fewer cells": only_on_merged(sparse_factor.offer),
     "point data": on_merged(point_data.offer),
     "low rank": on_merged(low_rank.offer),
     "time blocks": on_merged(time_blocks.offer),

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -46,6 +46,8 @@ class System:
     cov: BaseCovariance
     #: The columns in a block, where each has a system of its own.
     width: int = 1
+    #: What the rows of `forward` were divided by.
+    noise_sds: Array | None = None
 
     @property
     def size(self) -> int:
@@ -99,14 +101,14 @@ class System:
             covs[owner] = covs[owner] + cov if owner in covs else cov
         if sum(cov.domain.size for cov in covs.values()) in (0, self.cov.domain.size):
             if len(parts) == 1 and None not in parts:  # the solvers should see a lone field's grid
-                return System(self.forward, next(iter(parts.values()))[1]), np.arange(self.cov.domain.size)
+                return replace(self, cov=next(iter(parts.values()))[1]), np.arange(self.cov.domain.size)
             return None
         fields = Fields(covs)
         places = np.full(self.cov.domain.size, fields.domain.size)
         for name, owner in owners.items():
             places[parts[name][0].start + cells[name]] = np.r_[fields.parts[owner][0]]
         forward = side_by_side([Sparse(columns[name]) for name in covs])
-        return System(forward, fields if len(covs) > 1 else next(iter(covs.values()))), places
+        return replace(self, forward=forward, cov=fields if len(covs) > 1 else next(iter(covs.values()))), places
 
     @cached_property
     def norm(self) -> float:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..backend import Array, Streams, column_dots, require_memory, sign_columns, unit_columns
+from ..backend import Array, ConvergenceError, Streams, column_dots, require_memory, sign_columns, unit_columns
 from ..linear.answers.information import probe_remainders
 from ..linear.budget import Budget
 from ..linear.inversion import SolveOptions
@@ -24,6 +24,7 @@ from ..linear.solvers.direct import Direct
 from ..linear.solvers.merged import Merged
 from ..linear.solvers.point_data import reads_points
 from ..linear.solvers.small_matrix import direct_memory, factor_cost
+from ..linear.solvers.sparse_factor import SparseDirect, SparseFactor, Structure, find_structure
 from ..linear.system import System
 from ..operators.base import Diagonal
 
@@ -35,6 +36,8 @@ _MOST_EXACT = 4000
 _MANY_POINTS = 5000
 #: A factorisation of up to this cost, about a second, is taken even if probes would be cheaper.
 _CHEAP_FACTOR = 2e10
+#: The most products with the system that a sparse factor may cost.
+_DEAREST_FACTOR = 2e4
 #: The error of solves, in posterior sds, that differences of their results can bear.
 _SOLVE_AIM = 1e-4
 
@@ -112,30 +115,55 @@ class Evidence:
         self.options = options
         self.streams = streams
         self.budget = Budget.for_system(system, options.memory, options.device)
-        self.at_points = reads_points(system.merged[0])
+        #: What the problems' sparse factors share, if those are taken.
+        self.sparse = self._sparse_structure(system)
+        self.at_points = not self.sparse and reads_points(system.merged[0])
         # N probes shift a posterior by 1/√N of its sd at most, and by far less beside a Vecchia factor.
-        if self.at_points:
-            self.count = 16
-            probing = 15 * self.count * system.cost + 2e6 * system.size
+        self.count = 16 if self.at_points else 32
+        if self.sparse:  # one factor preconditions the probes of many problems
+            probing = 4 * self.count * (self.sparse.solve_cost / 3 + system.cost)
+            self.factored = options.solver == "direct" or self.sparse.cost < max(probing, _CHEAP_FACTOR)
+            self.cost = self.sparse.cost if self.factored else probing
         else:
-            self.count = 32
-            probing = 60 * self.count * system.cost
-        fits = 2 * direct_memory(system) < self.budget.total and factor_cost(system) < max(probing, _CHEAP_FACTOR)
-        self.factored = options.solver == "direct" or (options.solver == "auto" and fits) or not system.size
-        self.cost = factor_cost(system) if self.factored else probing
+            probing = self._probing_cost(system)
+            fits = 2 * direct_memory(system) < self.budget.total and factor_cost(system) < max(probing, _CHEAP_FACTOR)
+            self.factored = options.solver == "direct" or (options.solver == "auto" and fits) or not system.size
+            self.cost = factor_cost(system) if self.factored else probing
+            if options.solver == "direct":
+                require_memory(2 * direct_memory(system), 'solver="direct"', 'Use solver="auto" or "krylov".')
         self.has_vecchia = self.at_points and not self.factored and system.size > _MANY_POINTS
-        if options.solver == "direct":
-            require_memory(2 * direct_memory(system), 'solver="direct"', 'Use solver="auto" or "krylov".')
+
+    def _probing_cost(self, system: System) -> float:
+        if self.at_points:
+            return 15 * self.count * system.cost + 2e6 * system.size
+        return 60 * self.count * system.cost
+
+    def _sparse_structure(self, system: System) -> Structure | None:
+        structure = None if self.options.solver == "krylov" else find_structure(system)
+        if not isinstance(structure, Structure) or not structure.fits(self.budget):
+            return None
+        if structure.cost > min(factor_cost(system), _DEAREST_FACTOR * system.cost):
+            return None
+        try:
+            return SparseFactor(system).structure if structure.cost < _CHEAP_FACTOR else structure
+        except ConvergenceError:
+            return None
 
     def solve(self, system: System, route: Route, rhs: Array) -> Solution:
         return route.solve(system, rhs, self.options.tol, self.options.maxiter, aim=_SOLVE_AIM)
 
-    def route(self, system: System, like: Route | None = None) -> Route:
+    def route(self, system: System, like: Route | None = None, *, many_solves: bool = False) -> Route:
         """With a preconditioner `like` an earlier route's, it is a smooth function of the system."""
         if self.factored:
-            return Direct(system, many_solves=False)
+            return SparseDirect(system) if self.sparse else Direct(system, many_solves=many_solves)
         if like is None:
-            like = Planner(system, "krylov", self.budget).route(64, in_data_space=True)
+            like = (
+                SparseDirect(system)
+                if self.sparse
+                else Planner(system, "krylov", self.budget).route(64, in_data_space=True)
+            )
+            if self.sparse and many_solves:
+                return like
             preconditioner = like.preconditioner
         else:
             assert like.preconditioner
@@ -172,13 +200,13 @@ class Evidence:
         """Samples of log det C − log det P, the probes behind them, and C⁻¹ times those."""
         size = system.size
         maxiter = self.options.maxiter or DEFAULT_MAXITER
-        exact = size <= 8 * self.count
+        exact = size <= 8 * self.count and not preconditioner.spare
 
         def run(part: slice) -> tuple[Array, Array, Array]:
             if exact:
                 signs = math.sqrt(size) * unit_columns(size, part)
             else:
-                signs = sign_columns(self.streams.generators(range(self.count)[part]), size)
+                signs = sign_columns(self.streams.generators(range(self.count)[part]), size + preconditioner.spare)
             return probe_remainders(
                 system, preconditioner, signs, 0.003 if exact else 0.03, maxiter, self.options.device
             )

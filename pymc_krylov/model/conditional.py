@@ -121,9 +121,10 @@ def _gaussian_term(model: pm.Model, term: Any) -> tuple[Variable, Gaussian, tupl
     term = model[term] if isinstance(term, str) else term
     shapes = variable_shapes(model.root)
     gaussians = {rv: gaussian_variable(model.root, rv, shape) for rv, shape in shapes.items() if is_field(rv) or shape}
+    gaussians = {rv: gaussian for rv, gaussian in gaussians.items() if gaussian and not gaussian.obstacle}
     found = gaussians.get(term) if is_symbolic(term) else None
     if found is None:
-        known = [rv.name for rv, gaussian in gaussians.items() if gaussian]
+        known = [rv.name for rv in gaussians]
         raise TypeError(
             f"field must be one of this model's fields or Gaussian effects, {known}. Scale or sum the results."
         )

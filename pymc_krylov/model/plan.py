@@ -104,8 +104,6 @@ class Plan:
         self.draws = draws
         self.foreign = foreign
         self.fields = find_fields(model)
-        if not self.fields:
-            raise ValueError("The model has no Krylov field; use PyMC's own function.")
         self.start = initial_point(model) if start is None else start
         self._prepared: dict[Group, Prepared] = {}
         shapes = variable_shapes(model)
@@ -119,6 +117,11 @@ class Plan:
             if not out_of_reach:
                 break
             reasons |= out_of_reach
+        if not self.all_groups:
+            why = "".join(f" {rv.name!r} is none, since {why}." for rv, why in self.terms.reasons.items())
+            raise ValueError(
+                f"The model has no field, and no Gaussian vector to integrate out.{why} Use PyMC's own function."
+            )
         #: Whether the latent group gets the matched Gaussian in place of its chain.
         self.approximate = approximate and self.latent is not None
         self.predicted = self.terms.predicted
@@ -162,7 +165,7 @@ class Plan:
         self.collapsed = [group for group in linear if group.hyperparameters]
         self.latent: LatentGroup | None = None
         # Large effects that share nothing with any field are left to PyMC, and so cost the fields nothing.
-        if not any(map(is_field, set().union(*chained))):
+        if not chained or (self.fields and not any(map(is_field, set().union(*chained)))):
             return
         linked = set().union(*chained, *(linear[group] for group in self.collapsed))
         #: What keeps the latent group from being drawn exactly.
@@ -228,6 +231,8 @@ class Plan:
             if transform is not None and rv not in without:
                 log_jacobian = transform.log_jac_det(model.rvs_to_values[rv], *rv.owner.inputs)
                 density += model.replace_rvs_by_values([pt.sum(log_jacobian)])[0]
+        excesses = [self.terms.gaussians[rv].excess for group in self.all_groups for rv in group.members]
+        density = sum(model.replace_rvs_by_values([each for each in excesses if each is not None]), density)
         # Where a member is left in that graph, only its shape is read.
         values = [value for group in self.all_groups for value in group.values]
         zeros = {value: pt.zeros(self.start[value.name].shape, value.dtype) for value in values}
@@ -248,7 +253,9 @@ class Plan:
         for group in self.all_groups:
             if any(rv.name in (name, self.model.name_for(name)) for rv in group.members):
                 return group
-        raise ValueError(f"The model has no field {name!r}; its fields are {[field.name for field in self.fields]}.")
+        raise ValueError(
+            f"The model has no field {name!r}; it has {names(rv for each in self.all_groups for rv in each.members)}."
+        )
 
     def prepared(self, group: Group) -> Prepared:
         """For one of the `fixed` groups."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 
+import numpy as np
 from pymc import Model
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
@@ -50,7 +51,8 @@ class Terms:
         self.gaussians = {rv: gaussian for rv, gaussian in candidates.items() if gaussian}
         self._noisy = {rv: data for rv in model.observed_RVs if (data := gaussian_data(rv))}
         self._barren = self._without_descendants() - set(held)
-        self.reasons: Reasons = {rv: why for rv, why in held.items() if rv in self.gaussians}
+        self.reasons: Reasons = {rv: each.obstacle for rv, each in self.gaussians.items() if each.obstacle}
+        self.reasons |= {rv: why for rv, why in held.items() if rv in self.gaussians}
         self.members = [rv for rv in self.gaussians if rv not in self.reasons and rv not in self._barren]
         self.major = self._major()
         self.shifts: dict[Variable, Variable] = {}
@@ -76,7 +78,9 @@ class Terms:
         return math.inf if is_field(rv) else math.prod(self.shapes[rv])
 
     def _major(self) -> set[Variable]:
-        return {rv for rv in self.members if self._size(rv) > _MAJOR_SIZE}
+        """Where none is large, the largest vectors take the place of a field."""
+        largest = max(map(self._size, self.members), default=0)
+        return {rv for rv in self.members if self._size(rv) > np.clip(largest - 1, 1, _MAJOR_SIZE)}
 
     def _dependence(self) -> Dependence:
         """It also notes the graphs of each term, with any `shifts` in place."""

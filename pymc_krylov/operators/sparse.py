@@ -48,6 +48,10 @@ class Sparse(Operator):
     def adjoint(self, block: Array) -> Array:
         return self._multiply(block, True)
 
+    def gram(self) -> sparse.csr_array:
+        """MᵀM"""
+        return (self._transpose @ self.entries).T
+
     def rows(self, index: Array) -> "Sparse":
         return Sparse(self.entries[index])
 

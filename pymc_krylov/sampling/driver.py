@@ -34,7 +34,7 @@ from ..output.diagnostics import add_diagnostics
 from ..output.findings import GROUP
 from ..output.mixing import warn_unless_mixed
 from ..steps.base import chain_streams
-from ..steps.dispatch import build_steps, suits_own_chain
+from ..steps.dispatch import build_steps, claiming_any_model, suits_own_chain
 from ..steps.pymc_steps import StepOptions
 from .executors import run_here, run_on_cluster
 from .identity import describe_run
@@ -261,7 +261,8 @@ def _sample_by_pymc(run: _Run, model: pm.Model, diagnostics: bool | None, cores:
     names = [variable.name for variable in run.variables]
     options |= run.options | {"compute_convergence_checks": False}  # they follow, where they cannot cost the draws
     try:
-        idata = pm.sample(run.draws, chains=chains, cores=cores, var_names=names, model=model, **options)
+        with claiming_any_model():
+            idata = pm.sample(run.draws, chains=chains, cores=cores, var_names=names, model=model, **options)
     except ParallelSamplingError as error:
         if isinstance(cause := error.__cause__, ConvergenceError):
             raise cause from cause.__cause__

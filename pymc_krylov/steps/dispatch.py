@@ -5,7 +5,9 @@ if they are few, continuous and smooth, and otherwise by PyMC's steps. Under any
 group and its hyperparameters. PyMC's steps take whatever is left.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from pymc import Model
@@ -33,6 +35,7 @@ from .pymc_steps import Neighbourhood, StepOptions, Submodel, SubmodelSteps, col
 
 #: PyMC's steps, and then ours.
 Steps = tuple[list[SubmodelSteps], list[KrylovStep]]
+_claiming = ContextVar("claiming", default=False)
 
 
 def suits_own_chain(plan: Plan) -> bool:
@@ -145,6 +148,16 @@ def build_steps(plan: Plan, options: StepOptions, streams: Streams) -> KrylovSte
     return KrylovSteps(others, own, counter)
 
 
+@contextmanager
+def claiming_any_model() -> Iterator[None]:
+    """Within it, `pm.sample` takes these steps for a model without a field too."""
+    token = _claiming.set(True)
+    try:
+        yield
+    finally:
+        _claiming.reset(token)
+
+
 class KrylovSampler(BlockedStep):
     """It claims every variable of a model with a field. It is never instantiated: calling it returns the steps for `vars`."""
 
@@ -166,7 +179,7 @@ class KrylovSampler(BlockedStep):
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:
         model = model_being_sampled()
-        ours = is_field(var) or (model is not None and any(map(is_field, model.free_RVs)))
+        ours = _claiming.get() or is_field(var) or (model is not None and any(map(is_field, model.free_RVs)))
         return Competence.IDEAL if ours else Competence.INCOMPATIBLE
 
 

@@ -13,8 +13,9 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import pymc_krylov as pk
-from pymc_krylov.covariances.fields import White
 from pymc_krylov.covariances.products.zonal import ZonalFFT
+from pymc_krylov.covariances.white import ZeroSum
+from pymc_krylov.domains.cells import Cells
 from pymc_krylov.testing import check_covariance
 
 from ..helpers import SOLVERS, Dense, linear_map, matern, points
@@ -35,8 +36,8 @@ def part(kind, rng):
         "scaled": (pk.Scaled(pk.Matern(GRID, 0.5, 2.0), sd), np.outer(sd, sd) * matern(SITES, 0.5, 2.0)),
         "rotated": (pk.Matern(GRID, 0.5, [3, 0.5], rotation=0.6), matern(SITES @ turn(0.6), 0.5, [3, 0.5])),
         "points": (pk.Matern(pk.Points(scattered), 2.5, 0.4), matern(scattered, 2.5, 0.4)),
-        "effect": (4 * White((3,)), 4 * np.eye(3)),
-        "zero sum": (White((2, 3), 1), np.kron(np.eye(2), np.eye(3) - 1 / 3)),
+        "effect": (4 * pk.Independent(Cells((3,))), 4 * np.eye(3)),
+        "zero sum": (ZeroSum(Cells((2, 3)), 1), np.kron(np.eye(2), np.eye(3) - 1 / 3)),
     }[kind]
 
 
@@ -82,8 +83,8 @@ def test_point_data_keep_their_preconditioner_beside_effects(second):
     covs = {
         "u": pk.Matern(grid, 0.5, 0.1),
         "v": 2 * pk.Matern(other, 1.5, 0.5),
-        "g": 0.5 * White((40,)),
-        "b": 100 * White((2,)),
+        "g": 0.5 * pk.Independent(Cells((40,))),
+        "b": 100 * pk.Independent(Cells((2,))),
     }
     seen = {"u": grid.observe(sites), "v": other.observe(sites), "g": np.eye(40)[group], "b": rng.normal(size=(900, 2))}
     fields, sd = pk.Fields(covs), rng.uniform(0.05, 0.2, 900)

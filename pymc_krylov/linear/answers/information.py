@@ -78,12 +78,13 @@ def probe_remainders(
             "better preconditioner."
         )
     logs, bias = np.zeros(signs.shape[1]), run.residuals**2
+    dual = preconditioner.solve(probes)
+    lengths = column_dots(probes, dual) if preconditioner.spare else np.full(len(logs), len(signs))
     for column in np.flatnonzero(run.iterations).tolist():
         values, vectors = ritz_pairs(*run.tridiagonal(column))
-        logs[column] = len(signs) * vectors[0] ** 2 @ np.log(values)
+        logs[column] = lengths[column] * vectors[0] ** 2 @ np.log(values)
         # The quadrature's error is the integral over shifts of CG's error in energy.
         bias[column] *= np.log1p(values[0] / min(1.0, values[0] / 2))
-    dual = preconditioner.solve(probes)
     return np.stack([logs, column_dots(dual, dual - solved), bias]), probes, solved
 
 
@@ -100,7 +101,7 @@ def probe_traces(
         new = range(samples.shape[1], wanted)
 
         def run(part: slice, new: range = new) -> Array:
-            signs = sign_columns(streams.generators(new[part]), system.size)
+            signs = sign_columns(streams.generators(new[part]), system.size + preconditioner.spare)
             return probe_remainders(system, preconditioner, signs, accuracy, maxiter, budget.device)[0]
 
         samples = np.hstack([samples, *budget.map(run, len(new))])

@@ -172,8 +172,7 @@ def spread(
         return _as_sds(*solved_variances(posterior, operator), operator.shape[0])
     prior = prior_variances(posterior.problem.prior, operator)
     route = posterior.planner.route(draws or int(min(0.1 / rtol**2, _MAX_DRAWS)))
-    if route.factor and prior is not None:
-        variances, errors = route.factor.variances(operator, prior)
-        if (errors <= 1e-3 * variances).all():  # or else cancellation has spoilt some
-            return _as_sds(np.minimum(variances, prior), errors, 0)
+    found = route.factor and route.factor.variances(operator, prior)
+    if found and (found[1] <= 1e-3 * found[0]).all():  # or else cancellation has spoilt some
+        return _as_sds(found[0] if prior is None else np.minimum(found[0], prior), found[1], 0)
     return _sampled(posterior, operator, prior, streams, rtol, draws)

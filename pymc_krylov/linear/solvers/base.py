@@ -17,6 +17,7 @@ from ...backend import (
     column_norms,
     limit_threads,
     running_on,
+    sign_columns,
     to_device,
     to_host,
 )
@@ -31,6 +32,10 @@ DEFAULT_MAXITER = 10_000
 ROUGH = 1e-4
 #: Float32 leaves no digits for the small eigenvalues once ‖K‖ passes this.
 SINGLE_LIMIT = 1e8
+#: The flops that fit in the time that Python takes for one step of an iteration.
+STEP_OVERHEAD = 3e6
+#: The steps in which a factor solves a nearby system.
+_NEARBY_STEPS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +60,15 @@ class Preconditioner(Protocol):
     ----------
     values, vectors
         Λ, and the rows of Ûᵀ.
+    spare
+        The columns that S has beyond its rows.
     """
 
     name: str
     logdet: float
     values: Array
     vectors: Array
+    spare: int
 
     @property
     def inverse_trace(self) -> float: ...
@@ -93,9 +101,22 @@ class Factor(Protocol):
     def inverse_draws(self, generators: Generators) -> Array:
         """A column for each generator, with the covariance C⁻¹."""
 
-    def variances(self, operator: Operator | None, prior: Array) -> tuple[Array, Array]: ...
+    def variances(self, operator: Operator | None, prior: Array | None) -> tuple[Array, Array] | None:
+        """Those of `operator`·s, or of s, and their rounding errors, if they are cheap. It may need their `prior` ones."""
 
     def precisions(self, whitener: Operator, independent: Array | None) -> Array | None: ...
+
+
+def inverse_draws_by_prior(system: System, factor: Factor, generators: Generators) -> Array:
+    """As `Factor.inverse_draws`, from draws of the data."""
+    signs = sign_columns(generators, system.size)
+    prior = system.cov.root.draw(generators, 0.1)[0]
+    return factor.precondition(signs + system.apply_forward(np.ascontiguousarray(prior.T)))
+
+
+def is_worth_a_factor(cost: float, step_cost: float, solves: int) -> bool:
+    """Whether a factor of its own solves a system sooner than that of a nearby one."""
+    return cost < solves * _NEARBY_STEPS * (step_cost + STEP_OVERHEAD)
 
 
 class Route:

@@ -25,7 +25,7 @@ from ...covariances.base import DENSE_ROOT_SIZE
 from ...krylov.cg import BlockMap
 from ...operators.base import Operator
 from ..system import System
-from .base import DataSpace, Offer, Request, Route, Solution
+from .base import STEP_OVERHEAD, DataSpace, Offer, Request, Route, Solution, inverse_draws_by_prior, is_worth_a_factor
 from .small_matrix import direct_cost, direct_memory, direct_size, factor_cost, small_matrix, upper_root
 
 #: Triangular matrices are multiplied in tiles of this order, to skip their zeros.
@@ -36,8 +36,6 @@ _STIFF = 1e9
 _MILD = 1e7
 #: A factorisation this cheap is not worth weighing against anything.
 _TRIVIAL_COST = 1e10
-#: The steps in which it solves a nearby system, and the flops that fit in the time that Python takes for one.
-_NEARBY_SOLVE, _OVERHEAD = 8, 3e6
 #: Past this ‖K‖, rounding stalls iterations so often that a factor is taken if it costs under a minute or so.
 _STIFF_LIMIT, _BEARABLE_COST = 1e11, 2e12
 
@@ -124,12 +122,10 @@ class Factorisation:
         return Stored(self._factor)
 
     def inverse_draws(self, generators: Generators) -> Array:
-        system = self._system
-        signs = sign_columns(generators, system.size)
-        if self._in_data and self._parts:
-            return linalg.solve_triangular(self._parts[0], signs, lower=True, trans="T", check_finite=False)
-        prior = system.cov.root.draw(generators, 0.1)[0]
-        return self.precondition(signs + system.apply_forward(np.ascontiguousarray(prior.T)))
+        if not (self._in_data and self._parts):
+            return inverse_draws_by_prior(self._system, self, generators)
+        signs = sign_columns(generators, self._system.size)
+        return linalg.solve_triangular(self._parts[0], signs, lower=True, trans="T", check_finite=False)
 
     @cached_property
     def dof(self) -> float:
@@ -153,8 +149,9 @@ class Factorisation:
             total += np.sum(parallel_map(run, parts[chunk]), axis=0)
         return total
 
-    def variances(self, operator: Operator | None, prior: Array) -> tuple[Array, Array]:
-        """The posterior variances of `operator`·s, or of s, given their `prior` ones; and their rounding errors."""
+    def variances(self, operator: Operator | None, prior: Array | None) -> tuple[Array, Array] | None:
+        if prior is None:
+            return None
 
         def image(block: Array) -> Array:
             block = self._system.apply_cov(self._system.apply_adjoint(block)) if self._in_data else block
@@ -207,12 +204,12 @@ class Direct(DataSpace):
         return super().on(None if self.factor.least_squares else device)
 
     def for_system(self, system: System, solves: int) -> Route:
-        quicker = system is not self.system and self._cost < solves * _NEARBY_SOLVE * (system.cost + _OVERHEAD)
+        quicker = system is not self.system and is_worth_a_factor(self._cost, system.cost, solves)
         return Direct(system, many_solves=False).on(self.device) if quicker else self
 
     @cached_property
     def _cost(self) -> float:
-        return factor_cost(self.system) + 4 * _OVERHEAD
+        return factor_cost(self.system) + 4 * STEP_OVERHEAD
 
     def vectors(self, system: System, rhs: Array, tol: float, maxiter: int | None) -> tuple[Array, Array, Array]:
         if system is not self.system or not self.factor.mild:
@@ -269,6 +266,8 @@ class Direct(DataSpace):
 
 def offer(request: Request) -> Offer | str:
     system, budget, build = request.system, request.budget, partial(Direct, request.system)
+    if request.solver == "direct" and request.rival < direct_cost(system, request.solves):
+        return "the sparse factor is quicker"
     if request.solver == "direct" or system.size == 0:
         advice = 'Use solver="auto" or "krylov", which factorise nothing large.'
         require_memory(direct_memory(system), 'solver="direct"', advice, budget=budget.total if budget.given else None)

@@ -48,3 +48,12 @@ def on_merged(solver: Solver) -> Solver:
         return answer if isinstance(answer, str) else replace(answer, build=lambda: Merged(answer.build()))
 
     return offer
+
+
+def only_on_merged(solver: Solver) -> Solver:
+    """For one that has been asked for the whole system already."""
+
+    def offer(request: Request) -> Offer | str:
+        return "there are no fewer" if request.system.merged[1] is None else on_merged(solver)(request)
+
+    return offer

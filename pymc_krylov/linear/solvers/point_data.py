@@ -142,6 +142,7 @@ class PointPreconditioner:
     """P = G⁻¹(I + UUᵀ)G⁻ᵀ ≈ C. G is the Vecchia factor of the noise and the large fields, and U holds the effects."""
 
     name = "Vecchia preconditioner"
+    spare = 0
 
     def __init__(self, system: System, neighbours: Neighbours, brief: bool = False) -> None:
         large, small = _sorted_parts(system)

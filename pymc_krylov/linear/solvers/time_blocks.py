@@ -110,6 +110,8 @@ class FramePreconditioner:
     Both are kept in float32. P is defined by those rounded entries, so its determinant is still exact.
     """
 
+    spare = 0
+
     def __init__(self, frames: Frames, earlier: int, device: str | None) -> None:
         self.name = f"preconditioner of {len(frames.starts) - 1} frames, each given {earlier} before it"
         self.order, self.values, self.vectors = frames.order, np.zeros(0), np.zeros((0, frames.system.size))

@@ -1,0 +1,144 @@
+"""The smaller of the two dense matrices that a system can be solved by, formed in the cheapest way; and what that costs."""
+
+import math
+
+import numpy as np
+from scipy import linalg
+
+from ...backend import Array, map_slices, slices, unit_columns
+from ...covariances.base import DENSE_ROOT_SIZE
+from ...covariances.roots import dense_root
+from ...operators.base import Dense
+from ...operators.sparse import Sparse, padded_rows
+from ..system import System
+
+_PANEL, _TILE = 64, 256
+#: A part of the field with up to this many cells is taken by its root.
+_FEW_CELLS = 256
+#: The cost of one entry of a covariance, and of one step of SciPy's sparse product.
+_ENTRY, _SPARSE_STEP = 100.0, 60.0
+
+
+def _cost_by_readings(system: System) -> float:
+    """That of K, if each datum reads one cell of each large part."""
+    cost = 0.0 if system.columns else math.inf
+    for name, matrix in system.columns.items():
+        cov = system.cov.parts[name][1]
+        if cov.domain.size <= _FEW_CELLS:
+            cost += system.size**2 * cov.domain.size + cov.domain.size**3
+        elif matrix.nnz:
+            pointwise = cov.has_entries and np.diff(matrix.indptr).max() == 1
+            cost += _ENTRY * system.size**2 * len(cov.terms) if pointwise else math.inf
+    return cost
+
+
+def _by_readings(system: System) -> Array:
+    matrix = np.zeros((system.size, system.size))
+    roots = []
+    for name, columns in system.columns.items():
+        cov = system.cov.parts[name][1]
+        if cov.domain.size <= _FEW_CELLS:
+            roots.append(columns @ dense_root(cov.dense()))
+        elif rows := padded_rows(Sparse(columns), 1):
+            cov.add_blocks(rows[0].T, rows[1].T, matrix[None])
+    if roots and system.size:
+        linalg.blas.dsyrk(1.0, np.hstack(roots).T, 1.0, matrix.T, trans=True, overwrite_c=True)
+    for part in slices(system.size, _TILE):  # LAPACK wants the lower triangle in Fortran's order
+        matrix[: part.stop, part] = matrix[part, : part.stop].T
+    return matrix.T
+
+
+def _cost_by_entries(system: System) -> float:
+    """That of K, if Q is held as a matrix anyway."""
+    m, n = system.forward.shape
+    held = 0 < n <= 2 * m and system.cov.has_entries and 2 * n**2 <= system.cov.cost and n <= 3 * DENSE_ROOT_SIZE
+    return (m + n) * system.forward.cost + _ENTRY * n**2 if held else math.inf
+
+
+def _by_entries(system: System) -> Array:
+    entries = system.cov.product.matrix if isinstance(system.cov.product, Dense) else system.cov.dense()
+    return system.apply_forward(np.ascontiguousarray(system.apply_forward(entries).T)).T
+
+
+def _by_products(system: System) -> Array:
+    matrix = np.zeros((system.size, system.size), order="F")
+
+    def fill(part: slice) -> None:
+        matrix[:, part] = system.signal(unit_columns(system.size, part))
+
+    map_slices(fill, system.size, _PANEL)
+    return matrix
+
+
+def _cost_of_gram(system: System) -> float:
+    """That of ÃᵀÃ from the entries of Ã."""
+    entries = system.forward.entries
+    return math.inf if entries is None else _SPARSE_STEP * float(np.square(np.diff(entries.indptr), dtype=float).sum())
+
+
+def upper_root(system: System) -> Array:
+    """An upper triangular E with EEᵀ = Q: the Cholesky factor for the cells in reverse, if there is one."""
+    matrix = system.cov.dense() if system.cov.has_entries else system.apply_cov(np.eye(system.cov.domain.size))
+    root = np.array(dense_root(matrix[::-1, ::-1])[::-1, ::-1], order="F")
+    return root if linalg.bandwidth(root)[0] == 0 else np.asfortranarray(linalg.rq(root, mode="r"))
+
+
+def _in_field_space(system: System, root: Array) -> Array:
+    size = len(root)
+    matrix = np.zeros((size, size), order="F")
+    hessian = system.hessian
+    if _cost_of_gram(system) < 2 * size * system.forward.cost:
+        hessian = Sparse(Sparse(system.forward.entries).gram()).apply  # type: ignore[assignment]
+
+    def fill(part: slice) -> None:
+        image = hessian(root[:, part])
+        for tile in slices(part.stop, _TILE):
+            matrix[part, tile] = image[: tile.stop].T @ root[: tile.stop, tile]
+
+    map_slices(fill, size, _PANEL if size > _TILE else size)
+    return matrix
+
+
+def _costs(system: System) -> tuple[float, float]:
+    """Those of forming and inverting the matrix in data space, and the one in the field's."""
+    m, n = system.forward.shape
+    in_field = min(2 * n * system.forward.cost, _cost_of_gram(system)) + 1.8 * n**3 + 300 * n**2
+    if in_field < 0.9 * m**3:
+        return math.inf, in_field
+    return min(_cost_by_readings(system), _cost_by_entries(system), m * system.cost) + 0.9 * m**3, in_field
+
+
+def direct_size(system: System) -> int:
+    """The order of the matrix."""
+    in_data, in_field = _costs(system)
+    return system.forward.shape[0 if in_data <= in_field else 1]
+
+
+def direct_cost(system: System, solves: int) -> float:
+    return min(_costs(system)) + solves * (1.5 * system.cost + 2.5 * direct_size(system) ** 2)
+
+
+def factor_cost(system: System) -> float:
+    """The cost of `small_matrix` and its Cholesky factor."""
+    return min(_costs(system)) - 0.55 * direct_size(system) ** 3
+
+
+def direct_memory(system: System) -> float:
+    size = direct_size(system)
+    return (10.0 if size == system.size else 32.0) * size**2
+
+
+def small_matrix(system: System) -> tuple[Array, Array | None]:
+    """The lower triangle of K and None, or that of EᵀÃᵀÃE and the upper triangular E, where EEᵀ = Q.
+
+    Their nonzero spectra agree.
+    """
+    if direct_size(system) != system.size:
+        root = upper_root(system)
+        return _in_field_space(system, root), root
+    ways = {
+        _by_readings: _cost_by_readings(system),
+        _by_entries: _cost_by_entries(system),
+        _by_products: system.size * system.cost,
+    }
+    return min(ways, key=ways.__getitem__)(system), None
