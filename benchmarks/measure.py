@@ -46,6 +46,15 @@ def products(shape):
         yield counts
 
 
+def timed(function):
+    """Its result, its seconds, and its peak GB as text."""
+    with peak_memory() as peak:
+        start = time.perf_counter()
+        result = function()
+        seconds = time.perf_counter() - start
+    return result, seconds, f"{peak[0]:.2f}"
+
+
 def row(case, sampler, draws, seconds, counts="", memory="", error="", note=""):
     print(
         f"| {case} | {sampler} | {draws:.4g} | {seconds:.3g} | {draws / seconds:.3g} | {counts} | {memory} | {error} | {note} |",

@@ -2,13 +2,11 @@
 
 import argparse
 import logging
-import time
 
 import arviz as az
 import numpy as np
 import pymc as pm
-from footprint import peak_memory
-from measure import run_peer
+from measure import run_peer, timed
 from scipy import sparse
 
 import pymc_krylov as pk
@@ -24,14 +22,6 @@ options = parser.parse_args()
 
 def row(case, method, seconds, memory, note):
     print(f"| {case} | {method} | {seconds:.3g} | {memory} | {note} |", flush=True)
-
-
-def timed(function):
-    with peak_memory() as peak:
-        start = time.perf_counter()
-        result = function()
-        seconds = time.perf_counter() - start
-    return result, seconds, f"{peak[0]:.2f}"
 
 
 def rms(values):

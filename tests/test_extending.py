@@ -74,7 +74,7 @@ def test_a_covariance_from_outside_samples_with_a_random_parameter(random):
 
 
 class Jacobi:
-    name, values = "diagonal", np.zeros(0)
+    name, values, spare = "diagonal", np.zeros(0), 0
 
     def __init__(self, system):
         self.diagonal, self.vectors = np.diag(system.apply(np.eye(system.size)))[:, None], np.zeros((0, system.size))

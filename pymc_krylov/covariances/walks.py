@@ -64,7 +64,6 @@ class Recursion(SparsePrior):
         domain = self.domain
         if len(domain.shape) > 1 or domain.size <= self.coefficients.shape[1] or (targets.cells(domain) >= 0).all():
             return super().widened(targets, sd)
-        assert isinstance(domain, Cells)
         steps = Steps(Axis(domain.directions[0], domain.indexes[0]))
         places = steps.of(targets.of(domain)[0]) / steps.own[1]
         wrong = (places < 0) | (places % 1 > 0) | (np.diff(steps.own) != steps.own[1]).any()

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from ..backend import Array
@@ -45,6 +46,8 @@ class Domain(ABC):
         For each direction, how its coordinates and lengths become numbers; none if it has no distances.
     crs
         The coordinate reference system, if its sites came with one.
+    adjacency
+        The sparse matrix of its nodes' neighbours, if it is a graph.
     scattered
         The coordinates of the last dimension's cells by direction, if those are scattered.
     """
@@ -63,6 +66,7 @@ class Domain(ABC):
     even = False
     scales: Sequence[Scale] = ()
     crs: Any = None
+    adjacency: Any = None
     scattered: dict[str, Array] | None = None
 
     @property
@@ -92,6 +96,11 @@ class Domain(ABC):
         >>> np.diff(pk.Grid({"x": [10.0, 11.0, 13.0]}).positions(), axis=0).ravel()
         array([1., 2.])
         """
+
+    @property
+    def indexes(self) -> list[pd.Index]:
+        """The labels along each dimension."""
+        return [pd.Index(values) for values in self.coords.values()]
 
     def cells_at(self, columns: list[Column]) -> Array:
         """For sites with a column for each direction: the flat index of the cell that each is, or −1."""

@@ -100,7 +100,7 @@ class Graph(Domain):
 
 def adjacency_of(domain: Domain, owner: str) -> sparse.csr_array:
     """That of a graph, or of a grid's cells that share a face."""
-    if isinstance(domain, Graph):
+    if domain.adjacency is not None:
         return domain.adjacency
     if not domain.axes:
         raise TypeError(f"{owner} needs neighbours, and so a Graph or a Grid, not {domain}.")

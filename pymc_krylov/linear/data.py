@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,7 @@ class Observations:
     outside: Array | None = None
 
     @classmethod
+    @lru_cache(maxsize=8)
     def empty(cls, cells: int) -> "Observations":
         nothing = np.zeros(0)
         return cls(None, picking(nothing.astype(int), cells), nothing, nothing, nothing, None, nothing > 0)

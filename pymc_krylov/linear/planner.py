@@ -10,13 +10,14 @@ from typing import Any
 
 from ..backend import limit_threads
 from .budget import Budget
-from .solvers import direct, low_rank, parameter_space, point_data, sparse_factor, time_blocks
+from .solvers import direct, low_rank, parameter_space, point_data, separable, sparse_factor, time_blocks
 from .solvers.base import Offer, Request, Route, Solver
 from .solvers.merged import on_merged, only_on_merged
 from .system import System, counting
 
 #: In the order in which they are asked: an offer that is dear to work out comes after those that may decide.
 SOLVERS: dict[str, Solver] = {
+    "separable": separable.offer,
     "sparse factor": sparse_factor.offer,
     "direct": direct.offer,
     "sparse factor of fewer cells": only_on_merged(sparse_factor.offer),

@@ -106,4 +106,5 @@ class Report(Result):
     copied: tuple[str, ...] = ()
 
     def _shown(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if self.device or key not in ("device", "copied")}
+        hidden = {"plan"} if self.device else {"plan", "device", "copied"}
+        return {key: value for key, value in vars(self).items() if key not in hidden}

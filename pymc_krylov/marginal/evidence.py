@@ -23,6 +23,7 @@ from ..linear.solvers.base import DEFAULT_MAXITER, DataSpace, Preconditioner, Ro
 from ..linear.solvers.direct import Direct
 from ..linear.solvers.merged import Merged
 from ..linear.solvers.point_data import reads_points
+from ..linear.solvers.separable import evened
 from ..linear.solvers.small_matrix import direct_memory, factor_cost
 from ..linear.solvers.sparse_factor import SparseDirect, SparseFactor, Structure, find_structure
 from ..linear.system import System
@@ -139,7 +140,8 @@ class Evidence:
         return 60 * self.count * system.cost
 
     def _sparse_structure(self, system: System) -> Structure | None:
-        structure = None if self.options.solver == "krylov" else find_structure(system)
+        iterating = self.options.solver == "krylov" or (self.options.solver == "auto" and evened(system))
+        structure = None if iterating else find_structure(system)
         if not isinstance(structure, Structure) or not structure.fits(self.budget):
             return None
         if structure.cost > min(factor_cost(system), _DEAREST_FACTOR * system.cost):

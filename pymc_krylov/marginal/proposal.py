@@ -71,7 +71,7 @@ class Mixture:
         mixture, held = self, points.shape[1] + 2.0
         counted = weights > 1e-3 * weights.mean()
         points, weights = points[counted], weights[counted]
-        for _ in range(8):
+        for _ in range(12):
             parts = mixture._parts(points)
             shares = np.exp(parts - parts.max(axis=0)).reshape(2, -1, len(points)).sum(axis=0)
             shares *= weights / shares.sum(axis=0)

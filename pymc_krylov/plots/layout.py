@@ -12,12 +12,15 @@ from ..inputs import one_of
 try:
     import matplotlib.pyplot as plt
     from matplotlib.cm import ScalarMappable
+    from matplotlib.collections import PathCollection
     from matplotlib.ticker import ScalarFormatter
+
+    from .polygons import outlines
 except ImportError as error:
     raise ImportError('Plots need Matplotlib: pip install "pymc_krylov[plots]"') from error
 
 _ACROSS = ("x", *SPELLINGS["longitude"], "east", "easting")
-_PANELS = 4
+_PANELS, _MOST_LABELS = 4, 30
 #: A map that is this many times as long as it is wide is stretched to fill its axes.
 _LONGEST = 5
 Selection = Mapping[str, int | Sequence[int]] | None
@@ -79,8 +82,10 @@ def _with_one_scale(values: Array, style: dict[str, Any]) -> dict[str, Any]:
 def _lines(ax: Any, values: Array, coords: Mapping[str, Array], labelled: str | None) -> None:
     """One line, or one for each label along the dimension `labelled`."""
     dim = next(dim for dim in coords if dim != labelled)
-    order = np.argsort(coords[dim])
-    lines = ax.plot(coords[dim][order], np.moveaxis(values, list(coords).index(dim), 0)[order])
+    along = coords[dim]
+    along = np.arange(len(along)) if along.dtype.kind in "UO" and len(along) > _MOST_LABELS else along
+    order = np.argsort(along)
+    lines = ax.plot(along[order], np.moveaxis(values, list(coords).index(dim), 0)[order])
     ax.set(xlabel=as_text(dim))
     if labelled is not None:
         for line, name in zip(lines, coords[labelled]):
@@ -97,8 +102,12 @@ def show_field(
     along: str | None,
     select: Selection,
     style: dict[str, Any],
+    polygons: Any = None,
 ) -> Any:
-    """`sites` holds the coordinates of scattered cells, which are then the last dimension."""
+    """`sites` holds the coordinates of scattered cells, which are then the last dimension. So are any `polygons`."""
+    paths = None
+    if polygons is not None:
+        paths, sites = outlines(polygons, list(coords.values())[-1])
     listed = [dim for dim, index in (select or {}).items() if np.ndim(index)]
     values, coords, fixed = select_slices(values, coords, select)
     scattered = sites is not None and len(sites) > 1
@@ -125,7 +134,11 @@ def show_field(
     frame = _Frame(sites, *list(sites)[:2]) if scattered and sites else _Frame(coords, *reversed(coords))
     axes = given_axes(ax, len(panels), frame.shape)
     for own, (title, panel) in zip(axes, panels):
-        if scattered:
+        if paths is not None:
+            filled: dict[str, Any] = {"edgecolors": "face", "linewidths": 0.4} | style
+            mesh = own.add_collection(PathCollection(paths, array=panel, **filled))
+            own.autoscale_view()
+        elif scattered:
             mesh = own.scatter(
                 frame.x, frame.y, c=panel, **{"s": np.clip(2e4 / len(panel), 1, 36), "linewidths": 0} | style
             )

@@ -21,6 +21,7 @@ def field(
     label: str = "value",
     along: str | None = None,
     select: Selection = None,
+    polygons: Any = None,
     **style: Any,
 ) -> Any:
     """Any field on its coordinates, with the cells outside the mask blank.
@@ -40,6 +41,9 @@ def field(
         gets a slice.
     select
         By dimension name: an index, which fixes that dimension, or a list of them, which are the slices to show.
+    polygons
+        For a field on a `Graph`: a GeoDataFrame or GeoSeries whose index holds the nodes' labels, or a list of polygons in
+        the nodes' order. The field is then drawn as a map.
     **style
         For `pcolormesh` or `scatter`, such as `cmap`, `vmin` and ``norm="log"``.
 
@@ -63,10 +67,11 @@ def field(
         pieces = np.split(array, np.cumsum([member.size for member in domain.members.values()])[:-1])
         axes = given_axes(ax, len(pieces))
         for own, (name, member), piece in zip(axes, domain.members.items(), pieces):
-            field(piece, member, ax=own, label=f"{name}: {label}", **style)
+            areas = polygons if member.adjacency is not None else None
+            field(piece, member, ax=own, label=f"{name}: {label}", polygons=areas, **style)
         return axes
     masked = array if domain.mask is None else np.where(domain.mask, array, np.nan)
-    return show_field(masked, domain.coords, domain.scattered, label, ax, along, select, style)
+    return show_field(masked, domain.coords, domain.scattered, label, ax, along, select, style, polygons)
 
 
 def posterior(
@@ -78,6 +83,7 @@ def posterior(
     ax: Any = None,
     along: str | None = None,
     select: Selection = None,
+    polygons: Any = None,
     **style: Any,
 ) -> Any:
     """The "mean", the "sd" or one "draw" of a sampled field; see `field`. On a line, the mean has a band of two sds.
@@ -92,7 +98,7 @@ def posterior(
         "mean", "sd" or "draw".
     draw
         The index of the draw to show, counted through one chain after another.
-    ax, along, select, **style
+    ax, along, select, polygons, **style
         As for `field`.
 
     Returns
@@ -132,8 +138,8 @@ def posterior(
     all_coords = {str(dim): one[dim].values for dim in one.dims}
     whole = chosen.values * blank
     style = {"cmap": "magma" if kind == "sd" else "viridis"} | style
-    axes = show_field(whole, all_coords, sites, f"{name}: posterior {kind}", ax, along, select, style)
-    if kind != "mean" or sites is not None:
+    axes = show_field(whole, all_coords, sites, f"{name}: posterior {kind}", ax, along, select, style, polygons)
+    if kind != "mean" or sites is not None or polygons is not None:
         return axes
     mean, coords, _ = select_slices(whole, all_coords, select)
     if mean.ndim == 1:

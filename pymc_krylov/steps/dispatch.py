@@ -149,9 +149,9 @@ def build_steps(plan: Plan, options: StepOptions, streams: Streams) -> KrylovSte
 
 
 @contextmanager
-def claiming_any_model() -> Iterator[None]:
+def claiming_any_model(claiming: bool = True) -> Iterator[None]:
     """Within it, `pm.sample` takes these steps for a model without a field too."""
-    token = _claiming.set(True)
+    token = _claiming.set(claiming)
     try:
         yield
     finally:
@@ -171,7 +171,8 @@ class KrylovSampler(BlockedStep):
         foreign = [rv.name for rv in model.free_RVs if model.rvs_to_values[rv] not in vars]
         plan = Plan(model, (call.draws or 1000) * call.chains, start=initial_point, foreign=foreign)
         check_model(plan.model, plan.fields, plan.start)
-        steps = build_steps(plan, StepOptions(nuts, compile_kwargs), chain_streams(call.rng))
+        with claiming_any_model(False):  # PyMC's steps are chosen for a model of the other variables
+            steps = build_steps(plan, StepOptions(nuts, compile_kwargs), chain_streams(call.rng))
         steps.draws = call.draws
         steps.threads = max(1, thread_count() // min(call.chains, call.cores))
         return steps

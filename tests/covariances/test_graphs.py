@@ -185,3 +185,21 @@ def test_a_walk_goes_on_beyond_its_ends(order):
     joint = (centring @ walk(nodes, order) @ centring.T)[np.ix_(*[np.r_[own, new]] * 2)]
     joint *= walk(nodes[own], order)[0, 0] / joint[0, 0]
     assert_forecast(*forecast(pk.RandomWalk(line(nodes[own]), order), own, nodes[new]), joint)
+
+
+def test_a_field_is_drawn_on_the_polygons_that_have_its_labels():
+    import geopandas as gpd
+    import matplotlib.pyplot as plt
+    import shapely
+
+    shapes = [
+        shapely.box(left, 0, left + 1, 1).difference(shapely.Point(left + 0.5, 0.5).buffer(0.1)) for left in range(23)
+    ]
+    polygons, graph = gpd.GeoSeries(shapes, NAMES), pk.Graph(TABLE)
+    (drawn,) = pk.plots.field(np.arange(23.0), graph, polygons=polygons.sort_index()).collections
+    np.testing.assert_array_equal([path.vertices[:, 0].min() for path in drawn.get_paths()], drawn.get_array())
+    with pytest.raises(ValueError, match="lacks \\['area 3'\\]"):
+        pk.plots.field(np.arange(23.0), graph, polygons=polygons.drop("area 3"))
+    with pytest.raises(ValueError, match="have been reordered"):
+        pk.plots.field(np.arange(23.0), pk.Graph(W), polygons=gpd.GeoSeries(shapes)[::-1])
+    plt.close("all")

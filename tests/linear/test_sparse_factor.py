@@ -12,7 +12,7 @@ import pymc_krylov as pk
 from pymc_krylov.backend import Streams
 from pymc_krylov.linear import planner
 from pymc_krylov.linear.inversion import SolveOptions
-from pymc_krylov.linear.solvers import sparse_factor
+from pymc_krylov.linear.solvers import separable, sparse_factor
 from pymc_krylov.marginal import evidence
 
 from ..helpers import Dense, icar, linear_map, matern, random_graph, walk
@@ -144,3 +144,27 @@ def test_one_factor_preconditions_the_evidence_of_problems_with_other_weights(mo
     assert found.value == pytest.approx(
         Dense(np.eye(800), prior / 1.21, data, np.diag(sds**2.2)).log_evidence, abs=4 * found.error
     )
+
+
+@pytest.mark.parametrize("kind", [1, "ar"])
+def test_a_map_in_many_years_is_preconditioned_by_the_one_with_even_weights(kind, monkeypatch):
+    monkeypatch.setattr(separable, "_LEAST_CELLS", 0)
+    rng, years = np.random.default_rng(4), np.arange(9)
+    space, map_prior = on_areas(rng, "icar", random_graph(rng, 110, 2, 1))
+    grid = pk.Grid({"t": years})
+    time, prior = (
+        (pk.RandomWalk(grid), walk(years, 1))
+        if kind == 1
+        else (pk.AR1(grid, 0.8), 0.8 ** np.abs(years - years[:, None]))
+    )
+    fields = pk.Fields({"change": 0.3 * pk.Kronecker(time, space), "place": space})
+    forward = fields.operator({"change": sparse.eye_array(990), "place": sparse.vstack([sparse.eye_array(110)] * 9)})
+    data, sds = rng.normal(size=990), np.tile(rng.uniform(0.05, 1, 110), 9) * rng.uniform(0.8, 1.25, 990)
+    post = pk.LinearProblem(forward, fields, data, noise_sd=sds, mu=0.2, lam=0.8).posterior()
+    joint = linalg.block_diag(0.3 * np.kron(prior, map_prior), map_prior) / 0.64
+    dense = Dense(forward.toarray(), joint, data, np.diag(sds**2), 0.2)
+    assert post.report.plan.startswith("separable") and post.report.iterations < 25
+    assert (np.abs(post.mean - dense.mean) < 0.01 * dense.sd).all()
+    found = post.information(rng=0)
+    for own, expected in ((found.log_evidence, dense.log_evidence), (found.dof, dense.dof)):
+        assert own.value == pytest.approx(expected, abs=4 * own.error)

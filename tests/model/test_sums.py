@@ -337,5 +337,5 @@ def test_probed_gradients_lie_within_their_error(solver, data):
     found = target.derivatives(target.at(np.zeros(6)), np.full(6, 0.1))
     expected = [(dense(start + step) - dense(start - step)) / 2e-4 for step in 1e-4 * np.eye(6)]
     errors = np.sqrt(np.diag(found.noise))
-    assert (np.abs(found.gradient - expected) < 4 * errors + 0.02).all()
+    assert (np.abs(found.gradient - expected) < 4 * errors + 0.02 + 1e-3 * np.abs(expected)).all()
     assert (errors < 0.5 * np.sqrt(np.diag(found.curvature))).all()

@@ -55,8 +55,8 @@ class Information(Result):
 def probe_remainders(
     system: System, preconditioner: Preconditioner, signs: Array, accuracy: float, maxiter: int, device: str | None
 ) -> tuple[Array, Array, Array]:
-    """For each column, unbiased samples of log det C − log det P and of tr P⁻¹ − tr C⁻¹, and their bias; then the
-    probes, whose covariance is P, and C⁻¹ times them.
+    """For each column, unbiased samples of log det C − log det P and of tr P⁻¹ − tr C⁻¹, their bias, and samples of
+    tr P⁻¹; then the probes, whose covariance is P, and C⁻¹ times them.
 
     The coefficients of preconditioned CG give the Gauss quadrature of log(S⁻¹CS⁻ᵀ). So the better P is, the
     fewer the steps and the smaller the variance.
@@ -85,7 +85,7 @@ def probe_remainders(
         logs[column] = lengths[column] * vectors[0] ** 2 @ np.log(values)
         # The quadrature's error is the integral over shifts of CG's error in energy.
         bias[column] *= np.log1p(values[0] / min(1.0, values[0] / 2))
-    return np.stack([logs, column_dots(dual, dual - solved), bias]), probes, solved
+    return np.stack([logs, column_dots(dual, dual - solved), bias, column_dots(dual, dual)]), probes, solved
 
 
 def probe_traces(
@@ -95,7 +95,7 @@ def probe_traces(
 
     Probes are added until log det C is known to `rtol`, or to 0.01 nats.
     """
-    samples, wanted = np.zeros((3, 0)), PROBES
+    samples, wanted = np.zeros((4, 0)), PROBES
     accuracy = min(1e-3 * math.sqrt(system.size), 0.03)
     while True:
         new = range(samples.shape[1], wanted)
@@ -105,7 +105,7 @@ def probe_traces(
             return probe_remainders(system, preconditioner, signs, accuracy, maxiter, budget.device)[0]
 
         samples = np.hstack([samples, *budget.map(run, len(new))])
-        bias, known_dof = float(samples[2].mean()), system.size - preconditioner.inverse_trace
+        bias = float(samples[2].mean())
         logdet = mean_estimate(samples[0], known=preconditioner.logdet, bias=bias)
         excess = logdet.error / max(rtol * logdet.value, 0.01)
         if excess <= 1 or wanted == _MAX_PROBES:
@@ -115,10 +115,12 @@ def probe_traces(
         warn(f"After {wanted} probes φ_D is {logdet}, short of rtol={rtol:g}. More memory would allow a higher rank.")
     # Products with K are rounded at the scale of its norm, and so are the small eigenvalues of C.
     bias += 2e-15 * system.norm
+    dofs = samples[1] - samples[3] if preconditioner.inverse_trace is None else samples[1]
+    known_dof = system.size - (preconditioner.inverse_trace or 0.0)
     parts = (
         (samples[0], preconditioner.logdet),
-        (samples[1], known_dof),
-        (samples[0] - samples[1], preconditioner.logdet - known_dof),
+        (dofs, known_dof),
+        (samples[0] - dofs, preconditioner.logdet - known_dof),
     )
     return [mean_estimate(values, known=known, bias=bias) for values, known in parts]
 

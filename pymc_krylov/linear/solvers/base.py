@@ -54,7 +54,7 @@ class Solution:
 
 
 class Preconditioner(Protocol):
-    """A matrix P = SSᵀ near C, with known log det P and tr P⁻¹. Its part of low rank, if any, is I + ÛΛÛᵀ.
+    """A matrix P = SSᵀ near C, with known log det P, and perhaps tr P⁻¹. Its part of low rank, if any, is I + ÛΛÛᵀ.
 
     Attributes
     ----------
@@ -71,7 +71,7 @@ class Preconditioner(Protocol):
     spare: int
 
     @property
-    def inverse_trace(self) -> float: ...
+    def inverse_trace(self) -> float | None: ...
 
     def precondition(self, block: Array) -> Array: ...
 

@@ -57,17 +57,36 @@ class _Hidden:
         return border
 
 
-class Structure:
-    """What the systems of one model share: where M has entries, and what a factor and a solve cost."""
+def _terms(system: System) -> list[MarkovTerm]:
+    assert system.cov.markov
+    return system.cov.markov
 
-    def __init__(self, system: System, terms: Sequence[MarkovTerm]) -> None:
+
+def _without_rounding(gram: sparse.csr_array) -> sparse.csr_array:
+    scales = np.sqrt(gram.diagonal())
+    gram.data[np.abs(gram.data) < 1e-12 * np.repeat(scales, np.diff(gram.indptr)) * scales[gram.indices]] = 0.0
+    gram.eliminate_zeros()
+    return gram
+
+
+class Structure:
+    """What the systems of one model share: where M has entries, and what a factor and a solve cost.
+
+    With `cancelling` it serves one system alone, and leaves out the entries that are zero in that.
+    """
+
+    def __init__(self, system: System, *, cancelling: bool = False) -> None:
         self._latest: _Hidden | None = None
-        hidden = self.hidden(system, terms)
+        hidden = self.hidden(system)
         reading = ones_at(hidden.reading.entries)
         seen = ones_at(system.forward.entries) @ reading
-        precisions = sparse.block_diag([ones_at(form.precision) for form in hidden.forms], "csr")
+        self.gram = (
+            _without_rounding(Sparse(system.forward.entries @ hidden.reading.entries).gram()) if cancelling else None
+        )
         # The pairs that make up one cell are held too, for the cells' sds.
-        self.pattern = Pattern(sparse.csr_array(seen.T @ seen + reading.T @ reading + precisions))
+        joined = seen.T @ seen + reading.T @ reading if self.gram is None else ones_at(self.gram)
+        precisions = sparse.block_diag([ones_at(form.precision) for form in hidden.forms], "csr")
+        self.pattern = Pattern(sparse.csr_array(joined + precisions))
         size, border = hidden.offsets[-1], 2.0 * len(hidden.pins)
         self.solve_cost = 40 * (self.pattern.entries + 2 * seen.nnz + 4 * size) + 20 * size * border
         pairs = float(np.square(np.diff(seen.indptr), dtype=float).sum())
@@ -76,7 +95,8 @@ class Structure:
         )
         self.memory = ENTRY_BYTES * self.pattern.entries + 32 * size * border
 
-    def hidden(self, system: System, terms: Sequence[MarkovTerm]) -> _Hidden:
+    def hidden(self, system: System) -> _Hidden:
+        terms = _terms(system)
         forms = [term.form.folded for term in terms]
         latest = self._latest
         if latest is None or any(own is not other for own, other in zip(forms, latest.forms)):
@@ -90,13 +110,13 @@ class Structure:
 _IN_USE: WeakValueDictionary[tuple[object, ...], Structure] = WeakValueDictionary()
 
 
-def _structure(system: System, terms: Sequence[MarkovTerm]) -> Structure:
-    key = pattern_key(system.forward.entries), *((term.form.key, term.start) for term in terms)
-    return _IN_USE.get(key) or _IN_USE.setdefault(key, Structure(system, terms))
+def _structure(system: System) -> Structure:
+    key = pattern_key(system.forward.entries), *((term.form.key, term.start) for term in _terms(system))
+    return _IN_USE.get(key) or _IN_USE.setdefault(key, Structure(system))
 
 
-def find_structure(system: System) -> Structure | str:
-    """Or the reason why it has none that is worth a factor."""
+def why_not_sparse(system: System) -> str | None:
+    """What speaks against a sparse factor, whatever the prior."""
     if system.forward.entries is None or not system.size:
         return "forward is not a sparse matrix"
     if direct_cost(system, 1) < 5 * STEP_OVERHEAD:
@@ -104,31 +124,30 @@ def find_structure(system: System) -> Structure | str:
     counts = sum(np.diff(each.indptr) for each in system.columns.values() if each.shape[1] > _FEW_CELLS)
     if np.square(counts, dtype=float).sum() > _MOST_PAIRS * sum(system.forward.shape):
         return "each datum reads too many cells"
-    terms = system.cov.markov
-    return "the prior has no sparse precision" if terms is None else _structure(system, terms)
+    return None
+
+
+def find_structure(system: System) -> Structure | str:
+    """Or the reason why it has none that is worth a factor."""
+    return why_not_sparse(system) or (_structure(system) if system.cov.markov else "the prior has no sparse precision")
 
 
 class SparseFactor:
-    """A `Factor`, and a `Preconditioner` for nearby systems.
-
-    M is factorised with its pins. A small dense border then imposes the constraints, and takes the pins out again.
-    """
+    """M is factorised with its pins. A small dense border then imposes the constraints, and takes the pins out again."""
 
     name = "sparse Cholesky factor"
 
-    def __init__(self, system: System) -> None:
-        terms = system.cov.markov
-        assert terms
+    def __init__(self, system: System, structure: Structure | None = None) -> None:
         self.system = system
-        self.structure = _structure(system, terms)
-        self.hidden = hidden = self.structure.hidden(system, terms)
-        self.weights = [term.weight for term in terms]
+        self.structure = structure = structure or _structure(system)
+        self.hidden = hidden = structure.hidden(system)
+        self.weights = [term.weight for term in _terms(system)]
         self.seen = Sparse(system.forward.entries @ hidden.reading.entries)
         addends = [
             (1 / weight, form.pinned, at) for weight, form, at in zip(self.weights, hidden.forms, hidden.offsets)
         ]
-        pattern = self.structure.pattern
-        found = pattern.factorise(pattern.assemble([(1.0, self.seen.gram(), 0), *addends]))
+        gram = self.seen.gram() if structure.gram is None else structure.gram
+        found = structure.pattern.factorise(structure.pattern.assemble([(1.0, gram, 0), *addends]))
         if found is None or found[1] < _USABLE:
             raise ConvergenceError(
                 "The posterior precision is singular in float64: the noise is too small against the signal, or the prior too "
@@ -212,6 +231,8 @@ class SparseFactor:
 class Reweighted:
     """The preconditioner D·C·D, for the C of a `factor` and a system whose data have D times the weights."""
 
+    inverse_trace = None
+
     def __init__(self, factor: SparseFactor, system: System) -> None:
         own = factor.system
         self.factor = factor
@@ -223,10 +244,6 @@ class Reweighted:
         self.values = np.zeros(0)
         self.vectors = np.zeros((0, own.size))
         self.spare = own.cov.root.size
-
-    @property
-    def inverse_trace(self) -> float:
-        return float((1 - self.factor._leverages) @ self.ratios[:, 0] ** -2)
 
     def precondition(self, block: Array) -> Array:
         return self.factor.precondition(block / self.ratios) / self.ratios
@@ -248,9 +265,9 @@ class SparseDirect(DataSpace):
     solver, single, stiff = "direct", False, True
     factor: SparseFactor
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, structure: Structure | None = None) -> None:
         self.system = system
-        self.factor = SparseFactor(system)
+        self.factor = SparseFactor(system, structure)
         self.name = f"{self.factor.name} of order {self.factor.hidden.offsets[-1]}"
         self.precondition = self.factor.precondition
 
@@ -297,11 +314,6 @@ class SparseDirect(DataSpace):
         return residual, np.zeros(residual.shape[1], int)
 
 
-def _route(system: System, structure: Structure) -> SparseDirect:
-    """Holding `structure` keeps its analysis for the factor."""
-    return SparseDirect(system)
-
-
 def offer(request: Request) -> Offer | str:
     system = request.system
     structure = "not asked for" if request.solver == "krylov" else find_structure(system)
@@ -311,7 +323,7 @@ def offer(request: Request) -> Offer | str:
         return "its factor would be too large for the memory"
     cost = structure.cost + 2 * request.solves * structure.solve_cost
     if request.solver != "direct" and cost > (2 * request.solves + 400) * 10 * system.cost:
-        return Offer(cost, partial(_route, system, structure), reusable=True)
+        return Offer(cost, partial(SparseDirect, system, structure), reusable=True)
     try:  # no iteration would be quicker, so it is made now, and shows whether it is accurate enough
         route = SparseDirect(system)
     except ConvergenceError:
