@@ -12,11 +12,6 @@ from scipy import sparse, spatial
 
 import pymc_krylov as pk
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("cases", nargs="*", help="by default all")
-parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
-parser.add_argument("--nutpie", action="store_true", help="time it too; it must be installed")
-options = parser.parse_args()
 RUN = {"chains": 2, "random_seed": 0, "progressbar": False}
 
 
@@ -125,6 +120,11 @@ def years():
 
 CASES = [areas, growth, years]
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help="by default all")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
+    parser.add_argument("--nutpie", action="store_true", help="time it too; it must be installed")
+    options = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
     print("| Case | Method | Seconds | Peak GB | Note |\n" + "|---" * 5 + "|")
     for benchmark in [{case.__name__: case for case in CASES}[name] for name in options.cases] or CASES:

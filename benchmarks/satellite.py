@@ -44,6 +44,5 @@ scores = {
     "minutes": minutes,
     "peak GB": peak[0],
     "fewest effective draws": min(each.min() for each in az.ess(idata, var_names=["~s"]).values()),
-    "surface_error": idata.sample_stats["s_surface_error"].max(),
 }
 print(*(f"{name}: {float(value):.3g}" for name, value in scores.items()), sep="\n")

@@ -94,7 +94,7 @@ class Jacobi:
 
 def test_a_new_solver_is_one_offer_in_the_planner(monkeypatch):
     def offer(job):
-        return Offer(1.0, lambda: DataSpace(Jacobi(job.system), single=False))
+        return Offer(1.0, lambda: DataSpace(Jacobi(job.system), job.system, single=False))
 
     monkeypatch.setitem(planner.SOLVERS, "Jacobi", offer)
     problem = make_case().problem()

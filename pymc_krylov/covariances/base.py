@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backend import Array, ConvergenceError, Generators, Seed, backend_of, require_memory, slices, unit_columns
+from ..backend.progress import watched
 from ..domains.base import Domain
 from ..domains.cells import Cells
 from ..domains.targets import Targets
@@ -31,7 +32,7 @@ from .draws import Draws, checked_count, fill_draws
 from .markov import Markov, MarkovTerm, read_by
 from .parameters import Parametrised
 from .products.toeplitz import SkewToeplitz, Toeplitz, add_lagged_blocks, toeplitz_blocks
-from .roots import ROUNDING, DenseRoot, LanczosRoot, PaddedRoot, Root, SelectedRoot, SumRoot, dense_root
+from .roots import ROUNDING, DenseRoot, LanczosRoot, PaddedRoot, PlacedRoot, Root, SumRoot, dense_root
 
 #: Up to this many cells a dense product beats the others.
 DENSE_PRODUCT_SIZE = 400
@@ -155,9 +156,14 @@ class BaseCovariance(Parametrised, Symmetric):
         """The paper's G, a power of the Laplacian, or its inverse."""
         raise ValueError('The Laplacian preconditioner needs one Matern with finite nu on an even grid; use "vecchia".')
 
+    @cached_property
+    def dense_factor(self) -> Array:
+        """A square matrix E with EEᵀ = Q."""
+        return dense_root(self.dense())
+
     def make_root(self) -> Root:
         if self.domain.size <= DENSE_ROOT_SIZE:
-            return DenseRoot(dense_root(self.dense()))
+            return DenseRoot(self.dense_factor)
         if not self.has_entries:
             return LanczosRoot(self.apply, *self.inverse_cholesky)
         return self._lanczos_root(self.inverse_cholesky)
@@ -219,7 +225,8 @@ class BaseCovariance(Parametrised, Symmetric):
         """For the root's Vecchia factor. Where products are dear, a better one pays for itself until it fills the memory."""
         return 2 * _NEIGHBOURS if 10_000 < self.domain.size <= 60_000 and self.prefers_wide_blocks else _NEIGHBOURS
 
-    def _lower_blocks(self, index: Array) -> Array:
+    def lower_blocks(self, index: Array) -> Array:
+        """As `blocks`, but right only in their lower triangles, which is quicker."""
         self.add_blocks(index, np.ones(index.shape), out := np.zeros((*index.shape, index.shape[1])))
         return out
 
@@ -242,7 +249,7 @@ class BaseCovariance(Parametrised, Symmetric):
         return Product(Transposed(factor), factor)
 
     def _vecchia(self, neighbours: Neighbours) -> tuple[Operator, Operator]:
-        vecchia = VecchiaFactor(neighbours, self._lower_blocks, ROUNDING)
+        vecchia = VecchiaFactor(neighbours, self.lower_blocks, ROUNDING)
         return vecchia.factor, vecchia.inverse
 
     @property
@@ -327,6 +334,7 @@ class BaseCovariance(Parametrised, Symmetric):
 
     matvec = rmatvec = matmat = rmatmat = __matmul__
 
+    @watched("Drawing from the prior")
     def sample(self, draws: int, *, rng: Seed = None, tol: float = 0.01) -> Array:
         """Independent draws from N(0, Q), of shape ``(draws, *domain.shape)``.
 
@@ -441,6 +449,21 @@ class Sum(BaseCovariance):
             return super().approximate_inverse
         return self._scaled(self.terms[0][1].approximate_inverse, -1.0)
 
+    @property
+    def replicates(self) -> Array | None:
+        """Those of the term that has fewest, if the others' lie within them."""
+        found = [own for _, term in self.terms if (own := term.replicates) is not None]
+        if len(found) < len(self.terms):
+            return None
+        fewest, *others = sorted(found, key=lambda each: each.max())
+        nested = all(len(np.unique(each * len(each) + fewest)) == len(np.unique(each)) for each in others)
+        return fewest if nested else None
+
+    @cached_property
+    def dense_factor(self) -> Array:
+        (weight, term), *others = self.terms
+        return super().dense_factor if others else math.sqrt(weight) * term.dense_factor
+
     @cached_property
     def markov(self) -> list[MarkovTerm] | None:
         found = []
@@ -537,10 +560,10 @@ class Subset(BaseCovariance):
         return Product(self._selection, Product(self.wide.product, Transposed(self._selection)))
 
     def make_root(self) -> Root:
-        return SelectedRoot(self.wide.root, self.index)
+        return PlacedRoot(self.wide.root, self._selection)
 
     def make_fixed_noise_root(self, like: Root | None) -> Root:
-        return SelectedRoot(self.wide.fixed_noise_root(like.roots[0] if like else None), self.index)
+        return PlacedRoot(self.wide.fixed_noise_root(like.roots[0] if like else None), self._selection)
 
     def metric_positions(self) -> Array:
         return self.wide.metric_positions()[self.index]

@@ -12,6 +12,7 @@ from ..backend import Array, backend_of, slices
 from ..domains.base import Domain, joint_positions
 from ..domains.cells import Cells
 from ..domains.product import join_domains
+from ..domains.some_cells import SomeCells
 from ..domains.targets import Targets
 from ..operators.base import Operator
 from .base import DENSE_PRODUCT_SIZE, DENSE_ROOT_SIZE, BaseCovariance, Subset, Widened, fixed_noise_roots
@@ -219,6 +220,35 @@ class Kronecker(BaseCovariance):
         cells = np.unravel_index(index.ravel(), [factor.domain.size for factor in self.factors])
         parts = (factor.blocks(cell.reshape(index.shape)) for factor, cell in zip(self.factors, cells))
         return math.prod(parts, start=np.ones(()))
+
+    def add_blocks(self, index: Array, weights: Array, out: Array) -> None:
+        cells = np.unravel_index(index.ravel(), [factor.domain.size for factor in self.factors])
+        total = np.zeros(out.shape)
+        self.factors[-1].add_blocks(cells[-1].reshape(index.shape), weights, total)
+        for factor, cell in zip(self.factors[:-1], cells):
+            own = cell.reshape(index.shape)
+            total *= factor.lower_blocks(own[:, :1] if (own == own[:, :1]).all() else own)
+        out += total
+
+    @cached_property
+    def replicates(self) -> Array | None:
+        found = [factor.replicates for factor in self.factors]
+        if all(each is None for each in found):
+            return None
+        labels = [np.zeros(factor.domain.size, int) if own is None else own for factor, own in zip(self.factors, found)]
+        return np.ravel_multi_index(np.ix_(*labels), [each.max() + 1 for each in labels]).ravel()
+
+    def covering(self, cells: Array) -> tuple[BaseCovariance, Array] | None:
+        sizes = [factor.domain.size for factor in self.factors]
+        used = [np.flatnonzero(np.bincount(index)) for index in np.unravel_index(cells, sizes)]
+        found = [factor.covering(own) for factor, own in zip(self.factors, used)]
+        if not any(found):
+            return None
+        factors, kept = zip(
+            *(own or (factor, np.arange(size)) for own, factor, size in zip(found, self.factors, sizes))
+        )
+        cells = np.ravel_multi_index(np.ix_(*kept), sizes).ravel()
+        return self._with_factors(factors, SomeCells.of(self.domain, cells)), cells
 
     def __repr__(self) -> str:
         return f"Kronecker({', '.join(map(repr, self.factors))})"

@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary, WeakValueDictionary
+
+import numpy as np
 
 from ..inputs import is_symbolic
 
@@ -38,12 +41,22 @@ class Parametrised:
         return found
 
     def bind(self, values: Values) -> Any:
-        """With numbers from `values` for its `parameters`. Parts that have none are shared, with their set-up."""
+        """With numbers from `values` for its `parameters`. Parts whose numbers are the same share their set-up."""
         if not self.parameters:
             return self
+        arrays = [np.asarray(values[name]) for name in self.parameters]
+        key = tuple((array.shape, array.dtype, array.tobytes()) for array in arrays)
+        in_use = _BOUND.setdefault(self, WeakValueDictionary())
+        return in_use.get(key) or in_use.setdefault(key, self._bound(values))
+
+    def _bound(self, values: Values) -> Any:
         return self.rebuilt(
             {
                 name: item.bind(within(values, name)) if isinstance(item, Parametrised) else values.get(name, item)
                 for name, item in self.settings().items()
             }
         )
+
+
+#: What each symbolic object has been bound to, for as long as that is in use.
+_BOUND: WeakKeyDictionary[Parametrised, WeakValueDictionary[Any, Any]] = WeakKeyDictionary()

@@ -220,24 +220,24 @@ class ScaledRoot(Root):
         return self.inner.adjoint(self.sd * vector)
 
 
-class SelectedRoot(Root):
-    """The cells `index` of another root's draws."""
+class PlacedRoot(Root):
+    """Another root's draws, times an operator that only picks, places or scales cells."""
 
-    def __init__(self, inner: Root, index: Array) -> None:
+    def __init__(self, inner: Root, placing: Operator) -> None:
         self.inner = inner
-        self.index = index
+        self.placing = placing
         self.roots = [inner]
         self.name = inner.name
         self.iterative = inner.iterative
         self.size = inner.size
-        self.cells = len(index)
+        self.cells = placing.shape[0]
 
     def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
         rows, errors = self.inner.apply(noise, tol)
-        return rows[:, self.index], errors
+        return self.placing.apply(rows.T).T, errors
 
     def adjoint(self, vector: Array) -> Array:
-        return self.inner.adjoint(np.bincount(self.index, vector, self.inner.cells))
+        return self.inner.adjoint(self.placing.adjoint(vector[:, None])[:, 0])
 
 
 class OperatorRoot(Root):

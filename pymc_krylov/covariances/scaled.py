@@ -9,10 +9,11 @@ from scipy import sparse
 from ..backend import Array, OutOfRange
 from ..domains.targets import Targets
 from ..inputs import is_symbolic
-from ..operators.base import Diagonal, Operator, Product
+from ..operators.base import Diagonal, Operator, Product, Transposed
+from ..operators.sparse import picking
 from .base import BaseCovariance, Widened, fixed_noise_roots, require_covariance
 from .markov import MarkovTerm, read_by
-from .roots import Root, ScaledRoot
+from .roots import PlacedRoot, Root, ScaledRoot
 
 
 class Scaled(BaseCovariance):
@@ -78,11 +79,29 @@ class Scaled(BaseCovariance):
     def markov(self) -> list[MarkovTerm] | None:
         return self.cov.markov and read_by(self.cov.markov, sparse.diags_array(self.sd, format="csr"))
 
+    @property
+    def replicates(self) -> Array | None:
+        return self.cov.replicates
+
+    def covering(self, cells: Array) -> tuple[BaseCovariance, Array] | None:
+        """Cells without variance are left out too."""
+        found = self.cov.covering(cells[self.sd[cells] > 0])
+        return found and (Scaled(found[0], self.sd[found[1]]), found[1])
+
+    @cached_property
+    def _support(self) -> tuple[BaseCovariance, Operator] | None:
+        """A cheaper covariance on the cells that have any variance, and the operator that puts them in their places."""
+        found = None if self.sd.all() else self.cov.covering(np.flatnonzero(self.sd))
+        return found and (found[0], Transposed(picking(found[1], self.domain.size).scaled(self.sd[found[1]])))
+
     def make_product(self) -> Operator:
-        return Product(Diagonal(self.sd), Product(self.cov.product, Diagonal(self.sd)))
+        cov, scaling = self._support or (self.cov, Diagonal(self.sd))
+        return Product(scaling, Product(cov.product, Transposed(scaling)))
 
     def make_root(self) -> Root:
-        return ScaledRoot(self.cov.root, self.sd)
+        return (
+            PlacedRoot(self._support[0].root, self._support[1]) if self._support else ScaledRoot(self.cov.root, self.sd)
+        )
 
     def make_fixed_noise_root(self, like: Root | None) -> Root:
         return ScaledRoot(fixed_noise_roots([self.cov], like)[0], self.sd)

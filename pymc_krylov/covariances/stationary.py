@@ -10,6 +10,7 @@ import pandas as pd
 from ..backend import Array, map_slices, require_memory, warn
 from ..domains.base import Domain
 from ..domains.grid import Grid
+from ..domains.some_cells import SomeCells
 from ..domains.targets import Targets
 from ..inputs import Labels, Level, is_symbolic, match, positive_number, require_one_unit, unit_of
 from ..operators.base import DenseSymmetric, Operator
@@ -65,6 +66,22 @@ class Stationary(BaseCovariance):
     def widened(self, targets: Targets, sd: Array) -> Widened:
         domain, own, places = targets.widening(self.domain)
         return Widened(self if domain is self.domain else Stationary(domain, self.kernel), own, places)
+
+    def covering(self, cells: Array) -> tuple[BaseCovariance, Array] | None:
+        """A grid has fast products of its own, unless it is uneven and few of its cells are left."""
+        domain = self.domain
+        if domain.size <= DENSE_PRODUCT_SIZE or domain.even or not 0 < len(cells) <= 0.7 * domain.size:
+            return None
+        if domain.axes and len(cells) > min(DENSE_ROOT_SIZE, domain.size / 2):
+            return None
+        part = SomeCells.of(domain, cells)
+        if part not in self._parts:
+            self._parts[part] = Stationary(part, self.kernel)
+        return self._parts[part], cells
+
+    @cached_property
+    def _parts(self) -> dict[Domain, "Stationary"]:
+        return {}
 
     @cached_property
     def _toeplitz(self) -> Convolution | None:

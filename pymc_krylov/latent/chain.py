@@ -24,7 +24,7 @@ from .moves import Move, State, metropolis
 from .reference import Reference
 from .tuning import TRANSITIONS, Outcome
 
-#: A step of the walk that lowers the reference's density by more is rejected without a look at the field.
+#: A step of the walk that changes the reference's log density by more, up or down, is rejected without a look at the field.
 _HOPELESS = 30.0
 #: About the solves that are made at each θ.
 _SOLVES = 6
@@ -119,12 +119,12 @@ class Conditional:
         value, gradient = self.latent.likelihood.misfit(predictors)
         return value - float(residual @ residual) / 2 + self._constant, gradient, residual
 
-    def potential(self, deviation: Array) -> float:
-        return self._misfits(deviation)[0]
+    def potential(self, vector: Array, /) -> float:
+        return self._misfits(vector)[0]
 
-    def potential_and_gradient(self, deviation: Array) -> tuple[float, Array]:
-        value, by_predictors, residual = self._misfits(deviation)
-        gradient = np.zeros_like(deviation)
+    def potential_and_gradient(self, vector: Array, /) -> tuple[float, Array]:
+        value, by_predictors, residual = self._misfits(vector)
+        gradient = np.zeros_like(vector)
         parts = self.split(gradient)
         parts.image[:] = residual
         if self.on_predictors:
@@ -274,7 +274,7 @@ class LatentSampler:
             factor = np.linalg.cholesky(self.hyper.fit.mixture.covariances[0])
             new = self.hyper.state(old.x + step * factor @ rng.standard_normal(len(old.x)))
             change = old.value - new.value
-        if new is old or not change < (math.inf if self.actual else _HOPELESS):
+        if new is old or not abs(change) < (math.inf if self.actual else _HOPELESS):
             return state, 0.0
         try:
             proposal = self.state(new, state.white)

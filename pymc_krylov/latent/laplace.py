@@ -2,16 +2,17 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..backend import Array, ConvergenceError, Streams
+from ..backend.progress import Progress
 from ..linear.inversion import SolveOptions
 from ..linear.problem import LinearProblem
-from ..linear.solvers.base import Route
+from ..linear.solvers.base import Route, Solution
+from ..linear.system import System
 from ..marginal.evidence import Derivatives, Evaluation, Evidence, Neighbours
-from ..marginal.progress import Progress
 from .model import Latent, Linearisation, curvature
 
 #: In posterior sds. The log determinant is of first order in the mode's error.
@@ -23,6 +24,8 @@ _MAX_STEPS = 300
 _SAME_MODE, _NEGLIGIBLE = 4.0, 15.0
 #: Below this cost of a Newton step, more starts are tried.
 _CHEAP = 1e8
+#: A factor that takes no longer than so many steps of an iteration is always made anew.
+_FEW_STEPS = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,20 +114,19 @@ class LaplaceEvidence:
         if not (warm or math.isfinite(value)):
             raise ConvergenceError("The likelihood is zero or NaN where the search for the mode starts.")
         predictors = start if warm and start is not None else latent.base
-        adapting = route is None and not self.linear.at_points
+        adapting = route is None and not (self.linear.at_points or self.factored)
         error, weights = math.inf, None
         progress = Progress("Finding the field's mode")
         for count in range(most):
             around = latent.linearised(predictors)
             system = around.problem.system
             sds = around.expansion.sds[:, None]
-            route = self.linear.route(system, None if adapting and error > 3 else route)
             guess = np.zeros_like(sds) if weights is None else weights * sds
             guess_dual = system.apply_adjoint(guess)
             guess_update = system.apply_cov(guess_dual)
             rhs = around.problem.white_data[:, None] - guess - system.apply_forward(guess_update)
             aim = float(np.clip(1e-3 * np.linalg.norm(rhs), _MODE_TOL / 3, 0.3))
-            solution = route.solve(system, rhs, max(aim, self.options.tol), self.options.maxiter, aim=aim)
+            route, solution = self._newton_solve(system, rhs, aim, None if adapting and error > 3 else route)
             weights = (guess + solution.weights) / sds
             turn = (guess_dual + solution.dual)[:, 0] - dual
             move = (guess_update + solution.update)[:, 0] - deviation
@@ -147,7 +149,16 @@ class LaplaceEvidence:
                 if proper:
                     break
             predictors = latent.predictors(deviation)
-        return mode
+        return replace(mode, route=mode.route.for_system(mode.problem.system, math.inf)) if self.factored else mode
+
+    def _newton_solve(self, system: System, rhs: Array, aim: float, like: Route | None) -> tuple[Route, Solution]:
+        """A dear factor serves for further steps, for as long as that is quicker than a new one."""
+        tol = max(aim, self.options.tol)
+        if self.factored and like is not None and like.steps_for_a_factor > _FEW_STEPS:
+            with suppress(ConvergenceError):
+                return like, like.solve(system, rhs, tol, like.steps_for_a_factor, aim=aim)
+        route = self.linear.route(system, like)
+        return route, route.solve(system, rhs, tol, self.options.maxiter, aim=aim)
 
     def modes(self, latent: Latent, streams: Streams, *, most: int = _MAX_STEPS) -> list[FieldMode]:
         """The distinct modes that have mass, highest first. Unless the likelihood is log-concave, the search starts again

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend import Array, Streams
+from ..backend.progress import Progress
 from ..linear.model import LinearModel
 from ..linear.problem import LinearProblem
 from ..linear.solvers.base import Route
 from ..marginal.evidence import Evidence
-from ..marginal.progress import Progress
 from .laplace import FieldMode
 from .model import Latent, Linearisation
 from .reference import Matched, Reference, Tangent, centred_draws

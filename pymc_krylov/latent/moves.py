@@ -11,10 +11,10 @@ _DIVERGED = 1e50
 
 
 class Target(Protocol):
-    def potential(self, deviation: Array) -> float:
+    def potential(self, deviation: Array, /) -> float:
         """Infinite where the density is zero or cannot be computed."""
 
-    def potential_and_gradient(self, deviation: Array) -> tuple[float, Array]: ...
+    def potential_and_gradient(self, deviation: Array, /) -> tuple[float, Array]: ...
 
     def apply_cov(self, gradient: Array) -> Array:
         """The Gaussian's covariance times `gradient`."""

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..backend import Array, ConvergenceError, OutOfRange, Streams, available_memory
+from ..backend.progress import Progress
 from ..covariances.roots import Root
 from ..linear.inversion import SolveOptions
 from ..linear.model import LinearModel
@@ -16,7 +17,6 @@ from ..marginal.chain import HyperSampler, HyperState
 from ..marginal.evidence import Evidence
 from ..marginal.modes import HyperMode, find_modes
 from ..marginal.posterior import HyperPosterior
-from ..marginal.progress import Progress
 from ..operators.base import Dense
 from .chain import LatentSampler
 from .gaussian_data import with_gaussian_data

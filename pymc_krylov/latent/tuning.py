@@ -65,9 +65,10 @@ def _hmc(target: Target, state: State, draw: Array, step: float, rng: np.random.
 
 
 TRANSITIONS: dict[str, Transition] = {"independence": _pcn, "pcn": _pcn, "hmc": _hmc}
+#: Stores hold positions in it, so a new one goes last.
 KERNELS = tuple(TRANSITIONS)
 _UNTUNED = {
-    "independence": Tuner(1.0, 1.0, 0.0),
+    "independence": Tuner(1.0, 1.0, 0.0),  # pCN at its longest step, where an aim of zero keeps it
     "pcn": Tuner(0.5, 1.0, 0.3),
     "hmc": Tuner(0.4, _PATH, 0.8),
     # The two moves of the hyperparameters.

@@ -1,4 +1,4 @@
-"""The one place where a route is chosen, from the offers of the solvers.
+"""Chooses the route for draws and answers, from the offers of the solvers. `Evidence` chooses its own factors.
 
 Costs are counted, never timed, so that a seed gives the same numbers on a busy machine.
 """
@@ -10,7 +10,7 @@ from typing import Any
 
 from ..backend import limit_threads
 from .budget import Budget
-from .solvers import direct, low_rank, parameter_space, point_data, separable, sparse_factor, time_blocks
+from .solvers import direct, low_rank, parameter_space, point_data, replicates, separable, sparse_factor, time_blocks
 from .solvers.base import Offer, Request, Route, Solver
 from .solvers.merged import on_merged, only_on_merged
 from .system import System, counting
@@ -19,6 +19,7 @@ from .system import System, counting
 SOLVERS: dict[str, Solver] = {
     "separable": separable.offer,
     "sparse factor": sparse_factor.offer,
+    "replicates": replicates.offer,
     "direct": direct.offer,
     "sparse factor of fewer cells": only_on_merged(sparse_factor.offer),
     "point data": on_merged(point_data.offer),

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Seed, Streams, warn
+from ..backend.progress import watched
 from ..covariances.draws import checked_count
 from ..domains.matrices import Weights, read_operator
 from ..inputs import Labels, one_of, positive_number, require_one_unit, try_places, unit_of, whole_number
@@ -39,6 +40,7 @@ class Posterior(Inversion, Result):
     """
 
     @property
+    @watched("Solving for the mean")
     def mean(self) -> Array:
         self.problem.require_unbounded("mean")
         return self.problem.shown(self.flat_mean)
@@ -54,6 +56,7 @@ class Posterior(Inversion, Result):
             )
         return box if self.problem.box is None else box.within(self.problem.box)
 
+    @watched("Drawing")
     def sample(
         self,
         draws: int,
@@ -99,6 +102,7 @@ class Posterior(Inversion, Result):
         sampler = self.sampler(draws, method, preconditioner, self._box(bounds))
         return self.problem.shown(sampler.sample(draws, rng).values)
 
+    @watched("Finding the mode")
     def mode(self, *, bounds: Any = None) -> Array:
         """The most probable field within bounds, to `tol` posterior sds. It is not the clipped mean.
 
@@ -137,6 +141,7 @@ class Posterior(Inversion, Result):
             self.system.cov, self.system.hessian, self.flat_mean, self.options, self.budget, preconditioner
         )
 
+    @watched("Estimating the information")
     def information(self, *, rng: Seed = None, rtol: float = 0.01) -> Information:
         """The KL divergence, φ_D, degrees of freedom and log evidence, each with its error.
 
@@ -164,6 +169,7 @@ class Posterior(Inversion, Result):
         """
         return information(self, Streams.from_seed(rng), positive_number(rtol, "rtol"))
 
+    @watched("Estimating each field's share")
     def shares(self, *, rng: Seed = None) -> dict[str, Estimate]:
         """How the degrees of freedom divide among the parts of `Fields`.
 
@@ -191,6 +197,7 @@ class Posterior(Inversion, Result):
             return dict.fromkeys(self.domain.members, self.information(rng=rng).dof)
         return shares(self, Streams.from_seed(rng))
 
+    @watched("Estimating the sds")
     def sd(self, *, rng: Seed = None, rtol: float = 0.02, draws: int | None = None) -> Spread:
         """The sd of every cell, as an `Estimate` whose `.value` and `.error` are fields.
 
@@ -241,6 +248,7 @@ class Posterior(Inversion, Result):
                     source[np.isnan(source) & self.problem.outside] = 0.0
         return read_operator(source, domain, name)
 
+    @watched("Solving for the functionals")
     def functional(self, C: Any) -> Functional:
         """The mean (q,) and covariance (q, q) of C·s, by one solve for each of C's rows; a field counts as one row.
 
@@ -270,6 +278,7 @@ class Posterior(Inversion, Result):
             )
         return functional(self, self.problem.on_parts(operator))
 
+    @watched("Predicting")
     def predict(
         self,
         forward: Any = None,
@@ -348,6 +357,7 @@ class Posterior(Inversion, Result):
         index = labels.as_index() if labels and labels.telling else None
         return Prediction(posterior.mean_of(operator) + offset, total, own.value, error, index)
 
+    @watched("Estimating the correlations")
     def correlation(self, cell: Any, *, rng: Seed = None, rtol: float = 0.02) -> Estimate:
         """The posterior correlation of every cell with `cell`.
 
@@ -384,6 +394,7 @@ class Posterior(Inversion, Result):
             raise ValueError(f"The cell {cell!r} is outside the mask.")
         return unit
 
+    @watched("Solving for the resolution")
     def resolution(self, cell: Any) -> Array:
         """The point-spread function: how the mean responds to a unit anomaly in `cell`.
 
@@ -409,6 +420,7 @@ class Posterior(Inversion, Result):
         update = self.solve(self.planner.route(1), rhs / size, 1e-4 * self.options.tol).update[:, 0]
         return self.problem.blanked(size * self.problem.whole(update))
 
+    @watched("Placing sensors")
     def place_sensors(self, candidates: Any, noise_sd: Any, count: int, *, rng: Seed = None) -> Design:
         """Greedily choose `count` distinct rows of `candidates` that raise φ_D most; no data values are needed.
 
@@ -445,6 +457,7 @@ class Posterior(Inversion, Result):
         white = operator.scaled(1 / per_datum(noise_sd, operator.shape[0], "noise_sd", positive=True, labels=labels))
         return place_sensors(self, white, count, Streams.from_seed(rng))
 
+    @watched("Leaving out each datum")
     def loo(self, *, rng: Seed = None, probes: int | None = None) -> LeaveOneOut:
         """Leave-one-out predictions and standardised residuals.
 
@@ -473,6 +486,7 @@ class Posterior(Inversion, Result):
             self, Streams.from_seed(rng), None if probes is None else whole_number(probes, "probes", minimum=8)
         )
 
+    @watched("Checking the scales")
     def check(self, *, rng: Seed = None) -> Check:
         """Test the stated noise and prior against the data, and warn if the data contradict either.
 
@@ -497,6 +511,7 @@ class Posterior(Inversion, Result):
             warn(result.complaint)
         return result
 
+    @watched("Finding the spectrum")
     def spectrum(self, count: int = 50) -> Estimate:
         """The `count` largest eigenvalues of λ⁻²H_Q, from below; the error is what the last two Krylov blocks added.
 

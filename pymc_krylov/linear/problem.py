@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, Seed, Streams, warn
+from ..backend.progress import watched
 from ..covariances.base import BaseCovariance, require_covariance
 from ..inputs import is_symbolic, one_of, parse_memory, positive_number, whole_number
 from ..krylov.golub_kahan import GolubKahan
@@ -88,6 +89,7 @@ class LinearProblem(LinearModel):
         if any(is_symbolic(part) for kind in self.observations for part in (kind.observed, kind.offset, kind.noise_sd)):
             raise TypeError("LinearProblem takes numbers. For PyTensor variables use KrylovLinearGaussian in a model.")
 
+    @watched("Factorising")
     def posterior(
         self,
         *,
@@ -162,6 +164,7 @@ class LinearProblem(LinearModel):
             np.array(process.alpha[:k]), np.array(process.beta[: k + 1]), U, process.V(k), process.B(k)
         )
 
+    @watched("Choosing lam")
     def hybrid(self, rule: str = "wgcv", *, stop: str = "settled", maxiter: int | None = None) -> Hybrid:
         """genHyBR: fit λ to the data while computing the mean. The problem's own `lam` is ignored.
 
@@ -203,6 +206,7 @@ class LinearProblem(LinearModel):
             fit = Hybrid(lam, mean, min(steps, *self.system.forward.shape), rule, "λ has settled")
         return replace(fit, mean=self.shown(fit.mean))
 
+    @watched("Building the low-rank posterior")
     def low_rank(
         self,
         rank: int | None = None,

@@ -46,7 +46,7 @@ class System:
     cov: BaseCovariance
     #: The columns in a block, where each has a system of its own.
     width: int = 1
-    #: What the rows of `forward` were divided by.
+    #: What the rows of `forward` were divided by; for each column, if those have systems of their own.
     noise_sds: Array | None = None
 
     @property

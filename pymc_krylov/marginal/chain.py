@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import Array, ConvergenceError
+from ..backend import Array
 from ..linear.results import Estimate
 from .emulator import EMULATOR_TOL, Emulator
-from .modes import HyperMode, find_modes
+from .modes import HyperMode, find_modes, unsettled
 from .posterior import HyperPosterior, Position
 from .proposal import Fit, fit_mixture
 
@@ -38,7 +38,10 @@ class HyperState:
 
 
 class HyperSampler:
-    """It is `exact` if every state is evaluated. Otherwise it samples the `emulator`, whose error is measured."""
+    """It is `exact` if every state is evaluated, as exactly as the target does that: by a factor, or by fixed probes.
+
+    Otherwise it samples the `emulator`, whose error is measured.
+    """
 
     fit: Fit
 
@@ -52,9 +55,7 @@ class HyperSampler:
         quick = bearable and target.factored
         settled = best.shortfall <= _UNSETTLED
         if not (settled or quick):
-            raise ConvergenceError(
-                "The search for the hyperparameters' mode did not settle. Give them proper, narrower priors."
-            )
+            raise unsettled(target, best)
         if settled and len(self.modes) == 1 and target.size <= (FEW if target.cost <= CHEAP else MOST):
             emulator = self._emulate(best, rng, brief=quick)
             self.exact = (quick and target.cost <= CHEAP) or (bearable and emulator.error > 2 * EMULATOR_TOL)

@@ -8,9 +8,9 @@ from scipy import special
 from scipy.spatial.distance import cdist
 
 from ..backend import Array
+from ..backend.progress import Progress
 from .modes import HyperMode
 from .posterior import HyperPosterior, Position
-from .progress import Progress
 from .proposal import Fit, fit_mixture, flattening
 from .regression import Regression
 

@@ -19,10 +19,12 @@ from ..linear.inversion import SolveOptions
 from ..linear.model import LinearModel
 from ..linear.planner import Planner
 from ..linear.results import Estimate, mean_estimate
-from ..linear.solvers.base import DEFAULT_MAXITER, DataSpace, Preconditioner, Route, Solution
+from ..linear.solvers.base import DEFAULT_MAXITER, STEP_OVERHEAD, DataSpace, Preconditioner, Route, Solution
 from ..linear.solvers.direct import Direct
 from ..linear.solvers.merged import Merged
 from ..linear.solvers.point_data import reads_points
+from ..linear.solvers.replicates import BlockDirect, Blocks, find_blocks
+from ..linear.solvers.reweighted import Reweighted
 from ..linear.solvers.separable import evened
 from ..linear.solvers.small_matrix import direct_memory, factor_cost
 from ..linear.solvers.sparse_factor import SparseDirect, SparseFactor, Structure, find_structure
@@ -121,20 +123,34 @@ class Evidence:
         self.at_points = not self.sparse and reads_points(system.merged[0])
         # N probes shift a posterior by 1/√N of its sd at most, and by far less beside a Vecchia factor.
         self.count = 16 if self.at_points else 32
-        if self.sparse:  # one factor preconditions the probes of many problems
-            probing = 4 * self.count * (self.sparse.solve_cost / 3 + system.cost)
-            self.factored = options.solver == "direct" or self.sparse.cost < max(probing, _CHEAP_FACTOR)
-            self.cost = self.sparse.cost if self.factored else probing
-        else:
-            probing = self._probing_cost(system)
-            fits = 2 * direct_memory(system) < self.budget.total and factor_cost(system) < max(probing, _CHEAP_FACTOR)
-            self.factored = options.solver == "direct" or (options.solver == "auto" and fits) or not system.size
-            self.cost = factor_cost(system) if self.factored else probing
-            if options.solver == "direct":
-                require_memory(2 * direct_memory(system), 'solver="direct"', 'Use solver="auto" or "krylov".')
+        self._blocks = None if self.sparse else self._replicates(system)
+        self.cost, fits = self._factor_cost(system)
+        probing = self._probing_cost(system)
+        cheap = options.solver == "auto" and fits and self.cost < max(probing, _CHEAP_FACTOR)
+        self.factored = cheap or options.solver == "direct" or not system.size
+        if not self.factored:
+            self.cost = probing
         self.has_vecchia = self.at_points and not self.factored and system.size > _MANY_POINTS
 
+    def _replicates(self, system: System) -> Blocks | None:
+        blocks = find_blocks(system)
+        return (
+            blocks
+            if isinstance(blocks, Blocks) and blocks.fits(self.budget) and blocks.cost < factor_cost(system)
+            else None
+        )
+
+    def _factor_cost(self, system: System) -> tuple[float, bool]:
+        """That of the cheapest factor, and whether two of them fit in memory."""
+        if structured := self.sparse or self._blocks:
+            return structured.cost, True
+        if self.options.solver == "direct":
+            require_memory(2 * direct_memory(system), 'solver="direct"', 'Use solver="auto" or "krylov".')
+        return factor_cost(system), 2 * direct_memory(system) < self.budget.total
+
     def _probing_cost(self, system: System) -> float:
+        if self.sparse:  # one factor preconditions the probes of many problems
+            return 4 * self.count * (self.sparse.solve_cost / 3 + system.cost)
         if self.at_points:
             return 15 * self.count * system.cost + 2e6 * system.size
         return 60 * self.count * system.cost
@@ -156,22 +172,24 @@ class Evidence:
 
     def route(self, system: System, like: Route | None = None, *, many_solves: bool = False) -> Route:
         """With a preconditioner `like` an earlier route's, it is a smooth function of the system."""
+        if self.sparse and (self.factored or (many_solves and like is None)):
+            return SparseDirect(system)
         if self.factored:
-            return SparseDirect(system) if self.sparse else Direct(system, many_solves=many_solves)
-        if like is None:
+            return BlockDirect(system) if self._blocks else Direct(system, many_solves=many_solves)
+        if like is not None:
+            assert like.preconditioner
+            preconditioner = like.preconditioner.adapted(system)
+        else:
             like = (
                 SparseDirect(system)
                 if self.sparse
                 else Planner(system, "krylov", self.budget).route(64, in_data_space=True)
             )
-            if self.sparse and many_solves:
-                return like
-            preconditioner = like.preconditioner
-        else:
             assert like.preconditioner
-            preconditioner = like.preconditioner.adapted(system)
-        assert preconditioner
-        return Merged(DataSpace(preconditioner, single=like.single)).on(self.options.device)
+            preconditioner = like.preconditioner
+            if not self.at_points:
+                preconditioner = Reweighted(preconditioner, system.noise_sds, system)
+        return Merged(DataSpace(preconditioner, system, single=like.single)).on(self.options.device)
 
     def at(self, problem: LinearModel, near: Evaluation | None = None, *, fresh: bool = False) -> Evaluation:
         like = None if fresh or near is None else near.route
@@ -270,7 +288,7 @@ class Evidence:
 
     def _refactors(self, system: System, exact: bool) -> bool:
         """Whether a trace is better taken from the determinant of a neighbour's own factor than from products."""
-        return exact or self.cost < 3 * _FACTORED_PROBES * system.cost
+        return exact or self.cost < 2 * _FACTORED_PROBES * (system.cost + STEP_OVERHEAD / 16)
 
     def solve_scaled(self, here: Evaluation, columns: Array, accuracy: float = _SOLVE_AIM) -> Array:
         """C⁻¹ times `columns`, each as accurate for its own size."""

@@ -11,10 +11,10 @@ import numpy as np
 import scipy  # its submodules load on first use
 
 from ..backend import Array, ConvergenceError
+from ..backend.progress import Progress
 from ..linear.results import Estimate
 from .evidence import Derivatives
 from .posterior import HyperPosterior, Position
-from .progress import Progress
 
 _MAX_STEPS = 100
 #: The trust region, as the largest change of any coordinate: at first, and at its smallest.
@@ -48,6 +48,17 @@ class HyperMode:
     def distance(self, x: Array) -> float:
         """In posterior sds."""
         return math.sqrt((x - self.x) @ np.linalg.solve(self.covariance, x - self.x))
+
+
+def unsettled(target: HyperPosterior, mode: HyperMode) -> ConvergenceError:
+    """It names the parameter that the data narrow least, for its prior."""
+    loosest = int(np.diag(mode.covariance).argmax())
+    name = repr(target.names[loosest]) if target.names else f"number {loosest}"
+    return ConvergenceError(
+        f"The search for the hyperparameters' mode did not settle: a further step promises {mode.shortfall:.2g} in the log "
+        f"density, which is {math.sqrt(2 * mode.shortfall):.1f} posterior sd away. The loosest parameter is {name}. "
+        "Give it a proper, narrower prior, or another start."
+    )
 
 
 def _damped_step(curvature: Array, gradient: Array, radius: float) -> Array:

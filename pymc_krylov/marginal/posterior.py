@@ -71,6 +71,8 @@ class HyperPosterior:
         For each coordinate, how far from the start other modes are looked for.
     wavy
         The coordinates along which the problems turn back on themselves, as they do along a frequency.
+    names
+        For each coordinate, the variable that it belongs to.
     anchor
         The position from which evaluations start, unless they are given another.
     counts
@@ -83,6 +85,7 @@ class HyperPosterior:
     active: Array
     spread: Array
     wavy: Sequence[int] = ()
+    names: Sequence[str] = ()
     anchor: Position | None = None
     counts: Counter[str] = field(default_factory=Counter)
 

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import special
 
 from ..backend import Array
+from ..backend.progress import Progress
 from ..linear.results import Estimate, mean_estimate
 from .modes import HyperMode
-from .progress import Progress
 
 Density = Callable[[Array], float]
 #: Each component has a wide twin with heavy tails, so that no region of the posterior is proposed too seldom.

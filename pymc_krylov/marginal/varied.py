@@ -43,9 +43,10 @@ class _Columnwise(BaseCovariance):
     def apply(self, block: Array) -> Array:
         terms = [cov.terms for cov in self.covs]
         if all(len(own) == 1 and own[0][1] is terms[0][0][1] for own in terms):
-            return terms[0][0][1].apply(block) * np.array([own[0][0] for own in terms], block.dtype)
+            weights = np.array([own[0][0] for own in terms], float)
+            return terms[0][0][1].apply(block) * backend_of(block).convert(weights, block)
         if len((parts := [cov.parts for cov in self.covs])[0]) > 1:
-            return np.concatenate(
+            return backend_of(block).concatenate(
                 [
                     _Columnwise([own[name][1] for own in parts]).apply(block[cells])
                     for name, (cells, _) in parts[0].items()
@@ -107,13 +108,14 @@ class PerDrawSampler:
     def _block(self, problems: Sequence[LinearModel], generators: Generators) -> Draws:
         tol = self.options.tol
         priors = [problem.prior.root.draw([generator], tol / 4) for problem, generator in zip(problems, generators)]
-        ratios = self.problem.noise_sds[:, None] / np.column_stack([problem.noise_sds for problem in problems])
+        noise_sds = np.column_stack([problem.noise_sds for problem in problems])
+        ratios = self.problem.noise_sds[:, None] / noise_sds
         forward: Operator = Product(Diagonal(ratios), self.problem.system.forward)
         if any(
             own.forward is not kind.forward for own, kind in zip(problems[0].observations, self.problem.observations)
         ):
             forward = _EachItsOwn([each.system.forward for each in problems])
-        system = System(forward, _Columnwise([each.prior for each in problems]), len(problems))
+        system = System(forward, _Columnwise([each.prior for each in problems]), len(problems), noise_sds)
         data = np.column_stack([problem.white_data for problem in problems])
         rows = np.concatenate([values for values, _ in priors])
         draws = perturb_and_solve(system, self.sampler.route, rows, data, generators, tol, self.options.maxiter)

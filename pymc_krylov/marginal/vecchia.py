@@ -19,7 +19,7 @@ def _evaluate(problem: LinearModel, preconditioner: PointPreconditioner) -> Eval
     total = (
         preconditioner.logdet + data[:, 0] @ weights[:, 0] + len(data) * math.log(2 * math.pi) + problem.noise_logdet
     )
-    route = DataSpace(preconditioner, single=False)
+    route = DataSpace(preconditioner, problem.system, single=False)
     return Evaluation(problem, route, weights, np.array([problem.log_factor - total / 2]))
 
 

@@ -9,9 +9,10 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from ..backend import Array, ConvergenceError, Seed, Streams, warn
+from ..backend.progress import watched
 from ..latent.laplace import LaplaceEvidence
 from ..linear.bounded.projection import Projector
-from ..marginal.modes import HyperMode, find_modes
+from ..marginal.modes import HyperMode, find_modes, unsettled
 from ..marginal.posterior import HyperPosterior
 from ..ops.simulator import calls, find_simulators
 from .checks import check_model
@@ -49,8 +50,8 @@ def _refuse_endless_rise(space: HyperSpace, target: HyperPosterior, best: HyperM
         far = 10 * np.eye(space.size)[axis]
         if max(target.at(best.x + far).value, target.at(best.x - far).value) >= best.value:
             raise ConvergenceError(
-                f"The density of {names(space.moved)} has no maximum: it keeps rising along one of them, as it does for "
-                "counts that are all zero or for complete separation. Give them proper priors."
+                f"The density has no maximum: it keeps rising along {target.names[axis]!r}, as it does for "
+                "counts that are all zero or for complete separation. Give it a proper prior."
             )
 
 
@@ -58,11 +59,7 @@ def _best_mode(space: HyperSpace, target: HyperPosterior, several: bool) -> Hype
     modes = find_modes(target, 1e-4 if target.cost < 1e9 else 0.01, several=several)
     best = max(modes, key=lambda mode: mode.value)
     if best.shortfall > _SHORTFALL:
-        raise ConvergenceError(
-            f"The search for the hyperparameters' mode did not settle: a further step promises {best.shortfall:.2g} in the log "
-            f"density, which is {math.sqrt(2 * best.shortfall):.1f} posterior sd away. "
-            "Give them proper, narrower priors, or another start."
-        )
+        raise unsettled(target, best)
     _refuse_endless_rise(space, target, best)
     if rivals := [mode for mode in modes if mode is not best and mode.log_mass > best.log_mass - _RIVAL]:
         plan = space.plan
@@ -165,6 +162,7 @@ def fit(plan: Plan, streams: Streams, *, several: bool = True) -> BestValues:
     return result
 
 
+@watched("Setting up the search")
 def find_MAP(
     *, start: dict[str, Any] | None = None, random_seed: Seed = 0, device: Any = None, model: Any = None
 ) -> dict[str, Array]:

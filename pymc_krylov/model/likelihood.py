@@ -9,12 +9,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RandomVariable
 
 from ..backend import Array
-from ..ops.dependence import keeps_entries_apart, replaced
+from ..ops.dependence import keeps_entries_apart, operation, replaced
 from ..ops.precision import in_double
+from ..ops.specification import Latest
 from .checks import certain_zeros
 from .graphs import is_continuous, observed_values, random_inputs
 from .terms import Terms
@@ -41,6 +42,37 @@ def _at_a_safe_value(parameter: Variable, rows: Array, predictors: list[Variable
         inputs = [_at_a_safe_value(each, rows, predictors) for each in node.inputs]
         return node.clone_with_new_inputs(inputs, strict=False).outputs[parameter.index]
     return pt.switch(rows, 0.5, parameter) if is_continuous(parameter) else parameter
+
+
+def _special_functions(outputs: list[Variable], inputs: list[Variable], parameters: list[Variable]) -> list[Variable]:
+    """The largest parts of the graph that take log-gammas of arrays, and read some `parameters` but no `inputs`."""
+    moving, random, special = set(inputs), set(parameters), set[Variable]()
+    found = []
+    for node in toposort(outputs):
+        for kind in (moving, random, special):
+            if not kind.isdisjoint(node.inputs) and not operation(node).startswith("Shape"):
+                kind.update(node.outputs)
+        if operation(node) == "GammaLn" and not all(node.outputs[0].type.broadcastable) and node.outputs[0] in random:
+            special.update(node.outputs)
+        if node.outputs[0] in moving:
+            found += [each for each in node.inputs if each in special and each not in moving and is_continuous(each)]
+    return list(dict.fromkeys(found))
+
+
+class _WithNormalisers:
+    """A misfit whose `normalisers` are worked out once for each set of parameters. Those follow its `count` arguments."""
+
+    def __init__(self, normalisers: Compiled, misfit: Compiled, count: int) -> None:
+        self.normalisers = normalisers
+        self.misfit = misfit
+        self.count = count
+        self._latest = Latest()
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        parameters = arguments[self.count :]
+        return self.misfit(
+            *self._latest(dict(enumerate(parameters)), lambda: self.normalisers(*parameters)), *arguments
+        )
 
 
 class CompiledLikelihood:
@@ -80,12 +112,20 @@ class CompiledLikelihood:
             graphs = replaced(graphs, self._known | fresh, [])
             total -= (graphs[0] if term in self.model.potentials else self._density(term, graphs, inputs)).sum()
         try:
-            gradients = pt.grad(total, inputs, disconnected_inputs="ignore")
+            outputs = [total, *pt.grad(total, inputs, disconnected_inputs="ignore")]
         except _NO_DERIVATIVE as error:
             raise NotImplementedError(
                 "The likelihood needs a gradient with respect to the field; give your Op one."
             ) from error
-        return self._compile(inputs, [total, *gradients])
+        dear = _special_functions(outputs, inputs, [self._known[rv] for rv in self.parameters])
+        if not dear:
+            return self._compile(inputs, outputs)
+        known = _fresh(dear)
+        return _WithNormalisers(
+            self._compile([], dear),
+            self._compile([*known.values(), *inputs], replaced(outputs, known, [])),
+            len(inputs),
+        )
 
     @cached_property
     def misfit(self) -> Compiled:

@@ -6,6 +6,7 @@ from typing import Any
 import pymc as pm
 
 from ..backend import Streams
+from ..backend.progress import watched
 from ..latent.matching import matched_reference
 from ..linear.problem import LinearProblem
 from ..ops.specification import require_unrounded_data
@@ -31,6 +32,7 @@ def _matched_problem(group: LatentGroup, point: Mapping[str, Any]) -> LinearProb
     return problem
 
 
+@watched("Setting up the problem")
 def linear_problem(
     name: str, *, point: Mapping[str, Any] | None = None, bounds: bool = True, model: Any = None
 ) -> LinearProblem:

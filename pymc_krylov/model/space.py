@@ -169,4 +169,5 @@ class HyperSpace:
         likelihoods = [group.likelihood(problem, streams.named(group.name)) for group, problem in pairs]
         with np.errstate(all="ignore"):
             wavy = [axis for axis in np.flatnonzero(self.active).tolist() if self._turns_back(axis)]
-        return HyperPosterior(self.log_prior, self.problems, likelihoods, self.active, self._spread, wavy)
+        names = [rv.name for rv, shape in zip(self.moved, self._shapes) for _ in np.ndindex(shape)]
+        return HyperPosterior(self.log_prior, self.problems, likelihoods, self.active, self._spread, wavy, names)

@@ -11,6 +11,7 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from ..backend import Seed, Streams, warn
+from ..backend.progress import watched
 from ..inputs import whole_number
 from ..model.fields import Field
 from ..model.graphs import Point, initial_point, is_field
@@ -119,6 +120,7 @@ def diagnose(idata: Any, *, model: Any = None, random_seed: Seed = 0, loo_probes
     return add_diagnostics(idata, plan, np.random.default_rng(random_seed), loo_probes)
 
 
+@watched("Making the diagnostics")
 def add_diagnostics(idata: Any, plan: Plan, rng: np.random.Generator, loo_probes: int | None = None) -> Any:
     """As `diagnose`, with whatever set-up `plan` already has."""
     _require_same_data(plan.model, idata)

@@ -22,6 +22,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from ..backend import Array, ConvergenceError, Streams, limit_threads, require_memory, thread_count, warn
+from ..backend.progress import watched
 from ..inputs import require_spread_survives, whole_number
 from ..model.checks import check_model
 from ..model.conditional import refuse_predictions
@@ -87,6 +88,7 @@ class _Run:
                     require_spread_survives(draws, name, 'Subtract a reference level, or use dtype="float64".')
         return job
 
+    @watched("Setting up the sampler")
     def job(self, recorder: Recorder) -> Job:
         plan = self.plan
         if plan.independent:

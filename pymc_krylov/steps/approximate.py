@@ -52,7 +52,7 @@ class ApproximateDraws(KrylovStep):
         prior, errors = problem.prior.root.draw(generators, options.tol / 4)
         check_prior_error(errors, options.tol)
         data = problem.white_data[:, None]
-        route = sampler.route.for_system(problem.system, self.run) if len(x) else sampler.route
+        route = sampler.route.for_system(problem.system, 1 + self.run // 8) if len(x) else sampler.route
         draws = perturb_and_solve(problem.system, route, prior, data, generators, options.tol, options.maxiter)
         fields = draws.values + problem.mu
         weights = log_ratios(latent, problem, fields) - (0.0 if sampler.tilt is None else sampler.tilt @ x)

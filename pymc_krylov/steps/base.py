@@ -77,6 +77,10 @@ class KrylovStep(BlockedStep):
     def draws_left(self) -> int:
         return self.planned - self.made if self.planned and self.planned > self.made else _UNPLANNED_BLOCK
 
+    def skip_to(self, draw: int) -> None:
+        """Pass over the random numbers of so many draws."""
+        self.made = draw
+
     def snapshot(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.counters}
 
@@ -139,7 +143,7 @@ class KrylovSteps(CompoundStep):
     def skip_to(self, draw: int) -> None:
         """Let a chain that has just been tuned follow on from `draw` draws, whose random numbers it must not use again."""
         for step in self.own:
-            step.made = draw
+            step.skip_to(draw)
 
     def snapshot(self, point: Point) -> Any:
         """All that a tuned chain needs to go on, as JSON values."""

@@ -15,6 +15,7 @@ from pymc.step_methods.compound import BlockedStep, Competence
 from pytensor.graph.basic import Variable
 
 from ..backend import Streams, thread_count
+from ..backend.progress import watched
 from ..marginal.chain import CHEAP, FEW, MOST, HyperSampler
 from ..model import predictive  # noqa: F401  registers its check
 from ..model.checks import check_model
@@ -82,7 +83,7 @@ class _Chooser:
             return None
         space = HyperSpace(self.plan, self._with_few_more(), self.options.compile_kwargs)
         target = space.posterior(self.streams)
-        if space.size > FEW and target.cost <= CHEAP:
+        if space.size > FEW and target.cost <= CHEAP:  # NUTS is then quicker than fitting an emulator
             return None
         chain = HyperChain(space, HyperSampler(target, self.streams.generator(0)))
         return self.by_their_prior(space.rest), [chain, *chain.draws]
@@ -124,6 +125,7 @@ class _Chooser:
         return self._by_pymc(Submodel(plan.model, plan.others, chain.density_of_rest()), space.rest, around), [chain]
 
 
+@watched("Setting up the sampler")
 def build_steps(plan: Plan, options: StepOptions, streams: Streams) -> KrylovSteps:
     """The steps for all variables but the plan's `foreign` ones."""
     counter = CallCounter(plan.model)

@@ -1,4 +1,4 @@
-"""Steps that draw exactly, and so have no state but the number of their draws."""
+"""Steps whose draws are exact, or projected within bounds. They have no state but the number of their draws."""
 
 from collections import deque
 from collections.abc import Iterator, Sequence

@@ -57,6 +57,10 @@ class HyperChain(KrylovStep):
         self.ready: deque[tuple[HyperState, Figures]] = deque()
         self.state: HyperState | None = None
 
+    def skip_to(self, draw: int) -> None:
+        super().skip_to(draw)
+        self.moves += draw
+
     def snapshot(self) -> dict[str, Any]:
         assert self.state
         return super().snapshot() | {"x": self.state.x}
@@ -79,9 +83,8 @@ class HyperChain(KrylovStep):
                 self.state = sampler.move(self.state, rng)[0]
         before = sampler.target.counts.copy()
         new, chance = sampler.move(self.state, rng)
-        if (
-            self.space.is_linked
-        ):  # the move is reversible without them, so only their part of the prior is left to correct
+        if self.space.is_linked:
+            # The move is reversible for the prior without the rest, so only what the rest add to it is left to correct.
             change = self.space.prior_change(new.x, point) - self.space.prior_change(self.state.x, point)
             kept = math.exp(min(change, 0.0))
             chance *= kept

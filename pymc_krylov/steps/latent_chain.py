@@ -84,6 +84,16 @@ class FieldChain(KrylovStep):
         self.watched: list[Array] = []
         self.history: list[Figures] = []
 
+    def skip_to(self, draw: int) -> None:
+        super().skip_to(draw)
+        if draw:
+            self._finish_tuning()
+            self.sweeps += draw
+
+    def _finish_tuning(self) -> None:
+        while self.sweeps < _LEAST_TUNING:
+            self._next_sweep(True)
+
     def snapshot(self) -> dict[str, Any]:
         state = self.state
         assert state
@@ -130,8 +140,8 @@ class FieldChain(KrylovStep):
         self.idled += self.tune
         if self.tune and self.idled % self.stride:
             return self.idle(point)
-        while not self.tune and self.sweeps < _LEAST_TUNING:
-            self._next_sweep(True)
+        if not self.tune:
+            self._finish_tuning()
         figures = self._next_sweep(self.tune)
         if not self.tune and len(self.history) < self.judged_at:
             self._watch(figures)

@@ -4,11 +4,11 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from pymc_krylov.backend.progress import Progress
 from pymc_krylov.linear.results import Estimate
 from pymc_krylov.marginal.emulator import Emulator
 from pymc_krylov.marginal.modes import HyperMode
 from pymc_krylov.marginal.posterior import Position
-from pymc_krylov.marginal.progress import Progress
 from pymc_krylov.marginal.proposal import Fit
 
 SDS = np.array([0.6, 0.5, 0.01, 0.004, 0.003])

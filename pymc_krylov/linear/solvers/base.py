@@ -26,6 +26,7 @@ from ...operators.base import Operator
 from ..budget import Budget
 from ..results import Report
 from ..system import System, counting
+from .reweighted import noise_ratios, reweighted
 
 DEFAULT_MAXITER = 10_000
 #: The error in a row of C that corrections and probes can bear.
@@ -80,7 +81,7 @@ class Preconditioner(Protocol):
     def root(self, block: Array) -> Array: ...
 
     def adapted(self, system: Any, brief: bool = False) -> "Preconditioner":
-        """One for a nearby system, as a smooth function of that system; itself if none is cheap.
+        """One for a nearby system, as a smooth function of that system; itself if none is cheap, and then `Reweighted` serves.
 
         `brief` says that it will be applied only once or twice.
         """
@@ -114,11 +115,6 @@ def inverse_draws_by_prior(system: System, factor: Factor, generators: Generator
     return factor.precondition(signs + system.apply_forward(np.ascontiguousarray(prior.T)))
 
 
-def is_worth_a_factor(cost: float, step_cost: float, solves: int) -> bool:
-    """Whether a factor of its own solves a system sooner than that of a nearby one."""
-    return cost < solves * _NEARBY_STEPS * (step_cost + STEP_OVERHEAD)
-
-
 class Route:
     """A way to solve a system, set up once for many right-hand sides.
 
@@ -131,10 +127,14 @@ class Route:
         How far one correction in float32 is asked to reduce the error.
     data_space_cost
         The cost of a solve in data space, which diagnostics need, where that is far above this route's own.
-    near, factor
+    single
+        Whether its corrections start in float32.
+    preconditioner, factor
         What it knows besides solves. Diagnostics need one of the two, and a route that has one works in data space.
     widest
         The columns in a block that suit it.
+    steps_for_a_factor
+        The steps on a nearby system that take as long as a new factor; 0 if it has none.
     device
         Where it iterates and certifies.
     """
@@ -147,6 +147,7 @@ class Route:
     preconditioner: Preconditioner | None = None
     factor: Factor | None = None
     widest = 32
+    steps_for_a_factor = 0
     device: str | None = None
 
     def on(self, device: str | None) -> Self:
@@ -157,7 +158,7 @@ class Route:
         """How its draws are best cut into blocks."""
         return replace(budget, widest=self.widest)
 
-    def for_system(self, system: System, solves: int) -> "Route":
+    def for_system(self, system: System, solves: float) -> "Route":
         """The route for about so many `solves` of a nearby system: itself, unless a new one would be quicker."""
         return self
 
@@ -255,13 +256,12 @@ class DataSpace(Route):
     and sums its corrections apart. The bound is then ‖rhs − y − ÃQx‖ plus the Q-norm of Ãᵀy − x.
     """
 
-    def __init__(self, preconditioner: Preconditioner, *, single: bool) -> None:
-        self.preconditioner, self.precondition, self.single, self.stiff = (
-            preconditioner,
-            preconditioner.precondition,
-            single,
-            not single,
-        )
+    def __init__(self, preconditioner: Preconditioner, system: System, *, single: bool) -> None:
+        self.preconditioner = preconditioner
+        self.precondition = preconditioner.precondition
+        self.noise_sds = system.noise_sds
+        self.single = single
+        self.stiff = not single
         self.name = f"data space, {preconditioner.name}"
 
     def _certify(self, system: System, rhs: Array, state: Array | None) -> tuple[Array, Array, Array, Array, Array]:
@@ -288,8 +288,60 @@ class DataSpace(Route):
 
     def _correct(self, system: System, residual: Array, reduction: Array, maxiter: int) -> tuple[Array, Array]:
         target = reduction * column_norms(residual)
-        run = conjugate_gradients(system.apply, self.precondition, residual, target, maxiter)
+        precondition = reweighted(self.precondition, noise_ratios(self.noise_sds, system.noise_sds))
+        run = conjugate_gradients(system.apply, precondition, residual, target, maxiter)
         return self._change(system, run.solution), run.iterations
+
+
+class Factored(DataSpace):
+    """The `factor` solves its own system in one step, and preconditions nearby ones. It stays on the host.
+
+    `cost` is that of the factor, and `solve_cost` that of one column's solve with it.
+    """
+
+    solver, single, stiff = "direct", False, True
+    factor: Factor
+
+    def __init__(self, system: System, factor: Factor, name: str, cost: float, solve_cost: float) -> None:
+        self.system = system
+        self.noise_sds = system.noise_sds
+        self.factor = factor
+        self.precondition = factor.precondition
+        self.name = name
+        self.steps_for_a_factor = int(cost / (solve_cost + system.cost + STEP_OVERHEAD))
+
+    def on(self, device: str | None) -> Self:
+        return self
+
+    def refactored(self, system: System) -> "Factored":
+        """The same kind of route for another system."""
+        raise NotImplementedError
+
+    def for_system(self, system: System, solves: float) -> Route:
+        if system is self.system:
+            return self
+        ratios = noise_ratios(self.noise_sds, system.noise_sds)
+        steps = _NEARBY_STEPS * (1.0 if ratios is None else max(1.0, ratios.max() / ratios.min() / 2))
+        return self.refactored(system) if self.steps_for_a_factor < solves * steps else self
+
+    def vectors(self, system: System, rhs: Array, tol: float, maxiter: int | None) -> tuple[Array, Array, Array]:
+        if system is not self.system or not self.factor.mild:
+            return super().vectors(system, rhs, tol, maxiter)
+        return self._exact_vectors(rhs)
+
+    def _exact_vectors(self, rhs: Array) -> tuple[Array, Array, Array]:
+        weights = self.factor.precondition(rhs)
+        dual = self.system.apply_adjoint(weights)
+        return weights, dual, self.system.apply_cov(dual)
+
+    def _correct(self, system: System, residual: Array, reduction: Array, maxiter: int) -> tuple[Array, Array]:
+        if system is not self.system:
+            return super()._correct(system, residual, reduction, maxiter)
+        return self._step(residual), np.zeros(residual.shape[1], int)
+
+    def _step(self, residual: Array) -> Array:
+        """The change of the iterate for its own system."""
+        return self._change(self.system, self.factor.precondition(residual))
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,8 +25,8 @@ from ...covariances.base import DENSE_ROOT_SIZE
 from ...krylov.cg import BlockMap
 from ...operators.base import Operator
 from ..system import System
-from .base import STEP_OVERHEAD, DataSpace, Offer, Request, Route, Solution, inverse_draws_by_prior, is_worth_a_factor
-from .small_matrix import direct_cost, direct_memory, direct_size, factor_cost, small_matrix, upper_root
+from .base import STEP_OVERHEAD, Factored, Offer, Request, Solution, inverse_draws_by_prior
+from .small_matrix import direct_cost, direct_memory, factor_cost, small_matrix, upper_root
 
 #: Triangular matrices are multiplied in tiles of this order, to skip their zeros.
 _TILE = 256
@@ -99,7 +99,9 @@ class Factorisation:
                 "signal, or cov is not positive semidefinite. Check the units of noise_sd and cov."
             )
         self._in_data = root is None
-        self.name = f"Cholesky factor of order {len(lower)}"
+        self.order = len(lower)
+        self.cost = factor_cost(system)
+        self.name = f"Cholesky factor of order {self.order}"
         #: log det C
         self.logdet = 2 * float(np.log(np.diag(lower)).sum())
         #: The Cholesky factor and E, unless F has taken their place.
@@ -187,36 +189,23 @@ class Factorisation:
         return block - self._system.apply_forward(self._small_solve(self._system.apply_adjoint(block)))
 
 
-class Direct(DataSpace):
-    """The factor solves its own system in one step, and preconditions nearby ones."""
-
-    solver, single = "direct", False
+class Direct(Factored):
     factor: Factorisation
 
     def __init__(self, system: System, *, many_solves: bool = True) -> None:
-        self.system, self.factor = system, Factorisation(system, many_solves)
-        self.name, self.stiff, self.precondition = self.factor.name, self.factor.stiff, self.factor.precondition
+        factor = Factorisation(system, many_solves)
+        super().__init__(system, factor, factor.name, factor.cost + 4 * STEP_OVERHEAD, 15.0 * factor.order**2)
+        self.stiff = factor.stiff
         # A factor that is too large for the cache is read once for each block, so wider ones pay.
-        self.widest = 128 if direct_size(system) > 2000 else 32
-        self._floor = self._rounding_of_prior() if self.factor.least_squares else 0.0
+        self.widest = 128 if factor.order > 2000 else 32
+        self._floor = self._rounding_of_prior() if factor.least_squares else 0.0
 
     def on(self, device: str | None) -> Self:
-        return super().on(None if self.factor.least_squares else device)
+        self.device = None if self.factor.least_squares else device
+        return self
 
-    def for_system(self, system: System, solves: int) -> Route:
-        quicker = system is not self.system and is_worth_a_factor(self._cost, system.cost, solves)
-        return Direct(system, many_solves=False).on(self.device) if quicker else self
-
-    @cached_property
-    def _cost(self) -> float:
-        return factor_cost(self.system) + 4 * STEP_OVERHEAD
-
-    def vectors(self, system: System, rhs: Array, tol: float, maxiter: int | None) -> tuple[Array, Array, Array]:
-        if system is not self.system or not self.factor.mild:
-            return super().vectors(system, rhs, tol, maxiter)
-        weights = self.factor.precondition(rhs)
-        dual = system.apply_adjoint(weights)
-        return weights, dual, system.apply_cov(dual)
+    def refactored(self, system: System) -> "Direct":
+        return Direct(system, many_solves=False).on(self.device)
 
     def _rounding_of_prior(self) -> float:
         """About how many posterior sds a solution moves if Q is replaced by EEᵀ, which equals it only to rounding."""
@@ -257,17 +246,14 @@ class Direct(DataSpace):
         errors = 2 * column_norms(np.ascontiguousarray(half)) + 1e-15 * column_norms(rhs)
         return weights, system.apply_adjoint(weights), update, errors, step
 
-    def _correct(self, system: System, residual: Array, reduction: Array, maxiter: int) -> tuple[Array, Array]:
-        if system is not self.system:
-            return super()._correct(system, residual, reduction, maxiter)
-        change = residual if self.factor.least_squares else self._change(system, self.factor.precondition(residual))
-        return change, np.zeros(residual.shape[1], int)
+    def _step(self, residual: Array) -> Array:
+        return residual if self.factor.least_squares else super()._step(residual)
 
 
 def offer(request: Request) -> Offer | str:
     system, budget, build = request.system, request.budget, partial(Direct, request.system)
     if request.solver == "direct" and request.rival < direct_cost(system, request.solves):
-        return "the sparse factor is quicker"
+        return "another factor is quicker"
     if request.solver == "direct" or system.size == 0:
         advice = 'Use solver="auto" or "krylov", which factorise nothing large.'
         require_memory(direct_memory(system), 'solver="direct"', advice, budget=budget.total if budget.given else None)

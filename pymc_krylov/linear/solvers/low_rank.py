@@ -66,7 +66,9 @@ class LowRankPlan:
             self.grow_to(min(wanted, int(1.5 * self.nystrom.rank) + 1))
         complete = self.nystrom.rank == self.system.size
         values, vectors = self.nystrom.eigenpairs(above=0.0 if complete else 0.5 * self.nystrom.remainder)
-        return DataSpace(LowRankPreconditioner(values, vectors), single=values.max(initial=0.0) < SINGLE_LIMIT)
+        return DataSpace(
+            LowRankPreconditioner(values, vectors), self.system, single=values.max(initial=0.0) < SINGLE_LIMIT
+        )
 
 
 def offer(request: Request) -> Offer:

@@ -186,6 +186,7 @@ def _route(system: System, solves: int) -> Route:
     # Taking an effect off again cancels as many digits as its eigenvalue has.
     return DataSpace(
         preconditioner,
+        system,
         single=bool(
             max(largest, 100 * preconditioner.effects.values[-1] if preconditioner.effects else 0) < SINGLE_LIMIT
         ),

@@ -19,7 +19,8 @@ from ...covariances.rooted import Rooted
 from ...operators.base import Dense
 from ..system import System
 from .base import DataSpace, Offer, Request
-from .sparse_factor import Reweighted, SparseFactor, Structure, why_not_sparse
+from .reweighted import Reweighted
+from .sparse_factor import SparseFactor, Structure, why_not_sparse
 
 #: With fewer years or cells the problem's own factor is quicker, and with more years their eigenvectors are too dense.
 _LEAST_YEARS, _MOST_YEARS, _LEAST_CELLS = 8, 128, 10_000
@@ -91,7 +92,7 @@ def offer(request: Request) -> Offer | str:
     if not structure.fits(request.budget):
         return "its factor would be too large for the memory"
     try:
-        route = DataSpace(Reweighted(SparseFactor(near, structure), system), single=False)
+        route = DataSpace(Reweighted(SparseFactor(near, structure), near.noise_sds, system), system, single=False)
     except ConvergenceError:
         return "the posterior precision is too near singular"
     return Offer(

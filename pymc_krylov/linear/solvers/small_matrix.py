@@ -1,12 +1,13 @@
 """The smaller of the two dense matrices that a system can be solved by, formed in the cheapest way; and what that costs."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from ...backend import Array, map_slices, slices, unit_columns
-from ...covariances.base import DENSE_ROOT_SIZE
+from ...covariances.base import DENSE_ROOT_SIZE, BaseCovariance
 from ...covariances.roots import dense_root
 from ...operators.base import Dense
 from ...operators.sparse import Sparse, padded_rows
@@ -16,7 +17,7 @@ _PANEL, _TILE = 64, 256
 #: A part of the field with up to this many cells is taken by its root.
 _FEW_CELLS = 256
 #: The cost of one entry of a covariance, and of one step of SciPy's sparse product.
-_ENTRY, _SPARSE_STEP = 100.0, 60.0
+ENTRY_COST, _SPARSE_STEP = 100.0, 60.0
 
 
 def _cost_by_readings(system: System) -> float:
@@ -28,8 +29,21 @@ def _cost_by_readings(system: System) -> float:
             cost += system.size**2 * cov.domain.size + cov.domain.size**3
         elif matrix.nnz:
             pointwise = cov.has_entries and np.diff(matrix.indptr).max() == 1
-            cost += _ENTRY * system.size**2 * len(cov.terms) if pointwise else math.inf
+            cost += ENTRY_COST * system.size**2 * len(cov.terms) if pointwise else math.inf
     return cost
+
+
+def _add_readings(cov: BaseCovariance, columns: Any, matrix: Array) -> None:
+    cells, weights = (each[:, 0] for each in padded_rows(Sparse(columns), 1) or ())
+    replicates = cov.replicates
+    if replicates is None or replicates.max() > len(cells) / 16:
+        cov.add_blocks(cells[None], weights[None], matrix[None])
+        return
+    for label in np.unique(replicates[cells]):
+        rows = np.flatnonzero(replicates[cells] == label)
+        block = np.zeros((1, len(rows), len(rows)))
+        cov.add_blocks(cells[rows][None], weights[rows][None], block)
+        matrix[np.ix_(rows, rows)] += block[0]
 
 
 def _by_readings(system: System) -> Array:
@@ -38,9 +52,9 @@ def _by_readings(system: System) -> Array:
     for name, columns in system.columns.items():
         cov = system.cov.parts[name][1]
         if cov.domain.size <= _FEW_CELLS:
-            roots.append(columns @ dense_root(cov.dense()))
-        elif rows := padded_rows(Sparse(columns), 1):
-            cov.add_blocks(rows[0].T, rows[1].T, matrix[None])
+            roots.append(columns @ cov.dense_factor)
+        elif columns.nnz:
+            _add_readings(cov, columns, matrix)
     if roots and system.size:
         linalg.blas.dsyrk(1.0, np.hstack(roots).T, 1.0, matrix.T, trans=True, overwrite_c=True)
     for part in slices(system.size, _TILE):  # LAPACK wants the lower triangle in Fortran's order
@@ -52,7 +66,7 @@ def _cost_by_entries(system: System) -> float:
     """That of K, if Q is held as a matrix anyway."""
     m, n = system.forward.shape
     held = 0 < n <= 2 * m and system.cov.has_entries and 2 * n**2 <= system.cov.cost and n <= 3 * DENSE_ROOT_SIZE
-    return (m + n) * system.forward.cost + _ENTRY * n**2 if held else math.inf
+    return (m + n) * system.forward.cost + ENTRY_COST * n**2 if held else math.inf
 
 
 def _by_entries(system: System) -> Array:

@@ -6,7 +6,6 @@ The field is S·u for a hidden vector u with the precision P, and B = ÃS. Where
 import math
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Self
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -19,7 +18,8 @@ from ...operators.cholesky import ENTRY_BYTES, Pattern, ones_at
 from ...operators.sparse import Sparse
 from ..budget import Budget
 from ..system import System
-from .base import STEP_OVERHEAD, DataSpace, Offer, Request, Route, inverse_draws_by_prior, is_worth_a_factor
+from .base import STEP_OVERHEAD, Factored, Offer, Request, inverse_draws_by_prior
+from .reweighted import Reweighted
 from .small_matrix import direct_cost
 
 #: The least share of its diagonal entry that a pivot keeps: for eight digits in a solve, and for a useful determinant.
@@ -135,7 +135,7 @@ def find_structure(system: System) -> Structure | str:
 class SparseFactor:
     """M is factorised with its pins. A small dense border then imposes the constraints, and takes the pins out again."""
 
-    name = "sparse Cholesky factor"
+    name = "sparse factor as preconditioner"
 
     def __init__(self, system: System, structure: Structure | None = None) -> None:
         self.system = system
@@ -196,6 +196,18 @@ class SparseFactor:
     def precondition(self, block: Array) -> Array:
         return block - self.seen.apply(self.covariance(self.seen.adjoint(block)))
 
+    solve = precondition
+
+    @property
+    def spare(self) -> int:
+        return self.system.cov.root.size
+
+    def root(self, block: Array) -> Array:
+        """The noise of the data, and then that of the prior, make a draw with the covariance C."""
+        system = self.system
+        prior = system.cov.root.apply(np.ascontiguousarray(block[system.size :].T), 0.01)[0]
+        return block[: system.size] + system.apply_forward(np.ascontiguousarray(prior.T))
+
     def _variances(self, matrix: sparse.csr_array) -> tuple[Array, Array]:
         """Those of matrix·u, and their rounding errors."""
         pinned = self.cholesky.inverse_forms(matrix)
@@ -228,71 +240,26 @@ class SparseFactor:
         return inverse_draws_by_prior(self.system, self, generators)
 
 
-class Reweighted:
-    """The preconditioner D·C·D, for the C of a `factor` and a system whose data have D times the weights."""
-
-    inverse_trace = None
-
-    def __init__(self, factor: SparseFactor, system: System) -> None:
-        own = factor.system
-        self.factor = factor
-        self.name = f"{factor.name} as preconditioner"
-        self.ratios = np.ones((own.size, 1))
-        if own.noise_sds is not None and system.noise_sds is not None:
-            self.ratios = (own.noise_sds / system.noise_sds)[:, None]
-        self.logdet = factor.logdet + 2 * float(np.log(self.ratios).sum())
-        self.values = np.zeros(0)
-        self.vectors = np.zeros((0, own.size))
-        self.spare = own.cov.root.size
-
-    def precondition(self, block: Array) -> Array:
-        return self.factor.precondition(block / self.ratios) / self.ratios
-
-    solve = precondition
-
-    def root(self, block: Array) -> Array:
-        system = self.factor.system
-        prior = system.cov.root.apply(np.ascontiguousarray(block[system.size :].T), 0.01)[0]
-        return self.ratios * (block[: system.size] + system.apply_forward(np.ascontiguousarray(prior.T)))
-
-    def adapted(self, system: System, brief: bool = False) -> "Reweighted":
-        return Reweighted(self.factor, system)
-
-
-class SparseDirect(DataSpace):
-    """The factor solves its own system in one step, and preconditions nearby ones."""
-
-    solver, single, stiff = "direct", False, True
+class SparseDirect(Factored):
     factor: SparseFactor
 
     def __init__(self, system: System, structure: Structure | None = None) -> None:
-        self.system = system
-        self.factor = SparseFactor(system, structure)
-        self.name = f"{self.factor.name} of order {self.factor.hidden.offsets[-1]}"
-        self.precondition = self.factor.precondition
+        factor = SparseFactor(system, structure)
+        name = f"sparse Cholesky factor of order {factor.hidden.offsets[-1]}"
+        super().__init__(system, factor, name, factor.structure.cost, factor.structure.solve_cost)
 
     @cached_property
     def preconditioner(self) -> Reweighted:  # type: ignore[override]
-        return Reweighted(self.factor, self.system)
+        return Reweighted(self.factor, self.noise_sds, self.system)
 
-    def on(self, device: str | None) -> Self:
-        return self
+    def refactored(self, system: System) -> "SparseDirect":
+        return SparseDirect(system)
 
-    def for_system(self, system: System, solves: int) -> Route:
-        structure = self.factor.structure
-        if system is self.system:
-            return self
-        if is_worth_a_factor(structure.cost, structure.solve_cost + system.cost, solves):
-            return SparseDirect(system)
-        return DataSpace(self.preconditioner.adapted(system), single=False)
-
-    def vectors(self, system: System, rhs: Array, tol: float, maxiter: int | None) -> tuple[Array, Array, Array]:
+    def _exact_vectors(self, rhs: Array) -> tuple[Array, Array, Array]:
         factor = self.factor
-        if system is not self.system or not factor.mild:
-            return super().vectors(system, rhs, tol, maxiter)
         state = factor.covariance(factor.seen.adjoint(rhs))
         weights = rhs - factor.seen.apply(state)
-        return weights, system.apply_adjoint(weights), factor.hidden.reading.apply(state)
+        return weights, self.system.apply_adjoint(weights), factor.hidden.reading.apply(state)
 
     def _certify(self, system: System, rhs: Array, state: Array | None) -> tuple[Array, Array, Array, Array, Array]:
         if system is not self.system:
@@ -308,10 +275,8 @@ class SparseDirect(DataSpace):
         errors = 2 * np.sqrt(np.abs(column_dots(gradient, step))) + 1e-15 * column_norms(rhs)
         return weights, system.apply_adjoint(weights), update, errors, step
 
-    def _correct(self, system: System, residual: Array, reduction: Array, maxiter: int) -> tuple[Array, Array]:
-        if system is not self.system:
-            return super()._correct(system, residual, reduction, maxiter)
-        return residual, np.zeros(residual.shape[1], int)
+    def _step(self, residual: Array) -> Array:
+        return residual
 
 
 def offer(request: Request) -> Offer | str:

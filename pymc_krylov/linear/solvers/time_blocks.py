@@ -218,7 +218,9 @@ class FramePreconditioner:
 
 class _FrameRoute(DataSpace):
     def __init__(self, frames: Frames, earlier: int, device: str | None) -> None:
-        super().__init__(FramePreconditioner(frames, earlier, device), single=frames.system.norm < SINGLE_LIMIT)
+        super().__init__(
+            FramePreconditioner(frames, earlier, device), frames.system, single=frames.system.norm < SINGLE_LIMIT
+        )
         self.gain = 1e-5
 
     def suited(self, budget: Budget) -> Budget:
