@@ -151,7 +151,9 @@ class Expansion:
         for _ in range(30):
             levels, gradients = map(np.array, zip(*(misfit(centre + node * spread) for node in _NODES)))
             if np.isfinite(levels).all():
-                weights = (shares * _NODES) @ gradients / spread
+                # Where the misfit is not convex, a weight near zero would put the pseudo-datum far off, at a huge density.
+                bends = np.cumsum(-shares * _NODES)[:-1, None] * np.diff(gradients, axis=0) / spread
+                weights = np.maximum(bends.sum(axis=0), np.abs(bends).sum(axis=0) / 2)
                 return cls(centre, shares @ levels, shares @ gradients, weights, spread**2)
             spread = spread / 2
         raise ConvergenceError("The likelihood is zero around the mode of the field.")

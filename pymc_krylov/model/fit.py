@@ -46,7 +46,7 @@ class BestValues(dict[str, Array]):
 
 def _refuse_endless_rise(space: HyperSpace, target: HyperPosterior, best: HyperMode) -> None:
     """Under a flat prior the density can rise for ever, by ever less, and then the steps end as they do at a mode."""
-    for axis in np.flatnonzero(space.unbounded & (np.diag(best.covariance) > 25)):
+    for axis in np.flatnonzero(space.unbounded & (np.diag(best.covariance) > 25)).tolist():
         far = 10 * np.eye(space.size)[axis]
         if max(target.at(best.x + far).value, target.at(best.x - far).value) >= best.value:
             raise ConvergenceError(

@@ -173,6 +173,9 @@ class KrylovSteps(CompoundStep):
             for method in self.methods:
                 point, own = method.step(point)
                 stats += own
+        for figures in stats:
+            if "tune" in figures:  # PyMC 5 discards draws by it, and its step for categories always says False
+                figures["tune"] = self.own[-1].tune
         if self.counter:
             stats[-1] |= self.counter.take(self.own[-1].tune)
         return point, stats

@@ -57,9 +57,10 @@ class ForgetsThePseudoData(Conditional):
 def geweke(name, kernel, rank, kind, sweeps):
     """Alternating new data and one move must keep the prior: the largest z-score of a few of its moments."""
     simulate, rng = LIKELIHOODS[name][0], np.random.default_rng(1)
+    lam = 4.0 if kernel == "independence" else 2.0  # its weights have no variance if the data halve the prior's
     likelihood = Likelihood(name, simulate(np.full(6, 0.3), rng))
     sampler = sampler_for(
-        lambda x: latent(np.eye(6), np.zeros(6), 2 * pk.Matern(GRID, 1.5, 1.5), 0.0, 2.0, likelihood), 0, rank
+        lambda x: latent(np.eye(6), np.zeros(6), 2 * pk.Matern(GRID, 1.5, 1.5), 0.0, lam, likelihood), 0, rank
     )
     state = sampler.state_at(np.zeros(6))
     target = kind(*(getattr(state.target, name) for name in Conditional.__dataclass_fields__))
@@ -68,7 +69,7 @@ def geweke(name, kernel, rank, kind, sweeps):
         likelihood.data = simulate(state.field, rng)
         state = replace(state, target=target, potential=target.potential(state.deviation))
         state = sampler.move_field(state, kernel, 1.0 if kernel == "independence" else 0.7, rng)[0]
-        moments.append([state.field.mean(), state.field @ state.field - 3])
+        moments.append([state.field.mean(), state.field @ state.field - 12 / lam**2])
     batches = np.reshape(moments, (25, -1, 2)).mean(axis=1)
     return np.abs(batches.mean(axis=0) / stats.sem(batches)).max()
 

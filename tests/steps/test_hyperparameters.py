@@ -324,6 +324,7 @@ def test_a_discrete_length_has_its_dense_posterior_and_evidence():
     priors = [replace(case, Q=1.7 * matern(sites, 0.5, ls)) for ls in lengths]
     table = np.array([[each.dense(noise_sd=np.exp(log)).log_evidence for log in logs] for each in priors])
     table += np.log([[0.2], [0.3], [0.5]]) + stats.norm.logpdf(logs, -1, 0.5) + np.log(logs[1] - logs[0])
+    assert idata.posterior.sizes["draw"] == 1500
     shares = np.bincount(idata.posterior["k"].values.ravel(), minlength=3) / 3000
     np.testing.assert_allclose(shares, special.softmax(table).sum(axis=1), atol=0.05)
     value, error = pk.summary(idata).loc["log_evidence"]
