@@ -14,7 +14,7 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from pymc_krylov.covariances.base import BaseCovariance
-from pymc_krylov.operators.adapters import External
+from pymc_krylov.operators.external import External
 from pymc_krylov.operators.sparse import Sparse
 
 HEADER = (

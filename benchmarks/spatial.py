@@ -93,8 +93,9 @@ def lines():
         pk.KrylovLinearGaussian("s", sparse.eye_array(count), cov, observed=values[:count], **given)
 
     def predict():
-        post = pk.linear_problem("s", point=(fit := pk.find_MAP(model=model)), model=model).posterior()
-        return post.predict(sites=places[count:], noise_sd=fit["sigma"], offset=covariates[count:] @ fit["beta"])
+        problem = pk.linear_problem("s", point=(fit := pk.find_MAP(model=model)), model=model)
+        trend = problem.cov.operator({"beta": covariates[count:]})
+        return problem.posterior().predict(trend, fit["sigma"], sites=places[count:])
 
     new, seconds, memory = timed(predict)
     row(

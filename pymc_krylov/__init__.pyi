@@ -6,7 +6,10 @@ from .backend import KrylovWarning as KrylovWarning
 from .components import KrylovGaussian as KrylovGaussian
 from .components import KrylovLinearGaussian as KrylovLinearGaussian
 from .covariances.base import BaseCovariance as BaseCovariance
+from .covariances.complex import Complex as Complex
 from .covariances.fields import Fields as Fields
+from .covariances.heavy_tails import Edges as Edges
+from .covariances.heavy_tails import Spikes as Spikes
 from .covariances.kronecker import Kronecker as Kronecker
 from .covariances.precision import ICAR as ICAR
 from .covariances.precision import Precision as Precision

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from .backend import warn
 from .covariances.base import Sum, require_covariance
 from .domains.base import Domain
-from .inputs import Labels, bare, is_symbolic, one_of, positive_number, whole_number
+from .inputs import Labels, bare, complex_parts, is_complex, is_symbolic, one_of, positive_number, whole_number
 from .latent.tuning import KERNELS
 from .linear.box import Box
 from .linear.data import Observations, label, read_data
@@ -39,6 +39,9 @@ METHODS = ("exact", "lanczos", "low_rank", "independence")
 
 
 def _symbolic_mean(mu: Any, domain: Domain, outside: Any) -> Any:
+    if is_symbolic(bare(mu)) and domain.of_each_part and domain.lacks_parts(tuple(bare(mu).shape.eval().tolist())):
+        parts = complex_parts(bare(mu)) if is_complex(bare(mu)) else (mu, 0.0)
+        return pt.stack([_symbolic_mean(each, domain.of_each_part, None) for each in parts])
     if is_symbolic(bare(mu)) and (places := domain.places(mu, "mu")) is not None:
         mu = bare(mu).ravel()[places]
     mu = bare(mu)
@@ -139,7 +142,7 @@ def KrylovLinearGaussian(
     dims: str | Sequence[str] | None = None,
     method: str = "exact",
     rank: int | None = None,
-    tol: float = 0.01,
+    tol: float | None = None,
     solver: str = "auto",
     maxiter: int | None = None,
     memory: float | str | None = None,
@@ -208,6 +211,8 @@ def KrylovLinearGaussian(
         raise ValueError(f"The keys of forward must differ as text, but are {list(forward)}.")
     if (box := None if bounds is None else Box.read(domain, bounds)) and method != "exact":
         raise ValueError(f'bounds need method="exact", not {method!r}.')
+    if box or rule or method != "exact":
+        cov.require_gaussian("bounds" if box else f"lam={rule!r}" if rule else f"method={method!r}")
     specification = FieldSpecification(
         model.name_for(name), Sum(cov.terms), method, rank, options, observations, rule, box
     )
@@ -243,7 +248,7 @@ def KrylovGaussian(
     dims: str | Sequence[str] | None = None,
     method: str = "auto",
     rank: int | None = None,
-    tol: float = 0.01,
+    tol: float | None = None,
     solver: str = "auto",
     maxiter: int | None = None,
     memory: float | str | None = None,
@@ -288,6 +293,8 @@ def KrylovGaussian(
     """
     model, method = pm.modelcontext(None), one_of(method, "method", ("auto", *KERNELS))
     rank = None if rank is None else whole_number(rank, "rank")
+    if rank or method != "auto":
+        require_covariance(cov).require_gaussian("A method or a rank")
     prior = FieldSpecification(
         model.name_for(name),
         Sum(require_covariance(cov).terms),

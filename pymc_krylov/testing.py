@@ -6,8 +6,10 @@ import numpy as np
 
 from .backend import Array, require_memory, slices, unit_columns
 from .covariances.base import BaseCovariance, require_covariance
+from .domains.cells import Cells
+from .domains.matrices import read_operator
+from .inputs import complex_parts, is_complex
 from .linear.problem import LinearProblem
-from .operators.adapters import as_operator
 
 __all__ = ["check_covariance", "check_operator", "check_posterior"]
 
@@ -42,9 +44,12 @@ def check_operator(operator: Any, matrix: Any = None, *, rtol: float = 1e-8) -> 
     AssertionError: The product is not that with matrix: they differ by 0.5 of their size, where 1e-08 is allowed.
     """
     try:
-        checked, rng = as_operator(operator, "operator"), np.random.default_rng(0)
+        shape = operator.shape if hasattr(operator, "shape") else np.shape(operator)
+        checked, rng = read_operator(operator, Cells(shape[-1:]), "operator").operator, np.random.default_rng(0)
     except ValueError as error:
         raise AssertionError(str(error)) from error
+    for box in checked.black_boxes:  # its own products are to be checked, not those of its matrix
+        box.expect(0, 0.0)
     left, right = (rng.standard_normal((size, 37)) for size in checked.shape)
     image = checked.apply(right)
     _require_close(checked.adjoint(left).T @ right, left.T @ image, rtol, "(Aᵀy)·x is not y·(Ax)")
@@ -53,7 +58,8 @@ def check_operator(operator: Any, matrix: Any = None, *, rtol: float = 1e-8) -> 
         checked.apply(right.astype(np.float32)), image, 1e-4, "The product in float32 is not that in float64"
     )
     if matrix is not None:
-        _require_close(image, matrix @ right, rtol, "The product is not that with matrix")
+        expected = np.vstack(complex_parts(matrix @ right)) if is_complex(operator) else matrix @ right
+        _require_close(image, expected, rtol, "The product is not that with matrix")
 
 
 def check_covariance(cov: BaseCovariance, matrix: Any = None, *, rtol: float = 1e-6) -> None:

@@ -29,7 +29,7 @@ pytestmark = pytest.mark.filterwarnings(
     "error::DeprecationWarning:(pymc|pytensor)(?!_krylov)",
     "error::FutureWarning:(pymc|pytensor)",
     "error::DeprecationWarning:pymc_krylov",
-    "ignore:The chains have not mixed",  # the pages and the quick examples run chains too short for PyMC's limits
+    "ignore:The chain.* not mixed",  # the pages and the quick examples run chains too short for PyMC's limits
 )
 
 

@@ -200,6 +200,19 @@ class BaseCovariance(Parametrised, Symmetric):
             root.neighbours = neighbours
         return PaddedRoot(root, like.size) if like and periods else root
 
+    @cached_property
+    def heavy_tailed(self) -> str | None:
+        """The name of a prior in it that is Gaussian only given hidden local scales, if there is one."""
+        parts = [each for each in self.settings().values() if isinstance(each, BaseCovariance)]
+        return next(filter(None, (each.heavy_tailed for each in parts)), None)
+
+    def require_gaussian(self, what: str) -> None:
+        if self.heavy_tailed:
+            raise ValueError(
+                f"{what} needs a Gaussian prior, and {self.heavy_tailed} is none. Give it as cov to a field with Gaussian "
+                "data, without bounds or a method, and call pk.sample()."
+            )
+
     def require_numbers(self) -> None:
         if self.parameters:
             raise TypeError(

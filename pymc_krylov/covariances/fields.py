@@ -76,15 +76,16 @@ class Fields(BaseCovariance):
         labelled = {name: each.rows for name, each in read.items() if each.rows}
         first = max(labelled, key=lambda name: (labelled[name].indexed, labelled[name].telling), default="")
         labels = labelled.get(first)
+        in_parts = any(each.in_parts for each in read.values())
         operators = {}
         for name, each in read.items():
-            places = match(each.rows, labels, f"forward[{name!r}]", f"forward[{first!r}]")
-            operators[name] = each.operator if places is None else each.operator.rows(places)
+            each = each.as_complex() if in_parts else each
+            operators[name] = each.at_rows(match(each.rows, labels, f"forward[{name!r}]", f"forward[{first!r}]"))
         if len(set((counts := {name: each.shape[0] for name, each in operators.items()}).values())) > 1:
             raise ValueError(f"The operators must have one row for each datum, but their numbers of rows are {counts}.")
         joined = self.join(operators)
         result: Any = joined.entries.copy() if joined.entries is not None else SideBySide([joined])
-        result.row_labels, result.read_fields = labels, tuple(read)
+        result.row_labels, result.read_fields, result.rows_in_parts = labels, tuple(read), in_parts
         result.outside_mask = self.flags({name: each.outside for name, each in read.items()})
         return result
 

@@ -8,8 +8,9 @@ from scipy import sparse
 from ..backend import Array
 from ..domains.base import Domain
 from ..inputs import real_array, require_symmetric
-from ..operators.adapters import External, sparse_matrix
+from ..operators.adapters import sparse_matrix
 from ..operators.base import Dense, Diagonal, Operator
+from ..operators.external import External
 from ..operators.sparse import Sparse
 from .base import DENSE_ROOT_SIZE, BaseCovariance
 from .definite import IndefiniteError, matrix_negativity, matrix_scales, product_negativity, product_scales

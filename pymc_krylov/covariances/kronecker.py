@@ -109,6 +109,8 @@ class Kronecker(BaseCovariance):
     def __init__(self, *factors: BaseCovariance) -> None:
         if not factors or not all(isinstance(factor, BaseCovariance) for factor in factors):
             raise TypeError("Kronecker takes covariances, such as Matern or Covariance, as separate arguments.")
+        for factor in factors:
+            factor.require_gaussian("Kronecker")
         super().__init__(join_domains([factor.domain for factor in factors]))
         self.factors = factors
         self.has_entries = all(factor.has_entries for factor in factors)

@@ -22,7 +22,7 @@ from .rooted import SparsePrior
 _SINGULAR, _NEGATIVE = 1e-13, 1e-7
 
 
-def _analysed(pattern: sparse.csr_array, what: str) -> Pattern:
+def analysed(pattern: sparse.csr_array, what: str) -> Pattern:
     analysis = Pattern(pattern)
     advice = "Use a coarser domain, or a Matern, which needs no factor."
     require_memory(ENTRY_BYTES * analysis.entries, f"The sparse factor of {what}", advice)
@@ -102,7 +102,7 @@ class Precision(SparsePrior):
         basis = _read_null(null, domain)
         self._null = sparse.csr_array(basis)
         self._pins = linalg.qr(basis, mode="r", pivoting=True)[1][: len(basis)] if len(basis) else np.zeros(0, int)
-        self._pattern = _analysed(sum(map(ones_at, self.matrices)), f"the precision on {domain}")
+        self._pattern = analysed(sum(map(ones_at, self.matrices)), f"the precision on {domain}")
         self._weigh([weight for weight, _ in pairs])
 
     def _weigh(self, weights: list[Any]) -> None:
@@ -159,6 +159,14 @@ def laplacian(adjacency: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(sparse.diags_array(adjacency.sum(axis=1)) - adjacency)
 
 
+def connected_parts(adjacency: sparse.csr_array) -> tuple[Array, Array, sparse.csr_array, Array]:
+    """Each node's part, and whether it is alone in it; and for each larger part its constant of length 1, and its first node."""
+    _, parts = csgraph.connected_components(adjacency, directed=False)
+    sizes = np.bincount(parts)
+    null = sparse.csr_array((sizes[parts] ** -0.5, (parts, np.arange(len(parts)))))[sizes > 1]
+    return parts, sizes[parts] == 1, null, np.unique(parts, return_index=True)[1][sizes > 1]
+
+
 class ICAR(SparsePrior):
     """The intrinsic conditional autoregression: each node is drawn towards the mean of its neighbours.
 
@@ -182,14 +190,11 @@ class ICAR(SparsePrior):
     def __init__(self, graph: Domain) -> None:
         super().__init__(graph)
         adjacency = adjacency_of(graph, "ICAR")
-        _, parts = csgraph.connected_components(adjacency, directed=False)
+        parts, lone, null, pins = connected_parts(adjacency)
         sizes = np.bincount(parts)
-        lone = sizes[parts] == 1
-        null = sparse.csr_array((sizes[parts] ** -0.5, (parts, np.arange(graph.size))))[sizes > 1]
-        pins = np.unique(parts, return_index=True)[1][sizes > 1]
         precision = sparse.csr_array(laplacian(adjacency / (adjacency.max() or 1.0)) + sparse.diags_array(1.0 * lone))
         form = Markov(identity(graph.size), precision, 0.0, null, pins)
-        pattern = _analysed(precision, f"an ICAR on {graph}")
+        pattern = analysed(precision, f"an ICAR on {graph}")
         found = pattern.factorise(pattern.assemble([(1.0, form.pinned, 0)]))
         if found is None or found[1] < 1e-10:
             raise ValueError(f"The weights of {graph} differ too much in size. Leave out its weakest links.")

@@ -36,6 +36,7 @@ class Scaled(BaseCovariance):
 
     def __init__(self, cov: BaseCovariance, sd: Any) -> None:
         super().__init__(require_covariance(cov).domain)
+        cov.require_gaussian("Scaled")
         self.cov, self.has_entries, shape = cov, cov.has_entries, self.domain.shape
         if is_symbolic(sd):
             if None not in sd.type.shape:

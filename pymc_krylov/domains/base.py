@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..backend import Array
-from ..inputs import Labels, bare, in_order, match, real_array
+from ..inputs import Labels, bare, complex_parts, in_order, is_complex, match, real_array
 from ..inputs.geometry import is_geometry, point_columns
 from ..inputs.tables import Column, read_sites
 from .axes import Axis, Scale
@@ -48,6 +48,8 @@ class Domain(ABC):
         The coordinate reference system, if its sites came with one.
     adjacency
         The sparse matrix of its nodes' neighbours, if it is a graph.
+    of_each_part
+        If the field is complex, the domain of its real and of its imaginary part.
     scattered
         The coordinates of the last dimension's cells by direction, if those are scattered.
     """
@@ -68,6 +70,7 @@ class Domain(ABC):
     crs: Any = None
     adjacency: Any = None
     scattered: dict[str, Array] | None = None
+    of_each_part: "Domain | None" = None
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -205,9 +208,18 @@ class Domain(ABC):
 
     def flat_field(self, value: Any, name: str, *, allow_missing: bool = False) -> Array:
         """A number, a field, a flat field or a DataArray, as a new flat field."""
+        if self.of_each_part is not None and is_complex(value):
+            parts = (
+                self.of_each_part.flat_field(each, name, allow_missing=allow_missing) for each in complex_parts(value)
+            )
+            return np.concatenate(list(parts))
         array = self.align(value, name, allow_missing=allow_missing)
         array = array.reshape(self.field_shape(array.shape, name))
         return array.ravel() if array.size == self.size else np.broadcast_to(array, self.shape).flatten()
+
+    def lacks_parts(self, shape: tuple[int, ...]) -> bool:
+        """Whether the field is complex, and real numbers of this shape are to be read as its real part."""
+        return self.of_each_part is not None and len(shape) < len(self.shape) and shape != (self.size,)
 
     def unit_field(self, cell: Any) -> Array:
         """The flat field that is 1 in one cell: an index, flat or not, or the cell nearest to a dict of coordinates."""

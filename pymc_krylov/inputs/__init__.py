@@ -1,7 +1,9 @@
 """What users pass in: numbers, labels and units, each checked in one place."""
 
 from .checks import (
+    complex_parts,
     first_of,
+    is_complex,
     is_symbolic,
     one_of,
     parse_memory,

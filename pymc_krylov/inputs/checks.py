@@ -27,11 +27,25 @@ def is_symbolic(value: Any) -> bool:
     return hasattr(value, "owner") and hasattr(value, "type") and hasattr(value, "eval")
 
 
+def is_complex(value: Any) -> bool:
+    if hasattr(value, "dtype"):
+        return "complex" in str(value.dtype)
+    return isinstance(value, complex | list | tuple | pd.DataFrame) and np.iscomplexobj(value)
+
+
+def complex_parts(value: Any) -> tuple[Any, Any]:
+    """Its real and its imaginary part, each with its labels and its unit."""
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return value.apply(np.real), value.apply(np.imag)
+    value = value if hasattr(value, "real") else np.asarray(value)
+    return value.real, value.imag
+
+
 def refuse_complex(dtype: Any, name: str) -> None:
     if np.issubdtype(dtype, np.complexfloating):
         raise TypeError(
-            f"{name} is complex, but the model is real. Stack the real and imaginary parts as "
-            "separate rows, in both forward and observed."
+            f"{name} is complex, but must be real here. Complex data need a complex forward, and a complex field needs "
+            "Complex(cov)."
         )
 
 

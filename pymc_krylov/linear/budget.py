@@ -35,6 +35,11 @@ class Budget:
         )
 
     @property
+    def limit(self) -> float | None:
+        """The total, if the user has set it."""
+        return self.total if self.given else None
+
+    @property
     def _columns(self) -> int:
         """The most columns that may be under way, in all threads together."""
         return max(1, int(self.total / 2 / self.column))

@@ -6,15 +6,19 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..backend import Array, warn
 from ..domains.base import Domain
+from ..domains.cells import Cells
 from ..domains.matrices import Weights, check_layout, read_operator, square_matrix
 from ..inputs import (
     Labels,
     bare,
+    complex_parts,
     first_of,
     in_order,
+    is_complex,
     is_symbolic,
     match,
     real_array,
@@ -90,7 +94,7 @@ class Observations:
 
     def misfit(self, field: Array) -> Array:
         """observed − forward·field − offset, for a flat field."""
-        return self.observed - self.offset - self.forward.apply(field[:, None])[:, 0]
+        return self.observed - self.offset - (self.forward.apply(field[:, None])[:, 0] if field.any() else 0.0)
 
 
 def label(name: str, key: Hashable | None) -> str:
@@ -178,10 +182,9 @@ def _check_image(labels: Labels, forward: Operator, domain: Domain, name: str) -
         )
 
 
-def _forward_for(given: dict[str, Any], domain: Domain, key: Hashable | None) -> Weights:
+def _forward_for(forward: Weights, given: dict[str, Any], domain: Domain, key: Hashable | None) -> Weights:
     """The operator with its rows in the order of the data, and with the labels of those."""
     name, observed = label("observed", key), given["observed"]
-    forward = read_operator(given["forward"], domain, label("forward", key))
     rows = forward.rows
     labels = Labels.of(observed, rows.names if rows else ())
     if not is_symbolic(bare(observed)):
@@ -191,7 +194,7 @@ def _forward_for(given: dict[str, Any], domain: Domain, key: Hashable | None) ->
     if rows is None or not rows.indexed:
         _check_image(labels, forward.operator, domain, name)
     places = match(rows, labels, label("forward", key), name)
-    operator = forward.operator if places is None else forward.operator.rows(places)
+    operator = forward.at_rows(places)
     if rows and rows.indexed and not labels.indexed and len(labels.shape) == len(rows.shape) == 1:
         labels = rows
     return replace(forward, operator=operator, rows=labels)
@@ -221,8 +224,8 @@ def _check_units(given: dict[str, Any], forward: Operator, mu: Any, key: Hashabl
     require_one_unit(units)
 
 
-def _one_kind(key: Hashable | None, domain: Domain, mu: Any, given: dict[str, Any]) -> Observations:
-    weights = _forward_for(given, domain, key)
+def _real_kind(key: Hashable | None, weights: Weights, domain: Domain, mu: Any, given: dict[str, Any]) -> Observations:
+    weights = _forward_for(weights, given, domain, key)
     forward, labels = weights.operator, weights.rows
     size, owner = forward.shape[0], label("observed" if Labels.of(given["observed"]) else "forward", key)
     observed, kept = _observed(bare(given["observed"]), forward, key)
@@ -258,6 +261,58 @@ def _one_kind(key: Hashable | None, domain: Domain, mu: Any, given: dict[str, An
         kept,
         labels,
         weights.outside,
+    )
+
+
+def _end_to_end(first: Any, second: Any, size: int) -> Any:
+    """The values of both parts, either of which may be one number, symbolic or None."""
+    if first is None:
+        return None
+    if not is_symbolic(first) and not is_symbolic(second):
+        return np.concatenate([first, second])
+    twice = np.tile(np.arange(size), 2)
+    first, second = ((each + np.zeros(size))[twice] for each in (first, second))
+    return first * np.repeat([1.0, 0.0], size) + second * np.repeat([0.0, 1.0], size)
+
+
+def _complex_kind(key: Hashable | None, weights: Weights, domain: Domain, given: dict[str, Any]) -> Observations:
+    """The real parts of the data, and then the imaginary ones. Each is read as real data are, for the numbers of its rows."""
+    observed, offset = given["observed"], 0.0 if given["offset"] is None else given["offset"]
+    parts = [None, None]
+    if observed is not None:
+        if not is_complex(bare(observed)):
+            raise TypeError(
+                f"{label('forward', key)} gives complex data, but {label('observed', key)} is real. Give an array of complex "
+                "numbers; or, if only the real parts were read, the operator that gives those."
+            )
+        parts = list(complex_parts(observed))
+        missing = np.isnan(sum(real_array(each, label("observed", key), allow_missing=True) for each in parts))
+        parts = [each * np.where(missing, np.nan, 1.0) if missing.any() else each for each in parts]
+    offsets = complex_parts(offset) if is_complex(bare(offset)) else (offset, 0.0)
+    count = weights.operator.shape[0] // 2
+    numbers = Weights(picking(np.arange(count), count), weights.rows, None, ())
+    real, imag = (
+        _real_kind(key, numbers, Cells((count,)), None, given | {"observed": own, "offset": shift})
+        for own, shift in zip(parts, offsets)
+    )
+    rows = real.forward.entries.indices
+    correlation = real.correlation
+    if correlation is not None:
+        both = sparse.block_diag([correlation.matrix] * 2)
+        correlation = factor_noise(both, label("noise_cov", key), 2 * len(rows), np.ones(2 * len(rows), bool))
+    observed, offset, noise_sd = (
+        _end_to_end(getattr(real, name), getattr(imag, name), len(rows)) for name in ("observed", "offset", "noise_sd")
+    )
+    forward = weights.at_rows(None if np.array_equal(rows, np.arange(count)) else rows)
+    return Observations(
+        key, forward, observed, offset, noise_sd, correlation, np.tile(real.kept, 2), None, weights.outside
+    )
+
+
+def _one_kind(key: Hashable | None, domain: Domain, mu: Any, given: dict[str, Any]) -> Observations:
+    weights = read_operator(given["forward"], domain, label("forward", key))
+    return (
+        _complex_kind(key, weights, domain, given) if weights.in_parts else _real_kind(key, weights, domain, mu, given)
     )
 
 

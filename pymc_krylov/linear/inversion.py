@@ -13,7 +13,10 @@ from .budget import Budget
 from .model import LinearModel
 from .planner import Choice, Planner
 from .results import Report
-from .solvers.base import Route, Solution
+from .solvers.base import Route, Solution, UnsetTolerance
+
+#: A black box with up to this many rows or columns soon has its matrix, after which calls cost nothing.
+_FEW_CALLS = 5000
 
 
 class SolveOptions:
@@ -21,13 +24,14 @@ class SolveOptions:
 
     def __init__(
         self,
-        tol: float = 0.01,
+        tol: float | None = None,
         solver: str = "auto",
         maxiter: int | None = None,
         memory: float | str | None = None,
         device: Any = None,
     ) -> None:
-        self.tol = positive_number(tol, "tol")
+        unset = tol is None or isinstance(tol, UnsetTolerance)
+        self.tol: float = UnsetTolerance(0.01) if unset else positive_number(tol, "tol")
         self.solver = one_of(solver, "solver", ("auto", "krylov", "direct"))
         self.maxiter = None if maxiter is None else whole_number(maxiter, "maxiter")
         self.memory = None if memory is None else parse_memory(memory)
@@ -68,8 +72,12 @@ class Inversion:
     @cached_property
     def mean_solution(self) -> Solution:
         """C⁻¹b̃, whose weights are also the whitened misfit at the mean."""
-        # The KL divergence is first order in the mean's error, and a single solve is cheap.
-        return self.solve(self._mean_choice.route, self.problem.white_data[:, None], self.options.tol / 100)
+        # The KL divergence is first order in the mean's error, and a single solve is cheap unless calls or passes are.
+        forward = self.system.forward
+        dear = forward.chunked or any(min(box.shape) > _FEW_CALLS for box in forward.black_boxes)
+        return self.solve(
+            self._mean_choice.route, self.problem.white_data[:, None], self.options.tol / (1 if dear else 100)
+        )
 
     @cached_property
     def _mean_choice(self) -> Choice:
@@ -87,7 +95,8 @@ class Inversion:
 
     @property
     def report(self) -> Report:
-        choice = self._mean_choice
+        choice, report = self._mean_choice, self.mean_solution.report
+        passes = sum(each.passes for each in set(self.system.forward.chunked))
         return replace(
-            self.mean_solution.report, setup_products=choice.products, plan=choice.why, method=self.problem.method
+            report, setup_products=choice.products, plan=choice.why, method=self.problem.method, passes=passes
         )

@@ -1,6 +1,8 @@
 """The linear Gaussian model as the solvers see it, wherever it came from."""
 
+import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -9,7 +11,7 @@ import numpy as np
 from ..backend import Array
 from ..covariances.base import BaseCovariance, require_covariance
 from ..domains.base import Domain
-from ..inputs import positive_number
+from ..inputs import is_complex, positive_number
 from ..operators.base import Blocks, Operator
 from ..operators.sparse import added, composed, picking, stack
 from .box import Box
@@ -24,6 +26,8 @@ def cells_outside(observations: Sequence[Observations]) -> Array | None:
 
 def prior_mean(mu: Any, domain: Domain, outside: Array | None) -> Array:
     """mu as a flat field. Like an earlier result, it may be NaN in the cells `outside` the mask."""
+    if domain.of_each_part is not None and not is_complex(mu) and domain.lacks_parts(np.shape(mu)):
+        mu = domain.of_each_part.flat_field(mu, "mu", allow_missing=outside is not None) + 0j
     flat = domain.flat_field(mu, "mu", allow_missing=outside is not None)
     return flat if outside is None else domain.flat_field(np.where(outside & np.isnan(flat), 0.0, flat), "mu")
 
@@ -60,6 +64,28 @@ class LinearModel:
         model.observations = tuple(observations)
         LinearModel.__init__(model, cov, mu, lam)
         return model
+
+    def with_prior(self, cov: BaseCovariance) -> Self:
+        """The same data under another covariance. It shares their whitened form."""
+        twin = copy.copy(self)
+        twin.cov, twin.prior = cov, cov * self.lam**-2
+        vars(twin).update(system=replace(self.system, cov=twin.prior), white_data=self.white_data)
+        return twin
+
+    def with_forward(self, white_forward: Operator) -> Self:
+        """The same problem, with an equal operator in the place of its system's."""
+        twin = copy.copy(self)
+        vars(twin)["system"] = System(white_forward, self.prior, noise_sds=self.noise_sds)
+        return twin
+
+    def sharing(self, other: "LinearModel") -> Self:
+        """With the whitened operator of `other`, and so with its set-up, if the two are the same."""
+        same = all(own.forward is theirs.forward for own, theirs in zip(self.observations, other.observations))
+        return (
+            self.with_forward(other.system.forward)
+            if same and np.array_equal(self.noise_sds, other.noise_sds)
+            else self
+        )
 
     @cached_property
     def design(self) -> tuple[Observations, ...]:

@@ -62,6 +62,7 @@ class Planner:
 
     @limit_threads()
     def _plan(self, request: Request) -> Choice:
+        self.system.forward.expect(request.solves, self.budget.limit)
         offers, answers = dict[str, Offer](), []
         with counting() as weighing:
             for name, solver in SOLVERS.items():

@@ -1,6 +1,7 @@
 """The exact posterior of a linear problem."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -246,7 +247,8 @@ class Posterior(Inversion, Result):
                 source = domain.align(source, name, allow_missing=self.problem.outside is not None).reshape(1, -1)
                 if self.problem.outside is not None and source.size == domain.size:
                     source[np.isnan(source) & self.problem.outside] = 0.0
-        return read_operator(source, domain, name)
+        weights = read_operator(source, domain, name)
+        return replace(weights, rows=None) if weights.in_parts else weights
 
     @watched("Solving for the functionals")
     def functional(self, C: Any) -> Functional:

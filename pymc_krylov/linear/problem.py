@@ -10,6 +10,7 @@ from ..backend.progress import watched
 from ..covariances.base import BaseCovariance, require_covariance
 from ..inputs import is_symbolic, one_of, parse_memory, positive_number, whole_number
 from ..krylov.golub_kahan import GolubKahan
+from ..operators.black_box import Ration, Rationed
 from .budget import Budget
 from .data import read_data
 from .inversion import SolveOptions
@@ -18,7 +19,11 @@ from .paper.gcv import minimise_gcv
 from .paper.hybrid import RULES, Hybrid, hybrid_solve
 from .paper.low_rank import LowRankPosterior
 from .posterior import Posterior
+from .rationing import low_rank_within, require_least
 from .system import System
+
+#: The exact solves that `max_calls` must leave room for, when it is not known what will be asked.
+_USUAL_SOLVES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +51,9 @@ class LinearProblem(LinearModel):
     Parameters
     ----------
     forward
-        A: a dense or sparse matrix, or an object with `shape`, `matvec` and `rmatvec`, whose adjoint is
-        checked. It has a column for each cell, or for each cell in the domain's mask; the cells
-        outside it are then NaN in all results.
+        A, real or complex: a dense or sparse matrix, a `dask.array`, or an object with `shape`, `matvec` and `rmatvec`, whose
+        adjoint is checked. Without `rmatvec` its matrix is formed. It has a column for each cell, or for each cell in the
+        domain's mask; the cells outside it are then NaN in all results.
     cov
         Q, such as a `Matern`.
     observed
@@ -56,7 +61,7 @@ class LinearProblem(LinearModel):
         no data values still works.
     noise_sd, noise_cov
         The noise's sd, one for all data or one for each; or its covariance. With both, R is
-        ``noise_sd**2 * noise_cov`` for one number `noise_sd`.
+        ``noise_sd**2 * noise_cov`` for one number `noise_sd`. Of complex data, the real and the imaginary part each have it.
     offset
         One number, or one for each datum.
     mu
@@ -83,8 +88,9 @@ class LinearProblem(LinearModel):
         mu: Any = 0.0,
         lam: float = 1.0,
     ) -> None:
+        require_covariance(cov).require_gaussian("LinearProblem")
         given = {"observed": observed, "offset": offset, "noise_sd": noise_sd, "noise_cov": noise_cov}
-        self.observations = read_data(require_covariance(cov).domain, mu, forward=forward, **given)
+        self.observations = read_data(cov.domain, mu, forward=forward, **given)
         super().__init__(cov, mu, lam)
         if any(is_symbolic(part) for kind in self.observations for part in (kind.observed, kind.offset, kind.noise_sd)):
             raise TypeError("LinearProblem takes numbers. For PyTensor variables use KrylovLinearGaussian in a model.")
@@ -93,19 +99,20 @@ class LinearProblem(LinearModel):
     def posterior(
         self,
         *,
-        tol: float = 0.01,
+        tol: float | None = None,
         solver: str = "auto",
         maxiter: int | None = None,
         memory: float | str | None = None,
         device: Any = None,
-    ) -> Posterior:
+        max_calls: int | None = None,
+    ) -> Any:
         """The exact posterior.
 
         Parameters
         ----------
         tol
             The mean, and each draw given its prior draw, is guaranteed within `tol` posterior sds of the exact
-            one, in every linear functional.
+            one, in every linear functional. Left unset it is 0.01; or as near as a float32 operator's rounding allows, up to 0.1.
         solver
             "krylov" uses only products, "direct" factorises, and "auto" takes whichever should be faster.
         maxiter
@@ -115,12 +122,15 @@ class LinearProblem(LinearModel):
             draws come on top of it.
         device
             None for NumPy and Numba, or a PyTorch device for the solves: "cuda", "cuda:1" or "cpu". Results are NumPy
-            arrays either way, and a seed gives the same draws within `tol`.
+            arrays either way. Another device may give other draws for the same seed.
+        max_calls
+            A hard limit on the vectors that your own operator and its adjoint are given, checks included. A matrix has none.
 
         Returns
         -------
         Posterior
-            It does its work on first use.
+            It does its work on first use. If it would not keep within `max_calls`, the result is the best `LowRankPosterior`
+            that does.
 
         Examples
         --------
@@ -129,7 +139,21 @@ class LinearProblem(LinearModel):
         >>> problem.posterior(solver="krylov", tol=1e-6).mean.round(3)
         array([1., 2.])
         """
-        return Posterior(self, SolveOptions(tol, solver, maxiter, memory, device))
+        options = SolveOptions(tol, solver, maxiter, memory, device)
+        if max_calls is None:
+            return Posterior(self, options)
+        ration = Ration(whole_number(max_calls, "max_calls"), self.system.forward.black_boxes, options.memory)
+        if not ration.boxes:
+            return Posterior(self, options)
+        problem = self.with_forward(Rationed(self.system.forward, ration))
+        if self.box is not None or not self.has_data:
+            ration.require_matrices("a problem with bounds, or without data")
+        require_least(problem, ration)
+        with ration.in_force():
+            if self.has_data:
+                problem.white_data  # noqa: B018  its one call goes by the operator that has no limit
+            found = None if ration.affordable else low_rank_within(problem, options, ration, ration.left, _USUAL_SOLVES)
+        return found or Posterior(problem, options)
 
     def _golub_kahan(self) -> GolubKahan:
         return GolubKahan(self.system.forward, self.cov, self.white_data, np.random.default_rng(0))

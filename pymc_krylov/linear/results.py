@@ -87,9 +87,11 @@ class Report(Result):
     plan
         Why this route was chosen: what each solver would cost, or why it does not apply.
     method
-        "exact", or "matched" if the problem is itself a Gaussian approximation to a model.
+        "exact"; "low_rank" for the paper's approximation; or "matched" if the problem is itself an approximation to a model.
     device, copied
         The PyTorch device that the solve ran on, or None; and the operators for which blocks were copied to the host and back.
+    passes
+        Those made so far over a `forward` that is a `dask.array`, its check included.
     """
 
     solver: str
@@ -104,7 +106,9 @@ class Report(Result):
     method: str = "exact"
     device: str | None = None
     copied: tuple[str, ...] = ()
+    passes: float = 0.0
 
     def _shown(self) -> dict[str, Any]:
         hidden = {"plan"} if self.device else {"plan", "device", "copied"}
+        hidden |= set() if self.passes else {"passes"}
         return {key: value for key, value in vars(self).items() if key not in hidden}

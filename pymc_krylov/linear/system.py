@@ -57,6 +57,11 @@ class System:
     def cost(self) -> float:
         return 2 * self.forward.cost + self.cov.cost + 100.0 * self.size
 
+    @property
+    def of_low_precision(self) -> bool:
+        """Whether `forward` holds an operator that rounds as float32 does."""
+        return any(box.rounding > 1e-10 for box in self.forward.black_boxes)
+
     @cached_property
     def columns(self) -> dict[Any, Any]:
         """The sparse matrix that each part of the field is seen through; none unless `forward` is sparse."""

@@ -43,6 +43,8 @@ _CHEAP_FACTOR = 2e10
 _DEAREST_FACTOR = 2e4
 #: The error of solves, in posterior sds, that differences of their results can bear.
 _SOLVE_AIM = 1e-4
+#: The fewest solves that a search for hyperparameters takes.
+_SOLVES = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +120,7 @@ class Evidence:
         self.options = options
         self.streams = streams
         self.budget = Budget.for_system(system, options.memory, options.device)
+        system.forward.expect(_SOLVES, self.budget.limit)
         #: What the problems' sparse factors share, if those are taken.
         self.sparse = self._sparse_structure(system)
         self.at_points = not self.sparse and reads_points(system.merged[0])

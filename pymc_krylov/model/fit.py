@@ -21,6 +21,7 @@ from .graphs import Point, initial_point, names, own_scale
 from .group import Group
 from .latent import LatentGroup
 from .plan import Plan, Prepared
+from .rationing import within_calls
 from .searchable import refuse_unsearchable
 from .space import HyperSpace
 
@@ -126,7 +127,16 @@ def _laplace_fit(plan: Plan, group: LatentGroup, streams: Streams, several: bool
 
 def _with_linear_group(plan: Plan, group: Group, point: Point, attrs: dict[str, Any], streams: Streams) -> Point:
     """`point` with the group at its mode. The evidence of a fixed one is added to `attrs`."""
-    prepared = Prepared(group, own_scale(plan.model, point, group.hyperparameters), 0)
+    if group in plan.fixed:
+        prepared = plan.prepared(group)
+    else:
+        prepared = Prepared(group, own_scale(plan.model, point, group.hyperparameters), 0)
+    if prepared.rationed:
+        found = prepared.approximation
+        attrs |= {"method": "low_rank", "rank": found.rank, "bound_mean": found.bounds.mean, "log_evidence": math.nan}
+        return point | {
+            name: rows[0, ...] for name, rows in prepared.unpack((found.problem.mu + found.update)[None]).items()
+        }
     posterior = prepared.posterior
     best = posterior.flat_mean[None]
     if group.box:
@@ -164,7 +174,12 @@ def fit(plan: Plan, streams: Streams, *, several: bool = True) -> BestValues:
 
 @watched("Setting up the search")
 def find_MAP(
-    *, start: dict[str, Any] | None = None, random_seed: Seed = 0, device: Any = None, model: Any = None
+    *,
+    start: dict[str, Any] | None = None,
+    random_seed: Seed = 0,
+    device: Any = None,
+    max_calls: int | None = None,
+    model: Any = None,
 ) -> dict[str, Array]:
     """Maximise the density of the hyperparameters, with the fields and their Gaussian effects integrated out.
 
@@ -183,6 +198,8 @@ def find_MAP(
         For the random probes.
     device
         As for `LinearProblem.posterior`. It takes the place of the fields' own.
+    max_calls
+        As for `sample`. A fit of low rank has the method "low_rank", its `rank` and `bound_mean`, and no evidence.
     model
         By default the model of the enclosing ``with`` block.
 
@@ -208,6 +225,9 @@ def find_MAP(
     model = pm.modelcontext(model)
     with fields_on(device):
         plan = Plan(model, start=initial_point(model, start))
-    check_model(plan.model, plan.fields, plan.start)
+    for group in plan.all_groups:
+        group.require_gaussian("find_MAP")
     refuse_unsearchable(plan)
-    return fit(plan, Streams.from_seed(random_seed), several=start is None)
+    with within_calls(plan, max_calls, plan.model.deterministics):
+        check_model(plan.model, plan.fields, plan.start)
+        return fit(plan, Streams.from_seed(random_seed), several=start is None)

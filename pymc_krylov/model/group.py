@@ -20,6 +20,7 @@ from ..linear.data import Observations
 from ..linear.inversion import SolveOptions
 from ..linear.model import LinearModel
 from ..linear.problem import LinearProblem
+from ..linear.solvers.base import UnsetTolerance
 from ..marginal.evidence import Evidence, MarginalLikelihood
 from ..operators.base import Operator
 from ..operators.sparse import stack
@@ -47,7 +48,7 @@ def _strictest_options(fields: Sequence[Field]) -> SolveOptions:
     if len(devices) > 1:
         raise ValueError(f"The fields {names(fields)} are solved for together, so they cannot be on {devices}.")
     return SolveOptions(
-        tol=min(each.tol for each in options),
+        tol=min((each.tol for each in options), key=lambda tol: (tol, isinstance(tol, UnsetTolerance))),
         solver=solvers[0] if solvers else "auto",
         maxiter=min((each.maxiter for each in options if each.maxiter), default=None),
         memory=min((each.memory for each in options if each.memory), default=None),
@@ -118,6 +119,15 @@ class Group:
         return [field.name for field in self.fields] or [self.name]
 
     @property
+    def heavy_tailed(self) -> str | None:
+        """The name of a prior of its fields that is Gaussian only given local precisions."""
+        return next(filter(None, (field.specification.cov.heavy_tailed for field in self.fields)), None)
+
+    def require_gaussian(self, what: str) -> None:
+        for field in self.fields:
+            field.specification.cov.require_gaussian(what)
+
+    @cached_property
     def method(self) -> str:
         """One of the paper's, if a field asks for it and the problem is a fixed one."""
         asked = [

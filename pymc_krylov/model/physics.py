@@ -41,7 +41,12 @@ def _typical_values(model: Any, x: Any) -> list[Array]:
 
 
 def nonlinear(
-    function: Callable[..., Any], x: Any, *, vjp: Callable[..., Any], jvp: Callable[..., Any] | None = None
+    function: Callable[..., Any],
+    x: Any,
+    *,
+    vjp: Callable[..., Any] | None = None,
+    jvp: Callable[..., Any] | None = None,
+    jacobian: Callable[..., Any] | None = None,
 ) -> Any:
     """The differentiable value of a plain NumPy function, such as a PDE solver.
 
@@ -58,6 +63,9 @@ def nonlinear(
         ``vjp(x, g)`` is Jᵀg in the shape of `x`, for the Jacobian J at `x` and g in the shape of the result.
     jvp
         ``jvp(x, v)`` is Jv. Without it, the Laplace fit takes two calls of `function` for each such product.
+    jacobian
+        In place of those two: ``jacobian(x)`` is J, as a dense or sparse matrix or an operator, with a row for each entry of the
+        result. It is asked for once at each point.
 
     Returns
     -------
@@ -70,10 +78,12 @@ def nonlinear(
     >>> pk.nonlinear(lambda x: x**3, x, vjp=lambda x, g: 3 * x**2 * g).eval()
     array([1., 8.])
     """
-    for name, given in {"function": function, "vjp": vjp, "jvp": vjp if jvp is None else jvp}.items():
-        if not callable(given):
+    if (vjp is None) == (jacobian is None) or (jvp is not None and jacobian is not None):
+        raise TypeError("Give the derivative either as vjp, with jvp if you have it, or as jacobian.")
+    for name, given in {"function": function, "vjp": vjp, "jvp": jvp, "jacobian": jacobian}.items():
+        if not callable(given) and (given is not None or name == "function"):
             raise TypeError(f"{name} must be a function, not {type(given).__name__}.")
-    x, simulator = pt.as_tensor_variable(x), Simulator(function, vjp, jvp)
+    x, simulator = pt.as_tensor_variable(x), Simulator(function, vjp, jvp, jacobian)
     centre, near, other = _typical_values(pm.Model.get_context(error_if_none=False), x)
     simulator.check(centre, near, other - near)
     return Simulate(simulator)(x)

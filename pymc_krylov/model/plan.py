@@ -43,6 +43,7 @@ class Prepared:
     def __init__(self, group: Group, point: Mapping[str, Any] | None, draws: int) -> None:
         self.group = group
         self.draws = draws
+        self.rationed = False
         self.problem = group.problem_at(point)
         require_unrounded_data(self.problem)
         self.unpack = partial(group.unpack, self.problem)
@@ -52,6 +53,12 @@ class Prepared:
     def approximation(self) -> LowRankPosterior:
         return self.problem.low_rank(self.group.rank, rng=0, memory=self.group.options.memory)
 
+    def approximate_by(self, approximation: LowRankPosterior) -> None:
+        """In place of the exact posterior, which a limit on the calls rules out."""
+        self.approximation = approximation
+        self.group.method = "low_rank"
+        self.rationed = True
+
     @cached_property
     def sampler(self) -> Sampler:
         group = self.group
@@ -59,9 +66,10 @@ class Prepared:
             return self.posterior.sampler(self.draws, group.method, box=group.box)
         bound = self.approximation.bounds.kl
         if bound > 1:
+            cure = "Raise max_calls" if self.rationed else 'Raise rank, or use method="exact"'
             warn(
                 f"At rank {self.approximation.rank} the draws of {group.name!r} may be far from the posterior: the "
-                f'KL divergence is only known to be under {bound:.3g}. Raise rank, or use method="exact".'
+                f"KL divergence is only known to be under {bound:.3g}. {cure}."
             )
         return LowRankSampler(self.approximation, group.options.tol)
 
@@ -81,7 +89,8 @@ class Plan:
     fixed
         The linear groups without hyperparameters, whose draws are independent.
     collapsed
-        The linear groups with some. Those are sampled with the groups integrated out, and the groups then drawn exactly.
+        The linear groups with some, or with heavy tails. The hyperparameters are sampled with the groups integrated out,
+        and the groups then drawn exactly.
     latent
         All members that need a chain of their own, if there are any. It then takes in the groups that would be collapsed.
     predicted
@@ -161,8 +170,8 @@ class Plan:
         components = self.terms.components()
         chained = [each for each in components if self._why_a_chain(each)]
         linear = {Group(self.terms, each, self.fields): each for each in components if each not in chained}
-        self.fixed = [group for group in linear if not group.hyperparameters]
-        self.collapsed = [group for group in linear if group.hyperparameters]
+        self.collapsed = [group for group in linear if group.hyperparameters or group.heavy_tailed]
+        self.fixed = [group for group in linear if group not in self.collapsed]
         self.latent: LatentGroup | None = None
         # Large effects that share nothing with any field are left to PyMC, and so cost the fields nothing.
         if not chained or (self.fields and not any(map(is_field, set().union(*chained)))):
@@ -170,6 +179,8 @@ class Plan:
         linked = set().union(*chained, *(linear[group] for group in self.collapsed))
         #: What keeps the latent group from being drawn exactly.
         self.obstacle = self._why_a_chain(linked)
+        for field in (field for field in self.fields if field.rv in linked):
+            field.specification.cov.require_gaussian(f"Since {self.obstacle}, the chain for {field.name!r}")
         self.latent = LatentGroup(self.terms, linked, self.fields, self.start)
         self.collapsed = []
         if bounded := [field for field in self.latent.fields if field.specification.box]:
@@ -177,6 +188,11 @@ class Plan:
                 f"bounds need a field that is drawn exactly, but {names(bounded)} needs MCMC: {self.obstacle}. Bound it by a "
                 "transform instead, such as exp(s)."
             )
+
+    @property
+    def heavy_tailed(self) -> bool:
+        """Whether the collapsed groups are sampled by Gibbs steps, since some have local precisions."""
+        return any(group.heavy_tailed for group in self.collapsed)
 
     @property
     def linear(self) -> list[Group]:

@@ -77,6 +77,7 @@ def linear_problem(
     plan = Plan(model, held=fixed)
     check_model(plan.model, plan.fields, plan.start)
     group = plan.group_of(name)
+    group.require_gaussian("linear_problem")
     if isinstance(group, LatentGroup):
         return _matched_problem(group, point)
     problem = group.problem_at(point)

@@ -36,6 +36,10 @@ class Operator(ABC):
         The first row in a grid's shape, if it is a multilevel Toeplitz matrix.
     signed
         The entries for the lags of both signs, if it is a convolution.
+    operands
+        The operators that it is made of, if it may hold a user's.
+    rounding
+        The relative error of a product, if it is a user's and that has been measured.
     """
 
     shape: tuple[int, int]
@@ -45,6 +49,8 @@ class Operator(ABC):
     entries: Any = None
     table: Any = None
     signed: Any = None
+    operands: Sequence["Operator"] = ()
+    rounding = 0.0
 
     def __init_subclass__(cls) -> None:
         for name in () if vars(cls).get("portable") else {"apply", "adjoint"} & set(vars(cls)):
@@ -55,6 +61,21 @@ class Operator(ABC):
 
     @abstractmethod
     def adjoint(self, block: Array) -> Array: ...
+
+    @property
+    def black_boxes(self) -> list[Any]:
+        """The user's operators in it whose calls are counted."""
+        return [box for operand in self.operands for box in operand.black_boxes]
+
+    @property
+    def chunked(self) -> list[Any]:
+        """The matrices in it that lie on disk or on a cluster, so that each product is a pass over them."""
+        return [matrix for operand in self.operands for matrix in operand.chunked]
+
+    def expect(self, solves: float, room: float | None) -> None:
+        """Get ready for about so many solves, within `room` bytes if the user has set a limit."""
+        for operand in self.operands:
+            operand.expect(solves, room)
 
     def rows(self, index: Array) -> "Operator":
         """The operator with only the rows `index`."""
@@ -161,7 +182,7 @@ class Product(Operator):
     portable = True
 
     def __init__(self, left: Operator, right: Operator) -> None:
-        self.left, self.right = left, right
+        self.left, self.right = self.operands = left, right
         self.shape = (left.shape[0], right.shape[1])
         self.cost = left.cost + right.cost
         self.prefers_wide_blocks = left.prefers_wide_blocks or right.prefers_wide_blocks
@@ -184,7 +205,7 @@ class Stack(Operator):
     portable = True
 
     def __init__(self, parts: Sequence[Operator]) -> None:
-        self.parts = parts
+        self.parts = self.operands = parts
         self.ends = np.cumsum([part.shape[0] for part in parts])
         self.shape = (int(self.ends[-1]), parts[0].shape[1])
         self.cost = sum(part.cost for part in parts)
@@ -225,6 +246,7 @@ class Summed(Operator):
 
     def __init__(self, terms: Sequence[tuple[float, Operator]]) -> None:
         self.terms, self.shape, self.cost = terms, terms[0][1].shape, sum(term.cost for _, term in terms)
+        self.operands = [term for _, term in terms]
         self.prefers_wide_blocks = any(term.prefers_wide_blocks for _, term in terms)
         self.inexact = any(term.inexact for _, term in terms)
 
@@ -247,6 +269,7 @@ class Transposed(Operator):
 
     def __init__(self, inner: Operator) -> None:
         self.inner, self.shape, self.cost = inner, inner.shape[::-1], inner.cost
+        self.operands = (inner,)
 
     def apply(self, block: Array) -> Array:
         return self.inner.adjoint(block)

@@ -17,6 +17,15 @@ def forward_solve(pointers: Array, rows: Array, values: Array, block: Array) -> 
             for entry in entries:
                 vector[np.uint32(rows[entry])] -= values[entry] * own
             continue
+        if width <= 3:  # a loop over so few columns would cost more than its body
+            first, second, last = block[column, 0], block[column, 1], block[column, width - 1]
+            for entry in entries:
+                value, row = values[entry], np.uint32(rows[entry])
+                block[row, 0] -= value * first
+                block[row, 1] -= value * second
+                if width == 3:
+                    block[row, 2] -= value * last
+            continue
         source = block[column]
         for entry in entries:
             value, target = values[entry], block[np.uint32(rows[entry])]
@@ -36,6 +45,18 @@ def backward_solve(pointers: Array, rows: Array, values: Array, block: Array) ->
             for entry in entries:
                 total += values[entry] * vector[np.uint32(rows[entry])]
             vector[column] -= total
+            continue
+        if width <= 3:
+            first = second = last = 0.0
+            for entry in entries:
+                value, row = values[entry], np.uint32(rows[entry])
+                first += value * block[row, 0]
+                second += value * block[row, 1]
+                last += value * block[row, np.uint32(width - 1)]
+            block[column, 0] -= first
+            block[column, 1] -= second
+            if width == 3:
+                block[column, 2] -= last
             continue
         target = block[column]
         for entry in entries:

@@ -7,8 +7,9 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
 from ..covariances.base import BaseCovariance
+from ..domains.cells import Cells
 from ..domains.matrices import check_layout, read_operator
-from ..inputs import Labels, match, real_array
+from ..inputs import Labels, is_complex, match, real_array
 from ..operators.adapters import as_operator
 from ..operators.base import Operator
 from .base import KrylovOp
@@ -56,8 +57,12 @@ def flatten(x: Any) -> Any:
 def _forward_product(source: Any, x: Any) -> Any:
     # A field knows its domain, which the operator's labels can then be held against.
     domain = getattr(getattr(getattr(getattr(x, "owner", None), "op", None), "specification", None), "domain", None)
-    if domain is not None and Labels.of(source) is not None:
-        return MatVec(read_operator(source, domain, "operator").operator)(flatten(x))
+    if domain is None and is_complex(source):
+        domain = Cells(tuple(pt.as_tensor_variable(x).shape.eval().tolist()))
+    if domain is not None and (Labels.of(source) is not None or is_complex(source) or domain.of_each_part):
+        weights = read_operator(source, domain, "operator")
+        product = MatVec(weights.operator)(flatten(pt.as_tensor_variable(x)))
+        return product.reshape((2, weights.operator.shape[0] // 2)) if weights.in_parts else product
     own, entries = Labels.of(source), Labels.of(x)
     if own and entries and len(own.shape) == 2:
         places = match(entries, own.on_axes([1]), "x", "the columns of operator")
@@ -82,7 +87,8 @@ def matvec(operator: Any, x: Any) -> Any:
     Returns
     -------
     TensorVariable
-        A vector with one value for each row; for a covariance, a tensor of the shape of `x`.
+        A vector with one value for each row; for a covariance, a tensor of the shape of `x`. A complex product has
+        the shape (2, rows), with the real parts first.
 
     Examples
     --------

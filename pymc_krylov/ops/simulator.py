@@ -10,6 +10,8 @@ import pytensor.tensor as pt
 from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import ancestors
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ..backend import Array
 from ..inputs import real_array
@@ -23,15 +25,47 @@ _LOCK = threading.RLock()  # a simulator is only ever called from one thread at 
 
 
 class Simulator:
-    def __init__(self, function: Callable[..., Any], vjp: Callable[..., Any], jvp: Callable[..., Any] | None) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        vjp: Callable[..., Any] | None,
+        jvp: Callable[..., Any] | None,
+        jacobian: Callable[..., Any] | None = None,
+    ) -> None:
         self.callables: dict[str, Any] = {"function": function, "vjp": vjp, "jvp": jvp}
+        self.jacobian = jacobian
+        if jacobian is not None:
+            self.callables["vjp"] = lambda x, g: self._linearised(x).rmatvec(g.ravel())
+            self.callables["jvp"] = lambda x, v: self._linearised(x).matvec(v.ravel())
+        self._jacobians = OrderedDict[str, tuple[LinearOperator, float]]()
         self.counts, self._known, self._bytes = Counter[str](), OrderedDict[tuple[str, str], Array](), 0
         self.shapes: dict[str, tuple[int, ...]] = {}
         #: The length of the step for differences.
         self.step = 0.0
 
+    def _linearised(self, x: Array) -> LinearOperator:
+        """The Jacobian at x. Those of the latest points are kept."""
+        assert self.jacobian
+        if (key := fingerprint([x])) not in self._jacobians:
+            self.counts["derivatives"] += 1
+            found = self.jacobian(x)
+            shape = int(np.prod(self.shapes["jvp"])), x.size
+            if sparse.issparse(found):
+                found = found.copy()  # its buffer may be the user's
+            elif not hasattr(found, "matvec"):
+                found = np.array(found, float)
+                found = found.reshape(shape) if found.shape == (*self.shapes["jvp"], *x.shape) else found
+            if tuple(found.shape) != shape:
+                raise ValueError(f"jacobian returned the shape {found.shape}, where {shape} is needed.")
+            self._jacobians[key] = aslinearoperator(found), 12.0 * getattr(found, "size", _REMEMBERED_BYTES / 100)
+        self._jacobians.move_to_end(key)
+        operator, size = self._jacobians[key]
+        while len(self._jacobians) > max(3, _REMEMBERED_BYTES / (size + 2000)):
+            self._jacobians.popitem(last=False)
+        return operator
+
     def _fresh(self, name: str, arrays: list[Array]) -> Array:
-        self.counts["calls" if name == "function" else "derivatives"] += 1
+        self.counts["calls" if name == "function" else "derivatives"] += name == "function" or self.jacobian is None
         result = self.callables[name](*(array.copy() for array in arrays))
         if result is None or np.iscomplexobj(result):
             raise TypeError(f"{name} must return an array of real numbers, not {type(result).__name__}.")
@@ -90,8 +124,9 @@ class Simulator:
             trials.append((np.nan_to_num(gaps[worst], nan=np.inf), worst, float(terms.sum())))
         _, name, found = min(trials)
         raise ValueError(
-            f"{name} is not the derivative of function. For random g and v it gives gᵀJv = {claims[name]:.6g}, but differences "
-            f"of function give {found:.6g}. Check its sign, its transposes and the chain rule."
+            f"{'jacobian' if self.jacobian else name} is not the derivative of function. For random g and v it gives "
+            f"gᵀJv = {claims[name]:.6g}, but differences of function give {found:.6g}. "
+            "Check its sign, its transposes and the chain rule."
         )
 
 

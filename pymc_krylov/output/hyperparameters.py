@@ -126,7 +126,7 @@ def _by_importance(plan: Plan, idata: Any, streams: Streams) -> Estimate | None:
 
 def integrated_evidence(plan: Plan, idata: Any, streams: Streams) -> Estimate | None:
     """Of all data that the hyperparameters bear on. An improper prior has none."""
-    if not plan.varying or any(isinstance(rv.owner.op, FlatRV | HalfFlatRV) for rv in plan.others):
+    if not plan.varying or plan.heavy_tailed or any(isinstance(rv.owner.op, FlatRV | HalfFlatRV) for rv in plan.others):
         return None
     value = statistic(idata, plan.varying[0].name, "log_evidence")
     error = statistic(idata, plan.varying[0].name, "log_evidence_error")

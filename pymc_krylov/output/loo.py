@@ -134,8 +134,10 @@ def loo(idata: Any, var_name: str | None = None, *, model: Any = None) -> Any:
     [0. 0.]
     """
     group, name, rows = diagnosed_field(idata, var_name)
-    if "laplace_rank" in rows:
+    if "laplace_rank" in rows or group.attrs.get(f"{name}_method") == "Gibbs":
         return _importance_loo(idata, name, model)
+    if "elpd_loo" not in rows and group.attrs.get(f"{name}_method") == "low_rank":
+        raise ValueError(f'The run of {name!r} is of low rank, which gives no leave-one-out. Use method="exact".')
     if "elpd_loo" not in rows:
         raise ValueError(f"{name!r} has no data, so there is nothing to leave out.")
     if complaint := group.attrs.get(f"{name}_complaint"):

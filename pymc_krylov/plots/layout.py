@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
+from ..covariances.complex import PARTS
 from ..domains.sphere import SPELLINGS
 from ..inputs import one_of
 
@@ -93,6 +94,17 @@ def _lines(ax: Any, values: Array, coords: Mapping[str, Array], labelled: str | 
         ax.legend(ax.lines, [line.get_label() for line in ax.lines], title=as_text(labelled))
 
 
+def is_complex_field(coords: Mapping[str, Array]) -> bool:
+    return next(iter(coords)) == "part" and tuple(coords["part"]) == PARTS
+
+
+def one_part(values: Array, coords: Mapping[str, Array], select: Selection) -> tuple[Array, dict[str, Array]]:
+    """An sd, or a share of the variance, as its root mean square over the parts of a complex field, where it has no phase."""
+    if not is_complex_field(coords) or "part" in (select or {}):
+        return values, dict(coords)
+    return np.sqrt(np.square(values).mean(axis=0)), dict(list(coords.items())[1:])
+
+
 def show_field(
     values: Array,
     coords: Mapping[str, Array],
@@ -105,6 +117,15 @@ def show_field(
     polygons: Any = None,
 ) -> Any:
     """`sites` holds the coordinates of scattered cells, which are then the last dimension. So are any `polygons`."""
+    if is_complex_field(coords) and "part" not in (along, *(select or {})):
+        own = dict(list(coords.items())[1:])
+        whole = values[0] + 1j * values[1]
+        phase = {"cmap": "twilight", "vmin": -np.pi, "vmax": np.pi}
+        views = [(np.abs(whole), "magnitude", style), (np.angle(whole), "phase", phase)]
+        axes = given_axes(ax, 2)
+        for each, (shown, name, colours) in zip(axes, views):
+            show_field(shown, own, sites, f"{label}, {name}", each, along, select, colours, polygons)
+        return axes
     paths = None
     if polygons is not None:
         paths, sites = outlines(polygons, list(coords.values())[-1])

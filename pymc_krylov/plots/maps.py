@@ -10,7 +10,7 @@ from ..domains.matrices import read_operator
 from ..inputs import one_of, real_array
 from ..linear.posterior import Posterior
 from ..linear.results import Estimate
-from .layout import Selection, as_text, given_axes, select_slices, show_field
+from .layout import Selection, as_text, given_axes, one_part, select_slices, show_field
 
 
 def field(
@@ -29,7 +29,8 @@ def field(
     Parameters
     ----------
     values
-        A field, flat or in its shape, or an `Estimate` of one. NaN is left blank.
+        A field, flat or in its shape, or an `Estimate` of one. NaN is left blank. A complex field is shown by its magnitude and
+        its phase, and an `Estimate` such as its sd by the root mean square of its parts.
     domain
         The field's cells.
     ax
@@ -60,6 +61,8 @@ def field(
     >>> import matplotlib.pyplot as plt
     >>> plt.close(ax.figure)
     """
+    if isinstance(values, Estimate) and domain.of_each_part and "part" not in (along, *(select or {})):
+        values, domain = one_part(values.value, domain.coords, None)[0], domain.of_each_part
     array = domain.flat_field(
         values.value if isinstance(values, Estimate) else values, "values", allow_missing=True
     ).reshape(domain.shape)
@@ -137,9 +140,11 @@ def posterior(
         }
     all_coords = {str(dim): one[dim].values for dim in one.dims}
     whole = chosen.values * blank
+    if kind == "sd":
+        whole, all_coords = one_part(whole, all_coords, select)
     style = {"cmap": "magma" if kind == "sd" else "viridis"} | style
     axes = show_field(whole, all_coords, sites, f"{name}: posterior {kind}", ax, along, select, style, polygons)
-    if kind != "mean" or sites is not None or polygons is not None:
+    if kind != "mean" or sites is not None or polygons is not None or np.ndim(axes):
         return axes
     mean, coords, _ = select_slices(whole, all_coords, select)
     if mean.ndim == 1:
@@ -180,7 +185,7 @@ def variance_reduction(post: Posterior, *, ax: Any = None, rng: Seed = 0, **opti
     """
     share = 1 - post.sd(rng=rng).value.ravel() ** 2 / np.maximum(post.problem.prior.diagonal(), 1e-300)
     options = {"label": "variance reduction", "vmin": 0, "vmax": 1, **options}
-    return field(share, post.problem.domain, ax=ax, **options)
+    return field(Estimate(share.reshape(post.domain.shape), 0.0), post.domain, ax=ax, **options)
 
 
 def sensors(design: Any, candidates: Any, post: Posterior, *, ax: Any = None, rng: Seed = 0) -> Any:

@@ -29,6 +29,9 @@ from ..model.conditional import refuse_predictions
 from ..model.fields import fields_on
 from ..model.graphs import initial_point
 from ..model.plan import Plan
+from ..model.rationing import operators_in, within_calls
+from ..operators.black_box import by_calls
+from ..operators.chunked import computing_on
 from ..ops.compat import as_output, chain_generators, get_group
 from ..output.datasets import add_labels, data_groups, with_model_labels
 from ..output.diagnostics import add_diagnostics
@@ -175,7 +178,8 @@ def _open_store(run: _Run, recorder: Recorder, sketch: Layout, path: Path, seed:
         "random_seed": [list(chain.key) for chain in run.chains],
         "tune": None if plan.independent else run.tune,
     }
-    identity = describe_run(plan, run.variables, sketch, settings) | {"chosen_seed": seed}
+    with by_calls():
+        identity = describe_run(plan, run.variables, sketch, settings) | {"chosen_seed": seed}
     folder.require_space(path, sketch.size)
     store.check(path, plan.model, sketch, identity, sequential=not plan.independent)
     job = run.job(recorder)
@@ -256,7 +260,9 @@ def _sample_by_pymc(run: _Run, model: pm.Model, diagnostics: bool | None, cores:
     require_memory(
         2.0 * size * chains * (run.draws + run.tune), f"{chains} × {run.draws} draws and their tuning", _LESS
     )
-    if any((group.options.device or "cpu") != "cpu" for group in plan.all_groups):
+    devices = [group.options.device for group in plan.all_groups]
+    devices += [box.inner.device for operator in operators_in(plan.model) for box in operator.black_boxes]
+    if any((device or "cpu") != "cpu" for device in devices):
         cores = 1  # a forked process cannot use its parent's card
     if cores is None and plan.varying:  # PyMC would take half of the cores
         cores = min(thread_count(), chains)
@@ -304,7 +310,9 @@ def _runs_in_blocks(run: _Run, needs_blocks: bool) -> bool:
         foreign.add("initvals for each chain")
     needs_blocks |= plan.approximate
     if needs_blocks and foreign:
-        raise ValueError(f"{sorted(foreign)} cannot be combined with store, client, dtype or approximate.")
+        raise ValueError(
+            f"{sorted(foreign)} cannot be combined with store, client, dtype, approximate or a dask.array."
+        )
     if foreign and run.summarised:
         warn(
             f"With {sorted(foreign)} the run is handed to pm.sample, which keeps no mean or sd of {list(run.summarised)}."
@@ -326,6 +334,7 @@ def sample(
     diagnostics: bool | None = None,
     cores: int | None = None,
     device: Any = None,
+    max_calls: int | None = None,
     model: Any = None,
     **kwargs: Any,
 ) -> Any:
@@ -363,6 +372,10 @@ def sample(
         The most threads or processes to use here.
     device
         As for `LinearProblem.posterior`. It takes the place of the fields' own.
+    max_calls
+        A hard limit on the vectors that your own operators and their adjoints are given, checks and diagnostics included. If
+        the exact posterior does not fit, the draws are those of the paper's low-rank posterior, and `summary` says so and gives
+        its bounds. With hyperparameters the limit must allow the operator's matrix. Too small a one is refused first.
     model
         By default the model of the enclosing ``with`` block.
     **kwargs
@@ -400,10 +413,20 @@ def sample(
                 random_seed = chosen_seed = remembered
         streams = [chain_streams(rng) for rng in chain_generators(random_seed, chains)]
         run = _Run(plan, chosen_variables(plan.model, var_names), draws, streams, np.dtype(dtype), kwargs)
-        check_model(plan.model, plan.fields, plan.start)
-        if _runs_in_blocks(run, path is not None or client is not None or run.dtype != np.float64):
-            idata = _sample_in_blocks(run, path, chosen_seed, client, bool(progressbar), diagnostics)
-        else:
-            idata = _sample_by_pymc(run, model, diagnostics, cores, random_seed=random_seed, progressbar=progressbar)
+        # A chunked matrix is spread over the cluster already, so the draws are made here and its products there.
+        distant = any(operator.chunked for operator in operators_in(plan.model))
+        scheduler, client = (client, None) if distant else (None, client)
+        in_blocks = _runs_in_blocks(run, path is not None or client is not None or run.dtype != np.float64 or distant)
+        with (
+            computing_on(scheduler),
+            within_calls(plan, max_calls, run.variables, in_blocks=in_blocks and client is None),
+        ):
+            check_model(plan.model, plan.fields, plan.start)
+            if in_blocks:
+                idata = _sample_in_blocks(run, path, chosen_seed, client, bool(progressbar), diagnostics)
+            else:
+                idata = _sample_by_pymc(
+                    run, model, diagnostics, cores, random_seed=random_seed, progressbar=progressbar
+                )
     add_labels(idata, plan.model, plan.fields)
     return idata

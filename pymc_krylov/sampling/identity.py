@@ -12,6 +12,7 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 from pytensor.tensor.variable import TensorConstant
 
 from ..backend import Array
+from ..covariances.base import Sum
 from ..model.fields import Field
 from ..model.graphs import Point, density_of, density_terms, evaluate
 from ..model.plan import Plan
@@ -75,13 +76,24 @@ def describe_labels(sampled: Mapping[Any, xr.DataArray], observed: Mapping[Any, 
     return parts
 
 
+def _stand_in(cov: Any) -> Any:
+    """With a Gaussian in the place of each heavy-tailed term, which tells it from others."""
+    if not cov.heavy_tailed:
+        return cov
+    terms = [
+        (weight, term.given(np.full(term.count, term.shape_parameter)) if term.heavy_tailed else term)
+        for weight, term in cov.terms
+    ]
+    return Sum(terms)
+
+
 def _field_sketches(field: Field, point: Point) -> dict[str, Any]:
     model, specification = field.model, field.specification
     values = dict(zip(field.inputs, evaluate(model, model.replace_rvs_by_values(list(field.inputs.values())), point)))
     scales = np.concatenate([np.ravel(value) for name, value in values.items() if name.startswith(("lam", "cov"))])
     probe = np.cos(np.arange(specification.domain.size))[:, None]
     parts = [values["mu"], scales, *(value for name, value in values.items() if name.startswith(DATA_INPUTS))]
-    parts.append(specification.cov_at(values).apply(probe))
+    parts.append(_stand_in(specification.cov_at(values)).apply(probe))
     for kind in (rv.owner.op.specification for rv in field.observations):
         parts.append(kind.forward.apply(probe))
         if kind.correlation:

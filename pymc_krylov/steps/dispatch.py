@@ -2,7 +2,7 @@
 
 A group without hyperparameters is drawn exactly. With some, those are sampled with the group integrated out: by our own chain
 if they are few, continuous and smooth, and otherwise by PyMC's steps. Under any other likelihood the latent chain moves the
-group and its hyperparameters. PyMC's steps take whatever is left.
+group and its hyperparameters, and under a prior with heavy tails the Gibbs chain does. PyMC's steps take whatever is left.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,7 +20,7 @@ from ..marginal.chain import CHEAP, FEW, MOST, HyperSampler
 from ..model import predictive  # noqa: F401  registers its check
 from ..model.checks import check_model
 from ..model.conditional import refuse_predictions
-from ..model.graphs import Point, is_field, names
+from ..model.graphs import Point, is_continuous, is_field, names
 from ..model.latent import LatentGroup
 from ..model.plan import Plan
 from ..model.searchable import not_smooth
@@ -30,6 +30,7 @@ from .approximate import ApproximateDraws
 from .base import KrylovStep, KrylovSteps, chain_streams
 from .counter import CallCounter
 from .draws import DrawsAtPoint, IndependentDraws, PredictedDraws
+from .gibbs_chain import GibbsChain
 from .hyper_chain import HyperChain
 from .latent_chain import LatentChain, MethodOneChain
 from .pymc_steps import Neighbourhood, StepOptions, Submodel, SubmodelSteps, collapsed_submodel, find_neighbourhood
@@ -43,6 +44,7 @@ def suits_own_chain(plan: Plan) -> bool:
     needed = plan.hyperparameters
     return (
         bool(plan.collapsed)
+        and not plan.heavy_tailed
         and not plan.foreign
         and plan.size(needed) <= MOST
         and set(needed).isdisjoint(not_smooth(plan))
@@ -100,6 +102,22 @@ class _Chooser:
         others = self._by_pymc(submodel, [rv for rv in self.ours if rv not in rest], around) + self.by_their_prior(rest)
         return others, [DrawsAtPoint(each, bool(plan.foreign)) for each in groups]
 
+    def gibbs(self) -> Steps:
+        plan = self.plan
+        moved = plan.linked_to(plan.hyperparameters)
+        prior = next(group.heavy_tailed for group in plan.collapsed if group.heavy_tailed)
+        if fixed := [rv for rv in moved if rv not in self.ours or not is_continuous(rv)]:
+            raise ValueError(
+                f"The chain for {prior} must move all hyperparameters, and cannot move {names(fixed)}, which are "
+                "discrete or have a step of their own. Fix them by pm.do, or leave out step=."
+            )
+        if bounded := [group.name for group in plan.collapsed if group.box]:
+            raise ValueError(
+                f"{bounded} have bounds, which the chain for {prior} cannot keep. Leave out one of the two."
+            )
+        space = HyperSpace(plan, moved, self.options.compile_kwargs)
+        return self.by_their_prior(space.rest), [GibbsChain(space)]
+
     def latent(self, group: LatentGroup) -> Steps:
         """The chain must move what sets the members' spread. It takes the other smooth variables while they are few."""
         plan = self.plan
@@ -136,6 +154,8 @@ def build_steps(plan: Plan, options: StepOptions, streams: Streams) -> KrylovSte
     ]
     if plan.latent:
         others, more = chooser.latent(plan.latent)
+    elif plan.heavy_tailed:
+        others, more = chooser.gibbs()
     elif plan.collapsed:
         others, more = chooser.collapsed()
     else:

@@ -62,8 +62,6 @@ def test_wrong_adjoint_and_affine_maps_are_refused():
         as_operator(LinearOperator(A.shape, lambda x: A @ x, lambda y: 1.01 * A.T @ y), "forward")
     with pytest.raises(ValueError, match="not linear"):
         as_operator(LinearOperator(A.shape, lambda x: A @ x + 1, lambda y: A.T @ y), "forward")
-    with pytest.raises(TypeError, match="no adjoint"):
-        as_operator(LinearOperator(A.shape, lambda x: A @ x), "forward")
 
 
 def test_an_operator_is_never_called_from_two_threads_at_once():
@@ -103,7 +101,7 @@ def test_matmat_is_used_even_without_rmatmat():
     source = SimpleNamespace(
         shape=A.shape, matvec=A.dot, rmatvec=A.T.dot, matmat=lambda x: widths.append(x.shape[1]) or A @ x
     )
-    np.testing.assert_allclose(as_operator(source, "forward").apply(np.eye(4)), A)
+    np.testing.assert_allclose(as_operator(source, "forward").inner.apply(np.eye(4)), A)
     assert widths[-1] == 4
 
 

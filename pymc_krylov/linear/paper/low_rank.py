@@ -15,6 +15,7 @@ from ..answers.spread import prior_variances
 from ..budget import Budget
 from ..inversion import SolveOptions
 from ..model import LinearModel
+from ..results import Report
 from ..samplers import Sampler
 from .bounds import Bounds, covariance_norms, mean_errors, remainders, weight_variance
 from .gaussian import NarrowedPrior
@@ -23,13 +24,13 @@ from .method_two import LanczosSampler
 _TOL = 0.01
 
 
-def _bytes_per_rank(problem: LinearModel) -> float:
+def bytes_per_rank(problem: LinearModel) -> float:
     m, n = problem.system.forward.shape
     return 8.0 * (m + 4 * n)
 
 
 class LowRankPosterior:
-    """An approximate posterior, from k Golub-Kahan steps; made by `LinearProblem.low_rank`.
+    """An approximate posterior, from k Golub-Kahan steps; made by `LinearProblem.low_rank`, or under `max_calls`.
 
     Attributes
     ----------
@@ -43,7 +44,7 @@ class LowRankPosterior:
     def __init__(
         self, problem: LinearModel, process: GolubKahan, rank: int, probes: int, streams: Streams, budget: Budget
     ) -> None:
-        require_memory(min(rank, *problem.system.forward.shape) * _bytes_per_rank(problem), f"rank={rank}", "Lower it.")
+        require_memory(min(rank, *problem.system.forward.shape) * bytes_per_rank(problem), f"rank={rank}", "Lower it.")
         self.problem, self.budget = problem, budget
         self._process, self._probes, self._streams = process, probes, streams
         self.rank = k = process.extend(rank)
@@ -55,8 +56,22 @@ class LowRankPosterior:
         self.dual = problem.lam**2 * (process.V(k) @ coefficients)
         self.mean = problem.shown(problem.mu + self.update)
         self.d_optimal = float(np.log1p(self._values).sum())
-        dof = float((self._values / (1 + self._values)).sum())
-        self.kl = (self.d_optimal - dof + problem.lam**2 * float(coefficients @ coefficients)) / 2
+        self.dof = float((self._values / (1 + self._values)).sum())
+        self.kl = (self.d_optimal - self.dof + problem.lam**2 * float(coefficients @ coefficients)) / 2
+
+    @property
+    def spectrum(self) -> Array:
+        """The eigenvalues of λ⁻²H_Q that it has found, from below."""
+        return self._values
+
+    @property
+    def report(self) -> Report:
+        """How it was made, and the bound on the error of its mean."""
+        error, route = (
+            float(mean_errors(self._process, self.rank, self.problem.lam)[-1]),
+            f"Golub-Kahan, rank {self.rank}",
+        )
+        return Report("krylov", route, error <= _TOL, self.rank, error, "the rank was reached", method="low_rank")
 
     def gaussian(self, tol: float = _TOL) -> NarrowedPrior:
         """N(0, Γ̂)."""
@@ -149,7 +164,7 @@ class LowRankPosterior:
     def for_acceptance(self, acceptance: float, most: float = math.inf) -> "LowRankPosterior":
         """The lowest rank whose predicted acceptance reaches `acceptance`; or the highest that `most` and the memory allow."""
         allowed = (2 * special.erfcinv(acceptance)) ** 2
-        limit = max(self.rank, int(min(most, self.budget.total / _bytes_per_rank(self.problem))))
+        limit = max(self.rank, int(min(most, self.budget.total / bytes_per_rank(self.problem))))
         current = self
         while True:
             omega, _, rho = current._errors

@@ -39,6 +39,12 @@ STEP_OVERHEAD = 3e6
 _NEARBY_STEPS = 12
 
 
+class UnsetTolerance(float):
+    """The `tol` that the user left unset. Where an operator's own rounding keeps a solve from it, `loosest` will do."""
+
+    loosest = 0.1
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """y = C⁻¹ rhs and the field's `update` = Q·`dual`, with dual = Ãᵀy, in columns.
@@ -162,6 +168,10 @@ class Route:
         """The route for about so many `solves` of a nearby system: itself, unless a new one would be quicker."""
         return self
 
+    def for_others(self) -> "Route":
+        """The route that serves best for very many systems near its own, which it never solves."""
+        return self
+
     def vectors(self, system: System, rhs: Array, tol: float, maxiter: int | None) -> tuple[Array, Array, Array]:
         """The weights, dual and update of `solve`. A factor that is known to be exact enough skips the proof of it."""
         solution = self.solve(system, rhs, tol, maxiter)
@@ -195,6 +205,8 @@ class Route:
             )
         worst, steps = float(errors.max(initial=0.0)), int(iterations.max(initial=0))
         reason = "the error bound is within tol" if worst <= tol else "maxiter" if steps >= maxiter else "rounding"
+        if reason == "rounding" and isinstance(tol, UnsetTolerance) and system.of_low_precision:
+            tol = tol.loosest
         report = Report(
             self.solver,
             self.name,
@@ -261,7 +273,7 @@ class DataSpace(Route):
         self.precondition = preconditioner.precondition
         self.noise_sds = system.noise_sds
         self.single = single
-        self.stiff = not single
+        self.stiff = not single or system.of_low_precision
         self.name = f"data space, {preconditioner.name}"
 
     def _certify(self, system: System, rhs: Array, state: Array | None) -> tuple[Array, Array, Array, Array, Array]:

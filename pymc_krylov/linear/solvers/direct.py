@@ -1,5 +1,6 @@
 """Small problems, by a Cholesky factor of the smaller of the two equivalent matrices."""
 
+import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Self
@@ -15,6 +16,7 @@ from ...backend import (
     available_memory,
     backend_of,
     column_norms,
+    compiled,
     parallel_map,
     require_memory,
     sign_columns,
@@ -25,11 +27,12 @@ from ...covariances.base import DENSE_ROOT_SIZE
 from ...krylov.cg import BlockMap
 from ...operators.base import Operator
 from ..system import System
-from .base import STEP_OVERHEAD, Factored, Offer, Request, Solution, inverse_draws_by_prior
+from .base import SINGLE_LIMIT, STEP_OVERHEAD, Factored, Offer, Request, Solution, inverse_draws_by_prior
 from .small_matrix import direct_cost, direct_memory, factor_cost, small_matrix, upper_root
 
 #: Triangular matrices are multiplied in tiles of this order, to skip their zeros.
 _TILE = 256
+_FEW_COLUMNS = 8
 #: A Cholesky factor loses about as many digits as its matrix's condition has. Past this, QR takes over.
 _STIFF = 1e9
 #: Up to this condition, a plain solve keeps eight digits.
@@ -53,6 +56,21 @@ def _divide(lower: Array, other: Array) -> Array:
 
     parallel_map(run, range(len(tiles)))
     return other
+
+
+@compiled(fastmath=True)
+def _gram_product(lower: Array, vectors: Array) -> Array:
+    """lowerᵀ·lower times each row of `vectors`."""
+    out = np.zeros(vectors.shape, np.float32)
+    for number in range(len(lower)):
+        row = lower[number, : number + 1]
+        for column in range(len(vectors)):
+            vector, target, total = vectors[column], out[column], np.float32(0)
+            for k in range(len(row)):
+                total += row[k] * vector[k]
+            for k in range(len(row)):
+                target[k] += total * row[k]
+    return out
 
 
 def _stacked_factor(system: System, root: Array) -> Array:
@@ -183,6 +201,17 @@ class Factorisation:
             out[part] = factor[part.start :, part].T @ half[part.start :]
         return out
 
+    def for_few_columns(self) -> BlockMap:
+        """`precondition` in data space, which reads F once and in float32. BLAS would first copy it, for each product."""
+        lower = np.ascontiguousarray(self._factor, np.float32)
+
+        def precondition(block: Array) -> Array:
+            if block.dtype != np.float32 or block.shape[1] > _FEW_COLUMNS:
+                return self.precondition(block)
+            return np.ascontiguousarray(_gram_product(lower, np.ascontiguousarray(block.T)).T)
+
+        return precondition
+
     def precondition(self, block: Array) -> Array:
         if self._in_data:
             return self._small_solve(block)
@@ -195,7 +224,7 @@ class Direct(Factored):
     def __init__(self, system: System, *, many_solves: bool = True) -> None:
         factor = Factorisation(system, many_solves)
         super().__init__(system, factor, factor.name, factor.cost + 4 * STEP_OVERHEAD, 15.0 * factor.order**2)
-        self.stiff = factor.stiff
+        self.stiff = factor.stiff or system.of_low_precision
         # A factor that is too large for the cache is read once for each block, so wider ones pay.
         self.widest = 128 if factor.order > 2000 else 32
         self._floor = self._rounding_of_prior() if factor.least_squares else 0.0
@@ -203,6 +232,15 @@ class Direct(Factored):
     def on(self, device: str | None) -> Self:
         self.device = None if self.factor.least_squares else device
         return self
+
+    def for_others(self) -> "Direct":
+        """As a preconditioner alone, the factor can be in float32."""
+        if self.stiff or self.device or self.factor.order != self.system.size or self.system.norm > SINGLE_LIMIT:
+            return self
+        twin = copy.copy(self)
+        twin.single = True
+        twin.precondition = self.factor.for_few_columns()  # type: ignore[method-assign]
+        return twin
 
     def refactored(self, system: System) -> "Direct":
         return Direct(system, many_solves=False).on(self.device)

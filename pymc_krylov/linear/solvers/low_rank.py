@@ -66,9 +66,10 @@ class LowRankPlan:
             self.grow_to(min(wanted, int(1.5 * self.nystrom.rank) + 1))
         complete = self.nystrom.rank == self.system.size
         values, vectors = self.nystrom.eigenpairs(above=0.0 if complete else 0.5 * self.nystrom.remainder)
-        return DataSpace(
-            LowRankPreconditioner(values, vectors), self.system, single=values.max(initial=0.0) < SINGLE_LIMIT
-        )
+        # Float32 takes more steps, and saves nothing where calls or passes are their cost.
+        dear = self.system.forward.black_boxes or self.system.forward.chunked
+        single = not dear and values.max(initial=0.0) < SINGLE_LIMIT
+        return DataSpace(LowRankPreconditioner(values, vectors), self.system, single=single)
 
 
 def offer(request: Request) -> Offer:

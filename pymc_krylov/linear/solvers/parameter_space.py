@@ -144,7 +144,8 @@ class ParameterSpace(Route):
 def offer(request: Request) -> Offer | str:
     """Only a trial on a typical right-hand side can tell whether the data are even enough."""
     system, solves, cells = request.system, request.solves, request.system.cov.domain.size
-    if request.in_data_space or not (system.cov.has_entries and system.cov.domain.even):
+    domain = system.cov.domain.of_each_part or system.cov.domain
+    if request.in_data_space or not (system.cov.has_entries and domain.even):
         return "needs an even grid and the entries of cov, and gives no diagnostics"
     cheap = request.rival < 1e6 * min(cells, 1e5) + 25 * (solves + 1) * system.cost
     if cheap or 20 * system.size < cells or request.budget.total < 1000 * cells:  # the last is for its Vecchia factor
@@ -155,7 +156,10 @@ def offer(request: Request) -> Offer | str:
     route.on(budget.device)
     route.data_space_cost, rng = request.rival / solves, np.random.default_rng(0)
     # A margin, since this route's operations run more slowly than its rivals' matrix products.
-    if (affordable := int((request.rival / 1.4 / (solves + 1) - 4 * route.cycle_cost) / route.step_cost)) > 10:
+    affordable = int((request.rival / 1.4 / (solves + 1) - 4 * route.cycle_cost) / route.step_cost)
+    if system.forward.black_boxes:  # a trial that fails must waste few calls
+        affordable = min(affordable, 15 * solves)
+    if affordable > 10:
         rhs = system.apply_forward(system.cov.inverse_cholesky[1].apply(rng.standard_normal((cells, 1))))
         with suppress(ConvergenceError):
             trial = Route.solve(route, system, rhs + rng.standard_normal(rhs.shape), 0.01, min(affordable, 3000))
