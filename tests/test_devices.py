@@ -1,23 +1,31 @@
-"""The PyTorch path against the NumPy one, on the CPU's tensors."""
+"""The PyTorch path against the NumPy one, on a stand-in for a card."""
 
+import pickle
 from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import sparse
+from scipy import fft, sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import pymc_krylov as pk
+from pymc_krylov.backend import normal_rows, running_on, to_device
 from pymc_krylov.covariances import base, stationary
 from pymc_krylov.covariances.products import tree
 from pymc_krylov.linear import planner
 from pymc_krylov.linear.solvers import parameter_space
 from pymc_krylov.linear.solvers.base import Offer, Route
+from pymc_krylov.operators.black_box import BlackBox
 
+from .helpers import make_case
 from .linear.test_time_blocks import framed
 
 torch = pytest.importorskip("torch")
+
+from pymc_krylov.backend import tensors  # noqa: E402
+
+from .card import stand_in  # noqa: E402
 
 X, RNG = np.linspace(0, 1, 12), np.random.default_rng(0)
 GRID, SITES = pk.Grid({"y": X[:7], "x": X}), RNG.random((84, 2))
@@ -39,6 +47,21 @@ COVARIANCES = {
 A, DATA, NOISE = RNG.random((40, 84)) ** 8, RNG.normal(size=40), RNG.uniform(0.1, 0.3, 40)
 
 
+@pytest.fixture(autouse=True)
+def card():
+    with stand_in() as counts:
+        yield counts
+
+
+@pytest.fixture(autouse=True)
+def same_noise(request, monkeypatch):
+    """So that the draws can be compared one by one."""
+    if "own_noise" not in request.node.name:
+        monkeypatch.setattr(
+            tensors, "normal_rows", lambda given, size, device: tensors.place(normal_rows(given, size), device)
+        )
+
+
 def assert_same(problem, solver="krylov", copied=()):
     host, device = (problem.posterior(solver=solver, device=name) for name in (None, "cpu"))
     sd, draws = host.sd(rng=0).value, device.sample(5, rng=0)
@@ -56,7 +79,7 @@ def test_every_covariance(name, solver, monkeypatch):
     assert_same(pk.LinearProblem(A, COVARIANCES[name](), DATA, noise_sd=NOISE, mu=0.3, lam=1.4), solver)
 
 
-def test_the_multipole_product_and_point_data(monkeypatch):
+def test_the_multipole_product_and_point_data(monkeypatch, card):
     monkeypatch.setattr(stationary, "MULTIPOLE_SIZE", 0)
     monkeypatch.setattr(tree, "_TERMS", {2: 25})
     sites = np.random.default_rng(1).random((700, 2)) ** 3
@@ -64,6 +87,11 @@ def test_the_multipole_product_and_point_data(monkeypatch):
     post = assert_same(pk.LinearProblem(sparse.eye_array(705), cov, np.cos(np.arange(705)), noise_sd=0.5, lam=0.7))
     assert "Vecchia" in post.report.route
     assert cov.product._term_matrices
+    block = to_device(np.ones((705, 2)), "cpu")
+    cov.apply(block)
+    card.clear()
+    cov.apply(block)
+    assert card["upload"] == 0
 
 
 def test_frames_and_parameter_space(monkeypatch):
@@ -77,8 +105,9 @@ def test_frames_and_parameter_space(monkeypatch):
     np.testing.assert_allclose(problem.posterior(device="cpu").mean, problem.posterior().mean, atol=1e-4)
 
 
-def test_an_operator_stays_on_the_device_only_if_it_takes_tensors():
-    matrix = torch.tensor(A)
+def test_an_operator_stays_on_the_device_only_if_it_takes_tensors(monkeypatch):
+    monkeypatch.setattr(BlackBox, "fits", lambda *_: False)
+    matrix = to_device(A, "cpu")
     own = SimpleNamespace(shape=A.shape, tensor_device="cpu", matvec=matrix.mv, rmatvec=matrix.T.mv)
     assert_same(pk.LinearProblem(own, COVARIANCES["even"](), DATA, noise_sd=NOISE))
     assert_same(pk.LinearProblem(aslinearoperator(A), COVARIANCES["even"](), DATA, noise_sd=NOISE), copied=("forward",))
@@ -110,6 +139,49 @@ def test_samplers_in_a_model(kind, monkeypatch):
         found = [(pk.find_MAP()["s"], pk.sample(5, **options).posterior["s"])]
         assert devices == {np.ndarray}
         found += [(pk.find_MAP(device="cpu")["s"], pk.sample(5, device="cpu", **options).posterior["s"])]
-    assert torch.Tensor in devices
+    assert any(issubclass(each, torch.Tensor) for each in devices)
     for host, device in zip(*found):
         np.testing.assert_allclose(device, host, atol=0.02)
+
+
+def test_draws_from_the_device_s_own_noise_are_right_and_repeat():
+    case = make_case((20, 21), 30)
+    post = case.problem().posterior(solver="krylov", device="cpu")
+    draws = post.sample(600, rng=0)
+    case.dense().assert_draws_match(draws)
+    np.testing.assert_allclose(post.sample(3, rng=0), draws[:3], atol=0.02)
+
+
+def test_with_its_own_noise_a_block_of_draws_makes_few_transfers(card):
+    problem = make_case((20, 21), 300, noise=0.03).problem()
+    sampler = problem.posterior(solver="krylov", device="cpu", memory="3 MB").sampler(4)
+    sampler.sample(4, 0)
+    card.clear()
+    steps = sampler.sample(4, 1).stats["iterations"].max()
+    assert steps > 30 and card["upload"] + card["download"] < steps
+    assert card["bytes"] < 3 * 4 * 8 * 420  # little more than the draws themselves
+
+
+@pytest.mark.parametrize("size", [1, 7, 600])
+def test_the_cosine_transform_of_a_short_and_a_long_axis(size):
+    values = RNG.normal(size=(3, size, 2))
+    for name in ("dctn", "idctn"):
+        found = getattr(tensors.Tensors.fft, name)(to_device(values, "cpu"), axes=[0, 1])
+        np.testing.assert_allclose(found.cpu(), getattr(fft, name)(values, axes=[0, 1], norm="ortho"), atol=1e-12)
+
+
+def test_a_grid_whose_last_axis_has_one_cell():
+    cov = pk.Matern(pk.Grid({"y": np.linspace(0, 1, 500), "x": [0.0]}), 0.5, 0.3)
+    assert_same(pk.LinearProblem(RNG.random((40, 500)) ** 8, cov, DATA, noise_sd=1.0))
+
+
+@pytest.mark.parametrize("text", ["CUDA error: out of memory", "cuFFT error: CUFFT_ALLOC_FAILED"])
+def test_every_library_s_word_for_a_full_card_names_memory(text):
+    with pytest.raises(MemoryError, match="memory="), running_on("cuda:0"):
+        raise RuntimeError(text)
+
+
+def test_a_set_up_is_sent_without_its_tensors():
+    sampler = pk.problems.spherical_means(12).problem().posterior(solver="direct", device="cpu").sampler(16)
+    sampler.sample(2, 0)
+    assert b"_rebuild" not in pickle.dumps(sampler)

@@ -38,6 +38,8 @@ class Backend:
     """NumPy, SciPy and Numba. Another kind of array gets a subclass, and an entry in `BACKENDS`."""
 
     fft: Any = fft
+    #: The steps of an iteration between two looks at its residuals. On a card each look waits for all work before it.
+    steps_between_looks = 1
 
     def convert(self, array: Array, like: Array) -> Array:
         """A NumPy array, in the precision and the place of `like`."""
@@ -54,8 +56,15 @@ class Backend:
         """In C order, after its `axes` have been permuted."""
         return np.ascontiguousarray(block if axes is None else block.transpose(axes))
 
-    def concatenate(self, blocks: Sequence[Array]) -> Array:
-        return np.concatenate(blocks)
+    def concatenate(self, blocks: Sequence[Array], axis: int = 0) -> Array:
+        return np.concatenate(blocks, axis)
+
+    def numbers(self, values: Array | float, like: Array) -> Array:
+        """One for each column of `like`, in float64 and in its place."""
+        return np.full(like.shape[1], values, float)
+
+    def where(self, condition: Array, first: Array | float, second: Array | float) -> Array:
+        return np.where(condition, first, second)
 
     def in_parts(self, run: Callable[[slice], Any], size: int, width: int) -> None:
         """Cover `range(size)`; here in threads, by slices of the `width` that stays in the cache."""
@@ -69,7 +78,7 @@ class Backend:
         return SparseRows(sparse.csr_array(matrix)).multiply
 
     def dots(self, first: Array, second: Array) -> Array:
-        """The inner products of matching columns, summed in float64, as a NumPy array."""
+        """The inner products of matching columns, summed in float64, as `numbers`."""
         return _dots(first.ravel(), second.ravel(), first.shape[1]).reshape(_ROWS, -1).sum(axis=0)
 
     def combine(self, target: Array, keep: Array | float, source: Array, add: Array | float) -> None:
@@ -94,7 +103,9 @@ def backend_of(block: Array) -> Backend:
 
 
 def column_dots(first: Array, second: Array) -> Array:
-    return backend_of(first).dots(first, second)
+    """As a NumPy array."""
+    backend = backend_of(first)
+    return backend.to_host(backend.dots(first, second))
 
 
 def column_norms(block: Array) -> Array:
@@ -111,3 +122,6 @@ class Stored:
         if (kind := (type(block), block.dtype, block.device)) not in self._copies:
             self._copies[kind] = backend_of(block).convert(self.array, block)
         return self._copies[kind]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.array,)  # the copies are made again where they are needed

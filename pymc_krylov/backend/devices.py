@@ -32,7 +32,11 @@ def device_memory(device: str | None) -> float:
 
 
 def to_device(block: Array, device: str | None) -> Array:
-    return block if device is None else _tensors().place(block, device)
+    return _tensors().place(block, device) if device is not None and isinstance(block, np.ndarray) else block
+
+
+def normal_rows_on(device: str, generators: Any, size: int) -> Array:
+    return _tensors().normal_rows(generators, size, device)
 
 
 def to_host(block: Array) -> Array:

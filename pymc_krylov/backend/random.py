@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .compile import compiled
+from .devices import normal_rows_on
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 Generators = list[np.random.Generator]
@@ -45,8 +46,10 @@ def _fill_normal(generator: np.random.Generator, row: np.ndarray) -> None:
         row[entry] = generator.standard_normal()
 
 
-def normal_rows(generators: Generators, size: int) -> np.ndarray:
-    """`size` standard normal numbers from each generator, one row for each."""
+def normal_rows(generators: Generators, size: int, device: str | None = None) -> np.ndarray:
+    """`size` standard normal numbers from each generator, one row for each. A device makes other ones."""
+    if device is not None:
+        return normal_rows_on(device, generators, size)
     rows = np.empty((len(generators), size))
     for generator, row in zip(generators, rows):
         if size < 2**14:

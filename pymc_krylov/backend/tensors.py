@@ -13,6 +13,9 @@ from scipy import fft, sparse
 from .arrays import BACKENDS, Backend
 from .compile import Array
 
+#: Along up to this many cells, a cosine transform is quickest as a product with its matrix.
+_LONGEST_MATRIX = 512
+
 if hasattr(os, "register_at_fork"):  # a forked chain hangs in the thread pool that it inherits
     os.register_at_fork(after_in_child=partial(torch.set_num_threads, 1))
 
@@ -38,7 +41,9 @@ def free_memory(device: str) -> float:
 
 
 def is_out_of_memory(error: RuntimeError) -> bool:
-    return isinstance(error, torch.OutOfMemoryError) or "can't allocate memory" in str(error)
+    """cuBLAS, cuFFT and the driver each say it in their own way."""
+    signs = "can't allocate memory", "out of memory", "ALLOC_FAILED"
+    return isinstance(error, torch.OutOfMemoryError) or any(sign in str(error) for sign in signs)
 
 
 def place(array: Array, device: Any, dtype: Any = None) -> Any:
@@ -46,9 +51,33 @@ def place(array: Array, device: Any, dtype: Any = None) -> Any:
     return torch.as_tensor(array if shareable else array.copy(), dtype=dtype, device=device)
 
 
+def normal_rows(generators: Sequence[np.random.Generator], size: int, device: str) -> Any:
+    """Made on the device, each from a seed that its generator gives."""
+    rows = place(np.zeros(0), device).new_empty((len(generators), size))
+    source = torch.Generator(device)
+    for generator, row in zip(generators, rows):
+        row.normal_(generator=source.manual_seed(int(generator.integers(2**63))))
+    return rows
+
+
 @lru_cache(maxsize=32)
 def _cosines(size: int, dtype: Any, device: Any) -> Any:
-    return place(fft.dct(np.eye(size), axis=0, norm="ortho"), device, dtype)
+    """The matrix of the transform; or for a long axis, the factors that turn a Fourier transform of twice its length into it."""
+    if size <= _LONGEST_MATRIX:
+        return place(fft.dct(np.eye(size), axis=0, norm="ortho"), device, dtype)
+    waves = np.arange(size)[:, None]
+    return place(np.sqrt((1 + (waves > 0)) / size) * np.exp(-0.5j * np.pi * waves / size), device, dtype.to_complex())
+
+
+def _cosine_transform(slabs: Any, inverse: bool) -> Any:
+    """Along the middle one of three axes."""
+    size = slabs.shape[1]
+    table = _cosines(size, slabs.dtype, slabs.device)
+    if size <= _LONGEST_MATRIX:
+        return (table.T if inverse else table) @ slabs
+    if inverse:
+        return torch.fft.fft(table * slabs, 2 * size, 1)[:, :size].real
+    return (table * torch.fft.rfft(slabs, 2 * size, 1)[:, :size]).real
 
 
 class _Transforms:
@@ -58,11 +87,10 @@ class _Transforms:
         return lambda values, size=None, axis=-1, **_: getattr(torch.fft, name)(values, size, axis)
 
     def dctn(self, values: Any, axes: Sequence[int], inverse: bool = False, **_: Any) -> Any:
-        """Orthonormal, by matrices: PyTorch has no cosine transform."""
+        """Orthonormal. PyTorch has no cosine transform."""
         for axis in axes:
-            matrix = _cosines(size := values.shape[axis], values.dtype, values.device)
-            slabs = values.reshape(values.shape[:axis].numel(), size, -1)
-            values = ((matrix.T if inverse else matrix) @ slabs).reshape(values.shape)
+            slabs = values.reshape(values.shape[:axis].numel(), values.shape[axis], -1)
+            values = _cosine_transform(slabs, inverse).reshape(values.shape)
         return values
 
     def idctn(self, values: Any, axes: Sequence[int], **_: Any) -> Any:
@@ -80,7 +108,7 @@ class _SparseProduct:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
                 self._copies[kind] = torch.sparse_csr_tensor(
-                    *indices, values, self.matrix.shape, check_invariants=False
+                    *indices, values, self.matrix.shape, device=block.device, check_invariants=False
                 )
         return self._copies[kind] @ block
 
@@ -90,6 +118,7 @@ class _SparseProduct:
 
 class Tensors(Backend):
     fft = _Transforms()
+    steps_between_looks = 3
 
     def convert(self, array: Array, like: Any) -> Any:
         return place(array, like.device, like.dtype)
@@ -103,8 +132,16 @@ class Tensors(Backend):
     def contiguous(self, block: Any, axes: Sequence[int] | None = None) -> Any:
         return (block if axes is None else block.permute(*map(int, axes))).contiguous()
 
-    def concatenate(self, blocks: Sequence[Any]) -> Any:
-        return torch.cat(list(blocks))
+    def concatenate(self, blocks: Sequence[Any], axis: int = 0) -> Any:
+        return torch.cat(list(blocks), axis)
+
+    def numbers(self, values: Array | float, like: Any) -> Any:
+        if np.ndim(values):
+            return place(np.asarray(values, float), like.device)
+        return like.new_full(like.shape[1:], float(values), dtype=torch.float64)
+
+    def where(self, condition: Any, first: Any, second: Any) -> Any:
+        return torch.where(condition, first, second)
 
     def in_parts(self, run: Callable[[slice], Any], size: int, width: int) -> None:
         run(slice(0, size))
@@ -115,14 +152,13 @@ class Tensors(Backend):
     def sparse(self, matrix: Any) -> Callable[[Array], Array]:
         return _SparseProduct(sparse.csr_array(matrix))
 
-    def dots(self, first: Any, second: Any) -> Array:
-        return self.to_host((first.double() * second).sum(dim=0))
+    def dots(self, first: Any, second: Any) -> Any:
+        return (first * second).sum(dim=0, dtype=torch.float64)
 
-    def combine(self, target: Any, keep: Array | float, source: Any, add: Array | float) -> None:
-        factors = np.empty((2, target.shape[1]))
-        factors[0], factors[1] = keep, add
-        own = self.convert(factors, target)
-        target.mul_(own[0]).addcmul_(source, own[1])
+    def combine(self, target: Any, keep: Any, source: Any, add: Any) -> None:
+        if not isinstance(keep, float) or keep != 1:
+            target.mul_(keep if isinstance(keep, float) else keep.to(target.dtype))
+        target.addcmul_(source, add.to(target.dtype))
 
 
 BACKENDS[torch.Tensor] = Tensors()

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import fft, special
 
-from ..backend import Array, Generators, normal_rows, slices
+from ..backend import Array, Generators, Stored, backend_of, normal_rows, slices
 from ..domains.base import Domain
 from .kernels import Kernel
 from .products.toeplitz import mirror
@@ -22,39 +22,44 @@ class CirculantRoot(Root):
 
     name = "circulant embedding"
     periods: tuple[int, ...]
+    portable = True
 
     def __init__(self, shape: tuple[int, ...], spectrum: Array) -> None:
         self.shape, self.periods = shape, spectrum.shape
         self.size, self.cells = spectrum.size, math.prod(shape)
         self.amplitude = np.maximum(spectrum, 0, order="C")
         np.sqrt(np.divide(self.amplitude, spectrum.size, out=self.amplitude), out=self.amplitude)
-
-    @property
-    def _rows(self) -> Array:
-        return self.amplitude.reshape(-1, self.periods[-1])
+        self._rows = self.amplitude.reshape(-1, self.periods[-1])
+        self._stored = Stored(self._rows)
 
     def _room(self, count: int) -> Array:
         # One more, since a stride of a power of two would keep hitting the same sets of the cache.
         return np.empty((count, self.size // self.periods[-1], self.shape[-1] + 1), complex)[..., :-1]
 
-    def _transform(self, noise: Callable[[slice], Array], waves: Array, out: Array) -> None:
+    def _last_axis(self, noise: Callable[[slice], Array], waves: Array) -> Array:
         """`noise` gives the next rows of each draw's torus, scaled. Few go at a time, so that they stay in the cache."""
-        count, last = len(waves), self.shape[-1]
-        for part in slices(waves.shape[1], _IN_CACHE // (max(count, 1) * self.periods[-1])):
-            waves[:, part] = fft.rfft(noise(part))[..., :last]
-        waves = waves.reshape(count, *self.periods[:-1], last)
+        for part in slices(waves.shape[1], _IN_CACHE // (max(len(waves), 1) * self.periods[-1])):
+            waves[:, part] = fft.rfft(noise(part))[..., : self.shape[-1]]
+        return waves
+
+    def _other_axes(self, waves: Array) -> Array:
+        waves = waves.reshape(len(waves), *self.periods[:-1], self.shape[-1])
         for axis in range(len(self.shape) - 1, 0, -1):
-            waves = fft.fft(waves, axis=axis, overwrite_x=True)[(*[slice(None)] * axis, slice(self.shape[axis - 1]))]
-        np.subtract(waves.real, waves.imag, out=out.reshape(waves.shape))
+            waves = backend_of(waves).fft.fft(waves, axis=axis, overwrite_x=True)
+            waves = waves[(*[slice(None)] * axis, slice(self.shape[axis - 1]))]
+        return (waves.real - waves.imag).reshape(len(waves), self.cells)
 
     def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
-        rows, values = noise.reshape(len(noise), *self._rows.shape), np.empty((len(noise), self.cells))
-        self._transform(lambda part: rows[:, part] * self._rows[part], self._room(len(noise)), values)
-        return values, np.zeros(len(values))
+        rows = noise.reshape(len(noise), *self._rows.shape)
+        if isinstance(noise, np.ndarray):
+            waves = self._last_axis(lambda part: rows[:, part] * self._rows[part], self._room(len(noise)))
+        else:
+            waves = backend_of(noise).fft.rfft(rows * self._stored.like(noise))[..., : self.shape[-1]]
+        return self._other_axes(waves), np.zeros(len(noise))
 
-    def draw(self, generators: Generators, tol: float) -> tuple[Array, Array]:
-        if self.size <= 4 * _IN_CACHE:
-            return super().draw(generators, tol)
+    def draw(self, generators: Generators, tol: float, device: str | None = None) -> tuple[Array, Array]:
+        if device or self.size <= 4 * _IN_CACHE:
+            return super().draw(generators, tol, device)
 
         def noise(generator: np.random.Generator, part: slice) -> Array:
             rows = normal_rows([generator], self._rows[part].size).reshape(1, -1, self.periods[-1])
@@ -62,7 +67,7 @@ class CirculantRoot(Root):
 
         values, room = np.empty((len(generators), self.cells)), self._room(1)
         for row, generator in zip(values, generators):
-            self._transform(partial(noise, generator), room, row)
+            row[:] = self._other_axes(self._last_axis(partial(noise, generator), room))
         return values, np.zeros(len(values))
 
     def adjoint(self, vector: Array) -> Array:

@@ -4,18 +4,19 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import reduce
+from operator import add
 
 import numpy as np
 from scipy import linalg
 
-from ..backend import Array, Generators, backend_of, limit_threads, normal_rows, side_by_side, slices
+from ..backend import Array, Generators, Stored, backend_of, limit_threads, normal_rows, side_by_side, slices, to_device
 from ..krylov.cg import BlockMap
 from ..krylov.lanczos import lanczos_root
 from ..krylov.vecchia import Neighbours
 from ..operators.base import Operator
 from .definite import IndefiniteError, matrix_scales, negative_share
 
-_NOISE_AT_ONCE = 2**19
+_NOISE_AT_ONCE, _NOISE_ON_A_DEVICE = 2**19, 2**24
 _MAX_STEPS = 300
 #: The entries of Lanczos bases that all threads together may hold.
 _BASIS_ENTRIES = 3 * 10**8
@@ -34,12 +35,14 @@ class Root(ABC):
         Those that it is made of.
     neighbours
         The pattern of its preconditioner, for a steady root that has one.
+    portable
+        Whether `apply` takes any back end's noise. If not, its draws are made on the host.
     """
 
     name: str
     size: int
     cells: int
-    iterative = False
+    iterative = portable = False
     periods: tuple[int, ...] | None = None
     roots: Sequence["Root"] = ()
     neighbours: Neighbours | None = None
@@ -52,11 +55,15 @@ class Root(ABC):
         """Eᵀ·vector; only a root that serves as a chain's coordinates needs it."""
         raise NotImplementedError
 
-    def draw(self, generators: Generators, tol: float) -> tuple[Array, Array]:
-        """As `apply`, with one row of noise from each generator."""
-        width = len(generators) if self.iterative else _NOISE_AT_ONCE // self.size
-        parts = [self.apply(normal_rows(generators[part], self.size), tol) for part in slices(len(generators), width)]
-        return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+    def draw(self, generators: Generators, tol: float, device: str | None = None) -> tuple[Array, Array]:
+        """As `apply`, with one row of noise from each generator. The draws are on `device`."""
+        place = device if self.portable else None
+        width = len(generators) if self.iterative else (_NOISE_ON_A_DEVICE if place else _NOISE_AT_ONCE) // self.size
+        parts = [
+            self.apply(normal_rows(generators[part], self.size, place), tol) for part in slices(len(generators), width)
+        ]
+        rows = backend_of(parts[0][0]).concatenate([part[0] for part in parts])
+        return to_device(rows, device), np.concatenate([part[1] for part in parts])
 
 
 def _symmetric_root(matrix: Array) -> tuple[Array, float]:
@@ -96,13 +103,15 @@ def pivoted_root(diagonal: Array, column: Callable[[int], Array], most: int) -> 
 
 class DenseRoot(Root):
     name = "dense factor"
+    portable = True
 
     def __init__(self, factor: Array) -> None:
         self.factor = factor
         self.cells, self.size = factor.shape
+        self._stored = Stored(factor)
 
     def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
-        return noise @ self.factor.T, np.zeros(len(noise))
+        return noise @ self._stored.like(noise).T, np.zeros(len(noise))
 
     def adjoint(self, vector: Array) -> Array:
         return vector @ self.factor
@@ -162,15 +171,15 @@ class SumRoot(Root):
         self.iterative = any(root.iterative for root in roots)
 
     def _total(self, parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-        values = reduce(np.add, [scale * part[0] for scale, part in zip(self.scales, parts)])
+        values = reduce(add, [float(scale) * part[0] for scale, part in zip(self.scales, parts)])
         return values, np.linalg.norm([part[1] for part in parts], axis=0)
 
     def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
         pieces = np.split(noise, np.cumsum([root.size for root in self.roots])[:-1], axis=1)
         return self._total([root.apply(piece, tol / len(pieces)) for root, piece in zip(self.roots, pieces)])
 
-    def draw(self, generators: Generators, tol: float) -> tuple[Array, Array]:
-        return self._total([root.draw(generators, tol / len(self.roots)) for root in self.roots])
+    def draw(self, generators: Generators, tol: float, device: str | None = None) -> tuple[Array, Array]:
+        return self._total([root.draw(generators, tol / len(self.roots), device) for root in self.roots])
 
     def adjoint(self, vector: Array) -> Array:
         return np.concatenate([scale * root.adjoint(vector) for scale, root in zip(self.scales, self.roots)])
@@ -181,19 +190,21 @@ class KroneckerRoot(Root):
         self.roots = roots
         self.name = " x ".join(root.name for root in roots)
         self.size, self.cells = math.prod(root.size for root in roots), math.prod(root.cells for root in roots)
+        self.portable = all(root.portable for root in roots)
 
     def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
         values, errors = noise.reshape(len(noise), *(root.size for root in self.roots)), np.zeros(len(noise))
+        at_once = _NOISE_AT_ONCE if isinstance(noise, np.ndarray) else _NOISE_ON_A_DEVICE
         # The factors that shrink the noise most go first.
         for number in sorted(range(len(self.roots)), key=lambda i: self.roots[i].cells / self.roots[i].size):
-            root, lines = self.roots[number], np.moveaxis(values, number + 1, -1)
+            root, lines = self.roots[number], values.swapaxes(number + 1, -1)
             rows = lines.reshape(-1, root.size)
             line_tol = tol / len(self.roots) / math.sqrt(len(rows) / len(noise))
-            width = max(_NOISE_AT_ONCE // root.size, 4 if root.iterative else 1)
+            width = max(at_once // root.size, 4 if root.iterative else 1)
             parts = [root.apply(rows[part], line_tol) for part in slices(len(rows), width)]
             errors += np.linalg.norm(np.concatenate([part[1] for part in parts]).reshape(len(noise), -1), axis=1)
-            rows = np.concatenate([part[0] for part in parts])
-            values = np.moveaxis(rows.reshape(*lines.shape[:-1], root.cells), -1, number + 1)
+            rows = backend_of(noise).concatenate([part[0] for part in parts])
+            values = rows.reshape(*lines.shape[:-1], root.cells).swapaxes(number + 1, -1)
         return values.reshape(len(noise), self.cells), errors
 
     def adjoint(self, vector: Array) -> Array:
@@ -207,14 +218,16 @@ class ScaledRoot(Root):
     def __init__(self, inner: Root, sd: Array) -> None:
         self.inner, self.sd, self.name, self.size, self.cells = inner, sd, inner.name, inner.size, inner.cells
         self.iterative, self.periods, self.roots = inner.iterative, inner.periods, [inner]
+        self.portable = inner.portable
+        self._stored = Stored(sd)
 
     def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
         rows, errors = self.inner.apply(noise, tol)
-        return rows * self.sd, errors
+        return rows * self._stored.like(rows), errors
 
-    def draw(self, generators: Generators, tol: float) -> tuple[Array, Array]:
-        rows, errors = self.inner.draw(generators, tol)
-        return rows * self.sd, errors
+    def draw(self, generators: Generators, tol: float, device: str | None = None) -> tuple[Array, Array]:
+        rows, errors = self.inner.draw(generators, tol, device)
+        return rows * self._stored.like(rows), errors
 
     def adjoint(self, vector: Array) -> Array:
         return self.inner.adjoint(self.sd * vector)
@@ -229,6 +242,7 @@ class PlacedRoot(Root):
         self.roots = [inner]
         self.name = inner.name
         self.iterative = inner.iterative
+        self.portable = inner.portable
         self.size = inner.size
         self.cells = placing.shape[0]
 
@@ -245,6 +259,7 @@ class OperatorRoot(Root):
         self.operator = operator
         self.name = name
         self.cells, self.size = operator.shape
+        self.portable = operator.portable
 
     def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
         return self.operator.apply(noise.T).T, np.zeros(len(noise))
@@ -261,7 +276,9 @@ class BlockRoot(SumRoot):
         self.name, self.cells = ", ".join(dict.fromkeys(root.name for root in roots)), sum(root.cells for root in roots)
 
     def _total(self, parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-        return np.hstack([part[0] for part in parts]), np.linalg.norm([part[1] for part in parts], axis=0)
+        return backend_of(parts[0][0]).concatenate([part[0] for part in parts], 1), np.linalg.norm(
+            [part[1] for part in parts], axis=0
+        )
 
     def adjoint(self, vector: Array) -> Array:
         pieces = np.split(vector, np.cumsum([root.cells for root in self.roots])[:-1])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import Array, backend_of, column_dots, column_norms
+from ..backend import Array, backend_of
 
 BlockMap = Callable[[Array], Array]
 
@@ -45,32 +45,41 @@ def conjugate_gradients(
     backend, width = backend_of(rhs), rhs.shape[1]
     residual, solution, direction = (backend.zeros(rhs.shape, rhs) for _ in range(3))
     residual += rhs
-    iterations, active, previous = np.zeros(width, int), np.ones(width, bool), np.ones(width)
+    # All that the loop needs stays where `rhs` is. A column that has stopped takes steps of length zero.
+    limit, share, previous, iterations = (backend.numbers(each, rhs) for each in (target, reduction, 1.0, 0.0))
+    active = previous > 0
     steps: list[Array] = []
     ratios: list[Array] = []
+
+    def quotient(first: Array, second: Array) -> Array:
+        return backend.where(active, first / backend.where(active, second, 1.0), 0.0)
+
+    def stopped(iteration: int) -> bool:
+        return iteration == maxiter or (iteration % backend.steps_between_looks == 0 and not active.any())
+
     for iteration in range(maxiter + 1):
-        if not preconditioned_norm:
-            norms = column_norms(residual)
-            active &= norms > target
-            if not active.any():
-                break
-        search = precondition(residual)
-        energy = column_dots(residual, search)
         if preconditioned_norm:
-            norms = np.sqrt(np.abs(energy))
+            search = precondition(residual)
+            energy = backend.dots(residual, search)
+        norms = abs(energy if preconditioned_norm else backend.dots(residual, residual)) ** 0.5
         if iteration == 0:
-            target = np.maximum(target, reduction * norms)
-        active &= (norms > target) & (energy > 0)
-        if not active.any() or iteration == maxiter:
+            limit = backend.where(limit > share * norms, limit, share * norms)
+        active &= norms > limit
+        if stopped(iteration):
             break
-        ratios.append(np.divide(energy, previous, out=np.zeros(width), where=active))
+        if not preconditioned_norm:
+            search = precondition(residual)
+            energy = backend.dots(residual, search)
+        active &= energy > 0
+        ratios.append(quotient(energy, previous))
         backend.combine(direction, ratios[-1], search, active)
         image = apply(direction)
-        curvature = column_dots(direction, image)
+        curvature = backend.dots(direction, image)
         active &= curvature > 0
-        steps.append(np.divide(energy, curvature, out=np.zeros(width), where=active))
+        steps.append(quotient(energy, curvature))
         backend.combine(solution, 1.0, direction, steps[-1])
         backend.combine(residual, 1.0, image, -steps[-1])
         iterations += active
         previous = energy
-    return CGRun(solution, iterations, norms, np.reshape(steps, (-1, width)), np.reshape(ratios[1:], (-1, width)))
+    table = backend.to_host(backend.concatenate([iterations, norms, *steps, *ratios[1:]])).reshape(-1, width)
+    return CGRun(solution, table[0].astype(int), table[1], table[2 : 2 + len(steps)], table[2 + len(steps) :])

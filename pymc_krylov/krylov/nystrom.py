@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ..backend import Array, Stored, backend_of
+from ..backend import Array, Stored
 from .cg import BlockMap
 
 
@@ -106,28 +106,31 @@ class LowRankPreconditioner:
         self.name = f"preconditioner of rank {len(values)}"
         self.logdet = float(np.log1p(values).sum())
         self.inverse_trace = vectors.shape[1] - float((values / (1 + values)).sum())
+        self._inverse = Stored(-values / (1 + values))
+        factors = (1 + values[-1:]) / (1 + values)
+        self._levelling = {size: Stored(np.maximum(factors, 100 * np.finfo(f"f{size}").eps) - 1) for size in (4, 8)}
 
-    def _power(self, block: Array, factors: Array) -> Array:
+    def _power(self, block: Array, changes: Stored) -> Array:
+        """`changes` are what its eigenvalues differ from 1 by."""
         vectors = self._stored.like(block)
-        result = vectors.T @ (backend_of(block).convert(factors - 1, block)[:, None] * (vectors @ block))
+        result = vectors.T @ (changes.like(block)[:, None] * (vectors @ block))
         result += block
         return result
 
     def solve(self, block: Array) -> Array:
         """P⁻¹ block."""
-        return self._power(block, 1 / (1 + self.values))
+        return self._power(block, self._inverse)
 
     def root(self, block: Array) -> Array:
         """S block, where SSᵀ = P."""
-        return self._power(block, np.sqrt(1 + self.values))
+        return self._power(block, Stored(np.sqrt(1 + self.values) - 1))
 
     def precondition(self, block: Array) -> Array:
         """Like `solve`, but large eigenvalues go to the top of the remaining ones, not to 1.
 
         That cancels fewer digits, and is better when even the smallest eigenvalue of K is large.
         """
-        factors = (1 + self.values[-1:]) / (1 + self.values)
-        return self._power(block, np.maximum(factors, 100 * np.finfo(f"f{block.itemsize}").eps))
+        return self._power(block, self._levelling[block.itemsize])
 
     def adapted(self, system: Any, brief: bool = False) -> "LowRankPreconditioner":
         return self

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -93,19 +94,22 @@ def _gradients_of_log_r(
     """
     state = sampler.state(HyperState(x, 0.0, None), white)
     tuner = new_tuners()[kernel]
-    gradients = []
+    states = []
     for sweep in sweeps:
         state, outcome = sampler.move_field(state, kernel, tuner.step, rng)
         tuner.record(outcome.move.probability)
-        assert state.white is not None
-        if sweep >= 0:
-            step = 0.5 * (-1) ** sweep  # changing sides, so that the curvature cancels in each pair
-            moved = [sampler.state(HyperState(x + step * axis, 0.0, None), state.white) for axis in axes]
-            gradients.append([(state.potential - each.potential) / step for each in moved])
+        states += [state] * (sweep >= 0)
+    gradients = np.zeros((len(states), len(axes)))
+    # Changing sides, so that the curvature cancels in each pair. One set-up serves all states on a side.
+    for (number, axis), (first, step) in product(enumerate(axes), enumerate((0.5, -0.5))):
+        target = sampler.conditional(HyperState(x + step * axis, 0.0, None))
+        for row, each in zip(gradients[first::2], states[first::2]):
+            assert each.white is not None
+            row[number] = (each.potential - target.potential(target.draw(each.white)[0])) / step
     if not np.isfinite(gradients).all():
         raise ConvergenceError("The likelihood is zero close to the hyperparameters' mode.")
     assert state.white is not None
-    return np.reshape(gradients, (-1, 2, len(axes))).mean(axis=1), state.white
+    return gradients.reshape(-1, 2, len(axes)).mean(axis=1), state.white
 
 
 def _tilted(target: HyperPosterior, tilt: Array) -> HyperPosterior:

@@ -21,17 +21,21 @@ class Budget:
     wide: bool
     widest: int = 32
     device: str | None = None
+    #: The most columns in a wide block.
+    most: int = _WIDEST_BLOCK
 
     @classmethod
     def for_system(cls, system: System, memory: float | None, device: str | None = None) -> "Budget":
         m, n = system.forward.shape
         column = 8.0 * (9 * m + 10 * n)
+        distant = device is not None or bool(system.forward.chunked)
         total = memory or min(
-            max(1e9, (256 if device else 24) * column), available_memory() / 2, device_memory(device) / 2
+            max(1e9, (256 if distant else 24) * column), available_memory() / 2, device_memory(device) / 2
         )
         require_memory(2 * column, "Solving for one draw", "Raise memory, or use fewer cells.", budget=total)
+        most = system.panel if system.forward.chunked else _WIDEST_BLOCK
         return cls(
-            total, column, memory is not None, system.cov.prefers_wide_blocks or device is not None, device=device
+            total, column, memory is not None, system.cov.prefers_wide_blocks or distant, device=device, most=most
         )
 
     @property
@@ -53,7 +57,7 @@ class Budget:
         """The columns in each block, when `count` of them are shared among the workers."""
         fits = self._columns // self.workers
         if self.wide:
-            blocks = max(1, math.ceil(count / min(fits, _WIDEST_BLOCK)))
+            blocks = max(1, math.ceil(count / min(fits, self.most)))
             return max(1, math.ceil(count / blocks))
         widest = min(self.widest, 1 << (fits.bit_length() - 1))
         rounds = math.ceil(count / (widest * self.workers))

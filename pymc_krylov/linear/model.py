@@ -163,7 +163,9 @@ class LinearModel:
 
     @cached_property
     def system(self) -> System:
-        return System(stack([kind.white_forward for kind in self.observations]), self.prior, noise_sds=self.noise_sds)
+        forward = stack([kind.white_forward for kind in self.observations])
+        origin = tuple((kind.forward, kind.correlation) for kind in self.observations)
+        return System(forward, self.prior, noise_sds=self.noise_sds, origin=origin)
 
     @cached_property
     def white_data(self) -> Array:

@@ -48,6 +48,8 @@ class Planner:
     def choose(self, solves: int, *, in_data_space: bool = False) -> Choice:
         """The route that should be quickest for about `solves` solves; counts are rounded to a power of 4."""
         size = 1 if self.solver == "direct" else 4 ** max(1, round(math.log(max(solves, 1), 4)))
+        if self.system.forward.chunked:  # a pass costs as much for one solve as for hundreds, so they share one set-up
+            size = max(size, 256)
         if (free := self._made.get((size, False))) and (free.route.preconditioner or free.route.factor):
             return free
         if (size, in_data_space) not in self._made:

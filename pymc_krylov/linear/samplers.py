@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..backend import Array, Generators, Seed, normal_rows
+from ..backend import Array, Generators, Seed, backend_of, normal_rows, running_on, to_device, to_host
 from ..covariances.base import check_prior_error
 from ..covariances.draws import Draws, fill_draws
 from .budget import Budget
@@ -63,10 +63,15 @@ def perturb_and_solve(
     maxiter: int | None,
     aim: float | None = None,
 ) -> Draws:
-    """Condition the prior draws in the rows of `prior` on whitened `data`, with fresh noise on the data."""
-    rhs = data - system.apply_forward(np.ascontiguousarray(prior.T)) - normal_rows(generators, system.size).T
-    solution = route.solve(system, np.ascontiguousarray(rhs), tol, maxiter, aim=aim)
-    return Draws(prior + solution.update.T, {"iterations": solution.iterations, "error": solution.errors})
+    """Condition the prior draws in the rows of `prior` on whitened `data`, with fresh noise on the data.
+
+    If the prior draws are on the route's device, so is all work, and only the finished draws come back.
+    """
+    backend, device = backend_of(prior), None if isinstance(prior, np.ndarray) else route.device
+    noise = normal_rows(generators, system.size, device)
+    rhs = to_device(data, device) - system.apply_forward(backend.contiguous(prior.T)) - noise.T
+    solution = route.solve(system, backend.contiguous(rhs), tol, maxiter, aim=aim)
+    return Draws(to_host(prior + solution.update.T), {"iterations": solution.iterations, "error": solution.errors})
 
 
 class ExactSampler(Sampler):
@@ -86,7 +91,9 @@ class ExactSampler(Sampler):
         }
 
     def draw(self, generators: Generators) -> Draws:
-        prior, errors = self.root.draw(generators, self.tol / 4)
-        system, maxiter = self.problem.system, self.options.maxiter
-        draws = perturb_and_solve(system, self.route, prior, self.data, generators, self.tol, maxiter, self.aim)
-        return Draws(draws.values + self.problem.mu, draws.stats | {"prior_error": errors})
+        system, maxiter, device = self.problem.system, self.options.maxiter, self.route.device
+        with running_on(device):
+            prior, errors = self.root.draw(generators, self.tol / 4, device)
+            draws = perturb_and_solve(system, self.route, prior, self.data, generators, self.tol, maxiter, self.aim)
+        np.add(draws.values, self.problem.mu, out=draws.values)
+        return Draws(draws.values, draws.stats | {"prior_error": errors})

@@ -1,6 +1,7 @@
 """The whitened system C = I + ÃQÃᵀ behind every posterior quantity, and the count of its products."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -15,7 +16,10 @@ from ..covariances.fields import Fields
 from ..operators.allowance import ProductTolerance, allowing
 from ..operators.base import Operator
 from ..operators.sparse import Sparse, side_by_side
+from .kept_signal import KeptSignal
 
+#: The most bytes in a block of vectors that travels to a chunked matrix.
+_PANEL_BYTES = 2**29
 _counters: ContextVar[tuple[list[tuple[str, int]], ...]] = ContextVar("tallies", default=())
 
 
@@ -48,6 +52,8 @@ class System:
     width: int = 1
     #: What the rows of `forward` were divided by; for each column, if those have systems of their own.
     noise_sds: Array | None = None
+    #: What tells `forward` from others before it was divided so.
+    origin: Hashable | None = None
 
     @property
     def size(self) -> int:
@@ -56,6 +62,27 @@ class System:
     @property
     def cost(self) -> float:
         return 2 * self.forward.cost + self.cov.cost + 100.0 * self.size
+
+    @property
+    def pass_cost(self) -> float:
+        """What a product with `forward` takes whatever its width, since its chunks are read; 0 if it has none."""
+        return sum(each.pass_cost for each in self.forward.chunked)
+
+    @property
+    def panel(self) -> int:
+        """The columns that one pass takes at most."""
+        return max(1, int(_PANEL_BYTES / (8 * max(self.forward.shape))))
+
+    def cost_of_passes(self, columns: float) -> float:
+        """That of the passes in one product of `forward` with so many columns."""
+        return self.pass_cost * math.ceil(columns / self.panel)
+
+    @cached_property
+    def kept(self) -> KeptSignal | None:
+        """What earlier passes have shown of K, if `forward` is chunked."""
+        if self.origin is None or self.noise_sds is None or self.width > 1 or not self.forward.chunked:
+            return None
+        return KeptSignal(self.forward, self.cov, self.origin, self.noise_sds, self.panel)
 
     @property
     def of_low_precision(self) -> bool:
@@ -150,6 +177,8 @@ class System:
 
     def signal(self, block: Array) -> Array:
         """K block, where K = ÃQÃᵀ."""
+        if self.kept and self.kept.is_known and isinstance(block, np.ndarray):
+            return self.kept.apply(block)
         return self.apply_forward(self.apply_cov(self.apply_adjoint(block)))
 
     def hessian(self, block: Array) -> Array:

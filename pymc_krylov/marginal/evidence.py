@@ -43,6 +43,8 @@ _CHEAP_FACTOR = 2e10
 _DEAREST_FACTOR = 2e4
 #: The error of solves, in posterior sds, that differences of their results can bear.
 _SOLVE_AIM = 1e-4
+#: A cost at which no chain evaluates its states, and draws are made in blocks. Each would take passes of its own.
+_DEAREST = 1e11
 #: The fewest solves that a search for hyperparameters takes.
 _SOLVES = 1000
 
@@ -131,7 +133,10 @@ class Evidence:
         probing = self._probing_cost(system)
         cheap = options.solver == "auto" and fits and self.cost < max(probing, _CHEAP_FACTOR)
         self.factored = cheap or options.solver == "direct" or not system.size
-        if not self.factored:
+        if system.forward.chunked:
+            self.factored |= options.solver == "auto" and fits  # from what one set of passes gave
+            self.cost = max(self.cost if self.factored else probing, _DEAREST)
+        elif not self.factored:
             self.cost = probing
         self.has_vecchia = self.at_points and not self.factored and system.size > _MANY_POINTS
 
@@ -208,7 +213,7 @@ class Evidence:
             assert route.preconditioner
             remainders, probes, solved = self._probe(system, route.preconditioner)
             logdets = route.preconditioner.logdet + remainders
-        if route.factor and route.factor.mild:
+        if route.factor and (route.factor.mild or (system.kept and not route.stiff)):
             weights = route.factor.precondition(data)
             misfit = data[:, 0] @ weights[:, 0]
         else:  # in this form the error is of second order in that of the solve

@@ -1,6 +1,7 @@
 """Exact draws in blocks, where each column has hyperparameters of its own."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -70,6 +71,18 @@ class _EachItsOwn(Operator):
         return _by_column([each.adjoint for each in self.operators], block)
 
 
+@dataclass(frozen=True, eq=False)
+class _Systems(System):
+    """That of a block whose columns have the systems `own`. Where those keep their K, a step takes no pass over Ã."""
+
+    own: Sequence[System] = ()
+
+    def signal(self, block: Array) -> Array:
+        if self.own and all(each.kept and each.kept.is_known for each in self.own):
+            return _by_column([each.signal for each in self.own], block)
+        return super().signal(block)
+
+
 def draw_alone(problem: LinearModel, route: Route, options: SolveOptions, generator: np.random.Generator) -> Draws:
     """One draw, by a route that was made for this very problem."""
     prior, errors = problem.prior.root.draw([generator], options.tol / 4)
@@ -115,7 +128,8 @@ class PerDrawSampler:
             own.forward is not kind.forward for own, kind in zip(problems[0].observations, self.problem.observations)
         ):
             forward = _EachItsOwn([each.system.forward for each in problems])
-        system = System(forward, _Columnwise([each.prior for each in problems]), len(problems), noise_sds)
+        own = [each.system for each in problems] if self.problem.system.kept else []
+        system = _Systems(forward, _Columnwise([each.prior for each in problems]), len(problems), noise_sds, own=own)
         data = np.column_stack([problem.white_data for problem in problems])
         rows = np.concatenate([values for values, _ in priors])
         draws = perturb_and_solve(system, self.sampler.route, rows, data, generators, tol, self.options.maxiter)

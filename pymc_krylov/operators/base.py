@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from ..backend import Array, Stored, backend_of, via_host
+from ..backend import Array, Stored, backend_of, compiled, via_host
 from ..inputs import real_array
+
+_FEW_COLUMNS = 16
 
 
 class Operator(ABC):
@@ -114,15 +116,39 @@ class Dense(Operator):
         return self._stored.like(block).T @ block
 
 
+@compiled(fastmath=True)
+def _symmetric_product(matrix: Array, vectors: Array) -> Array:
+    """With each row of `vectors`, from the lower triangle. Four rows go together, so that each entry of a vector serves four."""
+    out = np.zeros(vectors.shape, vectors.dtype)
+    size, zero = len(matrix), vectors.dtype.type(0)
+    whole = size - size % 4
+    for top in range(0, whole, 4):
+        a, b, c, d = matrix[top], matrix[top + 1], matrix[top + 2], matrix[top + 3]
+        for column in range(len(vectors)):
+            x, y = vectors[column], out[column]
+            xa, xb, xc, xd = x[top], x[top + 1], x[top + 2], x[top + 3]
+            ya = yb = yc = yd = zero
+            for k in range(top):
+                ya, yb, yc, yd = ya + a[k] * x[k], yb + b[k] * x[k], yc + c[k] * x[k], yd + d[k] * x[k]
+                y[k] += a[k] * xa + b[k] * xb + c[k] * xc + d[k] * xd
+            for k in range(top, top + 4):
+                ya, yb, yc, yd = ya + a[k] * x[k], yb + b[k] * x[k], yc + c[k] * x[k], yd + d[k] * x[k]
+            y[top], y[top + 1], y[top + 2], y[top + 3] = ya, yb, yc, yd
+    for row in range(whole, size):
+        for column in range(len(vectors)):
+            out[column, row] = (matrix[row] * vectors[column]).sum()
+            out[column, :whole] += matrix[row, :whole] * vectors[column, row]
+    return out
+
+
 class DenseSymmetric(Dense):
     portable = True
 
     def apply(self, block: Array) -> Array:
-        if block.shape != (self.shape[0], 1) or len(block) < 1000 or not isinstance(block, np.ndarray):
+        if block.shape[1] > _FEW_COLUMNS or len(block) < 1000 or not isinstance(block, np.ndarray):
             return super().apply(block)
-        # One column is bound by reading the matrix, of which this reads half.
-        matrix = self._stored.like(block)
-        return linalg.blas.get_blas_funcs("symv", (matrix,))(1.0, matrix.T, block[:, 0])[:, None]
+        # A few columns are bound by reading the matrix. BLAS would copy all of it first, and this reads half.
+        return np.ascontiguousarray(_symmetric_product(self._stored.like(block), np.ascontiguousarray(block.T)).T)
 
     adjoint = apply
 

@@ -251,6 +251,12 @@ def _sample_in_blocks(
         return _with_diagnostics(as_output(groups | data), run, sink, complete, diagnostics)
 
 
+def _uses_a_card(plan: Plan) -> bool:
+    devices = [group.options.device for group in plan.all_groups]
+    devices += [box.inner.device for operator in operators_in(plan.model) for box in operator.black_boxes]
+    return any((device or "cpu") != "cpu" for device in devices)
+
+
 def _sample_by_pymc(run: _Run, model: pm.Model, diagnostics: bool | None, cores: int | None, **options: Any) -> Any:
     plan = run.plan
     chains = len(run.chains)
@@ -260,10 +266,6 @@ def _sample_by_pymc(run: _Run, model: pm.Model, diagnostics: bool | None, cores:
     require_memory(
         2.0 * size * chains * (run.draws + run.tune), f"{chains} × {run.draws} draws and their tuning", _LESS
     )
-    devices = [group.options.device for group in plan.all_groups]
-    devices += [box.inner.device for operator in operators_in(plan.model) for box in operator.black_boxes]
-    if any((device or "cpu") != "cpu" for device in devices):
-        cores = 1  # a forked process cannot use its parent's card
     if cores is None and plan.varying:  # PyMC would take half of the cores
         cores = min(thread_count(), chains)
     names = [variable.name for variable in run.variables]
@@ -425,8 +427,9 @@ def sample(
             if in_blocks:
                 idata = _sample_in_blocks(run, path, chosen_seed, client, bool(progressbar), diagnostics)
             else:
+                cores = 1 if _uses_a_card(plan) else cores  # a forked process cannot use its parent's card
                 idata = _sample_by_pymc(
-                    run, model, diagnostics, cores, random_seed=random_seed, progressbar=progressbar
+                    run, model, diagnostics, cores=cores, random_seed=random_seed, progressbar=progressbar
                 )
     add_labels(idata, plan.model, plan.fields)
     return idata

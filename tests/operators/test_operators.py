@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from pymc_krylov.operators.adapters import as_operator
+from pymc_krylov.operators.base import DenseSymmetric
 from pymc_krylov.operators.noise import factor_noise
 from pymc_krylov.operators.sparse import Sparse
 from pymc_krylov.testing import check_operator, check_posterior
@@ -116,3 +117,12 @@ def test_an_adjoint_whose_entries_are_rounded_to_float32_is_taken():
     A = 1 + 5e-8 + np.eye(4) * 8
     rounded = LinearOperator((4, 4), A.__matmul__, (A * (1 + 2e-7)).__matmul__, dtype=np.float32)
     np.testing.assert_allclose(as_operator(rounded, "A").apply(np.eye(4)), A)
+
+
+@pytest.mark.parametrize(("size", "width", "dtype"), [(1000, 1, float), (1003, 9, float), (1001, 2, np.float32)])
+def test_a_few_columns_times_a_large_symmetric_matrix(size, width, dtype):
+    rng = np.random.default_rng(0)
+    matrix, block = rng.normal(size=(size, size)), rng.normal(size=(size, width)).astype(dtype)
+    found = DenseSymmetric(matrix + matrix.T).apply(block)
+    assert found.dtype == dtype
+    np.testing.assert_allclose(found, (matrix + matrix.T) @ block, atol=1e4 * np.finfo(dtype).eps)

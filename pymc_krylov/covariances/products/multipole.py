@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from ...backend import Array, backend_of, compiled, parallel_map, require_memory, slices, thread_count
+from ...backend import Array, backend_of, compiled, parallel_map, require_memory, slices, thread_count, to_device
 from ...domains.base import Domain
 from ...operators.allowance import product_tolerance
 from ...operators.base import Symmetric
@@ -75,9 +75,7 @@ def _exchange(
 
 
 def _times(terms: Array, matrix: Array) -> Array:
-    return (terms.reshape(-1, terms.shape[-1]) @ backend_of(terms).convert(matrix, terms)).reshape(
-        *terms.shape[:-1], matrix.shape[1]
-    )
+    return (terms.reshape(-1, terms.shape[-1]) @ matrix).reshape(*terms.shape[:-1], matrix.shape[1])
 
 
 def _tree(domain: Domain, stretch: Array) -> tuple[Array, BoxTree]:
@@ -105,6 +103,18 @@ class Multipole(Symmetric):
         self._near: Array | None = None
         self._far: dict[tuple[int, int, int], list[Array]] = {}
         self._term_matrices: dict[tuple[int, int], Sparse] = {}
+        self._on_device: dict[tuple[Any, ...], list[Array]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_on_device": {}}
+
+    def _tables(self, like: Array, make: Callable[..., list[Array]], *arguments: Any) -> list[Array]:
+        """The arrays that `make` gives, where `like` is. A device gets them once, since each upload waits for it."""
+        if isinstance(like, np.ndarray):
+            return make(*arguments)
+        if (key := (str(like.device), make.__name__, *arguments)) not in self._on_device:
+            self._on_device[key] = [to_device(each, key[0]) for each in make(*arguments)]
+        return self._on_device[key]
 
     def _cost(self, degree: int) -> float:
         pairs = sum(len(first) for level in self.tree.levels for _, first, _ in level.pairs)
@@ -147,24 +157,39 @@ class Multipole(Symmetric):
                 return [left.T, right]
         return [matrix]
 
-    def _across(self, number: int, level: TreeLevel, degree: int, moments: Array, dtype: Any) -> Array:
+    def _far_tables(self, number: int, degree: int, kind: int, dtype: Any) -> list[Array]:
+        """The boxes of one kind of far pair, and the factors of the matrix between them."""
+        level = self.tree.levels[number]
+        offset, first, second = level.pairs[kind]
+        if (factors := self._far.get((number, degree, kind))) is None:
+            nodes = level.side / 2 * basis(self.dim, degree).nodes @ self.stretch
+            factors = self._far_factors(level, degree, nodes, offset, len(first))
+            if len(nodes) ** 2 * len(level.pairs) <= _KEPT_FAR:
+                self._far[number, degree, kind] = factors
+        return [first, second, *(each.astype(dtype, copy=False) for each in factors)]
+
+    def _fit(self, degree: int) -> list[Array]:
+        return [basis(self.dim, degree).fit]
+
+    def _family(self, number: int, degree: int, above: int, corner: int) -> list[Array]:
+        """The boxes in one corner of their parents, those parents, and the shift of their terms."""
+        level = self.tree.levels[number]
+        children = np.flatnonzero(level.corners == corner)
+        return [children, level.parents[children], to_parent(self.dim, degree, above, corner)]
+
+    def _across(self, number: int, degree: int, moments: Array, dtype: Any) -> Array:
         """The polynomials that the far boxes of one level give rise to."""
-        own, backend = basis(self.dim, degree), backend_of(moments)
-        nodes, charges = level.side / 2 * own.nodes @ self.stretch, backend.cast(_times(moments, own.fit), dtype)
+        backend, (fit,) = backend_of(moments), self._tables(moments, self._fit, degree)
+        charges = backend.cast(_times(moments, fit), dtype)
         values = backend.zeros(charges.shape, charges)
-        for kind, (offset, first, second) in enumerate(level.pairs):
-            if (factors := self._far.get((number, degree, kind))) is None:
-                factors = self._far_factors(level, degree, nodes, offset, len(first))
-                if len(nodes) ** 2 * len(level.pairs) <= _KEPT_FAR:
-                    self._far[number, degree, kind] = factors
-            factors = [each.astype(dtype, copy=False) for each in factors]
+        for kind in range(len(self.tree.levels[number].pairs)):
+            first, second, *factors = self._tables(moments, self._far_tables, number, degree, kind, dtype)
             transposed = [each.T for each in reversed(factors)]
-            for part in slices(
-                len(first), 2**15 // math.prod(charges.shape[1:]) if isinstance(charges, np.ndarray) else len(first)
-            ):
+            width = 2**15 // math.prod(charges.shape[1:]) if isinstance(charges, np.ndarray) else len(first)
+            for part in slices(len(first), width):
                 values[first[part]] += reduce(_times, transposed, charges[second[part]])
                 values[second[part]] += reduce(_times, factors, charges[first[part]])
-        return _times(backend.cast(values, np.float64), own.fit.T)
+        return _times(backend.cast(values, np.float64), fit.T)
 
     def _term_matrix(self, number: int, degree: int) -> Sparse:
         """What `_exchange` multiplies by, for a device: each site's polynomials in the columns of its box."""
@@ -213,12 +238,9 @@ class Multipole(Symmetric):
                     own.swapaxes(1, 2).reshape(-1, values.shape[1])
                 )
 
-        def families(number: int) -> list[tuple[Array, Array, Array]]:
-            children = [np.flatnonzero(levels[number].corners == corner) for corner in range(2**self.dim)]
-            shifts = [
-                to_parent(self.dim, degrees[number], degrees[number + 1], corner) for corner in range(2**self.dim)
-            ]
-            return [(own, levels[number].parents[own], shift) for own, shift in zip(children, shifts)]
+        def families(number: int) -> list[list[Array]]:
+            pair = degrees[number : number + 2]
+            return [self._tables(block, self._family, number, *pair, corner) for corner in range(2**self.dim)]
 
         for number, (level, degree) in enumerate(zip(levels, degrees)):
             terms.append(
@@ -228,7 +250,7 @@ class Multipole(Symmetric):
             for children, parents, shift in families(number - 1) if number else ():
                 terms[number][parents] += _times(terms[number - 1][children], shift)
         for number in reversed(range(len(levels))):
-            terms[number] = self._across(number, levels[number], degrees[number], terms[number], dtype)
+            terms[number] = self._across(number, degrees[number], terms[number], dtype)
             for children, parents, shift in families(number) if number + 1 < len(levels) else ():
                 terms[number][children] += _times(terms[number + 1][parents], shift.T)
             exchange(number, values, False)

@@ -122,7 +122,7 @@ class Convolution(Symmetric):
         def run(part: slice) -> None:
             workers = thread_count() if cells >= _CHUNK_CELLS else 1
             spectra = backend.contiguous(pruned_forward(rows[part], self.periods, workers))
-            parts = spectra.view(block.dtype)
+            parts = spectra.reshape(-1).view(block.dtype).reshape(len(spectra), *spectrum.shape)
             parts *= spectrum
             out[part] = pruned_backward(spectra, self.periods, self.field, workers)
 

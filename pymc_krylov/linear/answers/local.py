@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from ...backend import Array, map_slices, thread_count
+from ...backend import Array, backend_of, map_slices, thread_count
 from ...krylov.loops import conditional_rows
 from ...operators.base import Operator
 from ...operators.sparse import Sparse
@@ -52,7 +52,7 @@ class LocalControl:
 
     def update(self, rhs: Array, solved: Array) -> Array:
         """Its prediction from whitened data, whose posterior mean is `solved`."""
-        return self.weights.apply(rhs) + self.loadings @ solved[self.cells]
+        return self.weights.apply(rhs) + backend_of(rhs).convert(self.loadings, rhs) @ solved[self.cells]
 
 
 def local_control(posterior: Inversion, operator: Operator | None) -> LocalControl | None:

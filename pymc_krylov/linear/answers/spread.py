@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ...backend import Array, Streams, column_dots, normal_rows, slices, warn
+from ...backend import Array, Stored, Streams, backend_of, column_dots, normal_rows, running_on, slices, to_host, warn
 from ...covariances.base import BaseCovariance, check_prior_error
 from ...operators.base import Operator
 from ...operators.sparse import padded_rows
@@ -92,10 +92,12 @@ class _Control:
         self.lower = np.linalg.cholesky(gram)
         for part in slices(count, 4096):
             self.gains[:, part] = linalg.solve_triangular(self.lower, self.gains[:, part], lower=True)
+        self._stored = Stored(self.gains), Stored(np.linalg.inv(self.lower)), Stored(self.vectors)
         self.variances = None if prior is None else prior - np.einsum("ij,ij->j", self.gains, self.gains)
 
     def update(self, rhs: Array, solved: Array) -> Array:
-        return self.gains.T @ linalg.solve_triangular(self.lower, self.vectors @ rhs, lower=True)
+        gains, inverse, vectors = (each.like(rhs) for each in self._stored)
+        return gains.T @ (inverse @ (vectors @ rhs))
 
 
 def _combine(
@@ -128,16 +130,15 @@ def _sampled(
 
     def run(indices: range) -> tuple[Array, float, float]:
         generators = streams.generators(indices)
-        rows, prior_errors = root.draw(generators, options.tol / 4)
-        block = np.ascontiguousarray(rows.T)
-        rhs = system.apply_forward(block) + normal_rows(generators, system.size).T
-        solution = posterior.solve(route, rhs)
-        update, block = (each if operator is None else operator.apply(each) for each in (solution.update, block))
-        squares = [
-            np.square(block - update).sum(axis=1),
-            np.square(update - control.update(rhs, solution.update)).sum(axis=1),
-        ]
-        return np.stack(squares), float(solution.errors.max()), float(prior_errors.max())
+        with running_on(route.device):
+            rows, prior_errors = root.draw(generators, options.tol / 4, route.device)
+            block = backend_of(rows).contiguous(rows.T)
+            rhs = system.apply_forward(block) + normal_rows(generators, system.size, route.device).T
+            solution = posterior.solve(route, rhs)
+            update, block = (each if operator is None else operator.apply(each) for each in (solution.update, block))
+            gaps = block - update, update - control.update(rhs, solution.update)
+            squares = np.stack([to_host((gap * gap).sum(1)) for gap in gaps])
+        return squares, float(solution.errors.max()), float(prior_errors.max())
 
     sums, made, wanted, worst = np.zeros((2, 1)), 0, draws or control.first_draws, np.zeros(2)
     while True:

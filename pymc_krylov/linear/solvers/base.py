@@ -59,6 +59,13 @@ class Solution:
     iterations: Array
     report: Report
 
+    def like(self, block: Array) -> "Solution":
+        """With its vectors moved from the host to where `block` is."""
+        weights, dual, update = (
+            backend_of(block).convert(each, block) for each in (self.weights, self.dual, self.update)
+        )
+        return replace(self, weights=weights, dual=dual, update=update)
+
 
 class Preconditioner(Protocol):
     """A matrix P = SSᵀ near C, with known log det P, and perhaps tr P⁻¹. Its part of low rank, if any, is I + ÛΛÛᵀ.
@@ -148,6 +155,7 @@ class Route:
     solver = "krylov"
     name: str
     single = True
+    stiff = False
     gain = 1e-4
     data_space_cost = 0.0
     preconditioner: Preconditioner | None = None
@@ -189,7 +197,10 @@ class Route:
     def solve(
         self, system: System, rhs: Array, tol: float, maxiter: int | None, *, aim: float | None = None
     ) -> Solution:
-        """Solve to within `tol`, or raise; go on towards a smaller `aim` while that makes progress."""
+        """Solve to within `tol`, or raise; go on towards a smaller `aim` while that makes progress.
+
+        The solution's vectors are where `rhs` is: on the host, or on the route's device.
+        """
         maxiter = maxiter or DEFAULT_MAXITER
         # The weights are about standard normal, and a product that is not exact may take a tenth of `tol`.
         allowed, aim = (
@@ -198,11 +209,10 @@ class Route:
         )
         with counting() as products, system.allowing(allowed) as allowance, running_on(self.device) as copied:
             parts, errors, iterations = self._refine(system, to_device(rhs, self.device), aim, maxiter)
-            weights, dual, update = map(to_host, parts)
+            weights, dual, update = map(to_host, parts) if isinstance(rhs, np.ndarray) else parts
         if allowance.achieved:
-            errors = errors + 2 * max(allowance.achieved) * system.sharpness * column_norms(
-                np.ascontiguousarray(weights)
-            )
+            sizes = column_norms(backend_of(weights).contiguous(weights))
+            errors = errors + 2 * max(allowance.achieved) * system.sharpness * sizes
         worst, steps = float(errors.max(initial=0.0)), int(iterations.max(initial=0))
         reason = "the error bound is within tol" if worst <= tol else "maxiter" if steps >= maxiter else "rounding"
         if reason == "rounding" and isinstance(tol, UnsetTolerance) and system.of_low_precision:

@@ -28,7 +28,7 @@ from ...krylov.cg import BlockMap
 from ...operators.base import Operator
 from ..system import System
 from .base import SINGLE_LIMIT, STEP_OVERHEAD, Factored, Offer, Request, Solution, inverse_draws_by_prior
-from .small_matrix import direct_cost, direct_memory, factor_cost, small_matrix, upper_root
+from .small_matrix import direct_cost, direct_memory, factor_cost, in_panels, small_matrix, upper_root
 
 #: Triangular matrices are multiplied in tiles of this order, to skip their zeros.
 _TILE = 256
@@ -161,12 +161,13 @@ class Factorisation:
     def _squares(self, image: BlockMap, size: int) -> Array:
         """The row sums of squares of image(Fᵀ)."""
 
-        def run(part: slice) -> Array:
-            return np.square(image(np.ascontiguousarray(self._factor[part].T))).sum(axis=1)
+        def run(rows: Array, part: slice) -> Array:
+            return np.square(image(np.ascontiguousarray(rows[part].T))).sum(axis=1)
 
-        total, parts = np.zeros(size), slices(len(self._factor), 16)
-        for chunk in slices(len(parts), 32):
-            total += np.sum(parallel_map(run, parts[chunk]), axis=0)
+        total = np.zeros(size)
+        for chunk in slices(len(self._factor), self._system.panel if self._system.forward.chunked else 512):
+            rows = self._factor[chunk]
+            total += np.sum(in_panels(self._system, partial(run, rows), len(rows), 16), axis=0)
         return total
 
     def variances(self, operator: Operator | None, prior: Array | None) -> tuple[Array, Array] | None:
@@ -239,7 +240,7 @@ class Direct(Factored):
             return self
         twin = copy.copy(self)
         twin.single = True
-        twin.precondition = self.factor.for_few_columns()  # type: ignore[method-assign]
+        twin.precondition = self.factor.for_few_columns()  # type: ignore[assignment]
         return twin
 
     def refactored(self, system: System) -> "Direct":

@@ -28,7 +28,8 @@ class LowRankPlan:
         self.system, self.solves = system, solves
         # The basis and its rotation in float64, then the rotation in float32; and the small eigenproblem.
         max_rank = int(min(budget.total / 2 / (16 * system.size), math.sqrt(budget.total / 100)))
-        width = max(1, min(max(solves, 8), 32, max_rank // 4))
+        width = max(1, min(max(solves, 8), system.panel if system.forward.chunked else 32, max_rank // 4))
+        self.width = width
         self.nystrom = Nystrom(
             partial(via_device, system.signal, budget.device),
             system.size,
@@ -46,7 +47,8 @@ class LowRankPlan:
             self.history.append((self.nystrom.rank, self.nystrom.remainder))
 
     def _setup_cost(self, rank: int) -> float:
-        return rank * self.system.cost + 7.0 * self.system.size * rank**2 + 12.0 * rank**3
+        passes = 2 * self.system.pass_cost * rank / self.width
+        return rank * self.system.cost + passes + 7.0 * self.system.size * rank**2 + 12.0 * rank**3
 
     def best(self) -> tuple[float, int]:
         """The lowest cost still to come and its rank, if the spectrum goes on falling by its power law."""
@@ -57,6 +59,9 @@ class LowRankPlan:
         for trial in np.unique(np.geomspace(rank, max(rank, self.nystrom.max_rank), 24).astype(int)).tolist():
             left = remainder * (rank / trial) ** min(max(slope, 0.0), 2.5) if trial < self.system.size else 0.0
             step = 0.65 * (self.system.cost + 4.0 * self.system.size * trial)
+            step += (
+                2 * (self.system.cost_of_passes(self.solves) + self.system.pass_cost) / self.solves
+            )  # the mean's too
             solve = _steps(left, self.largest, self.system.size) * step + 3 * self.system.cost
             options.append((self._setup_cost(trial) - self._setup_cost(rank) + self.solves * solve, trial))
         return min(options)

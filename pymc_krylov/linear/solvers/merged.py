@@ -3,9 +3,7 @@
 from dataclasses import replace
 from typing import Self
 
-import numpy as np
-
-from ...backend import Array
+from ...backend import Array, backend_of
 from ..system import System
 from .base import Offer, Request, Route, Solution, Solver
 
@@ -23,7 +21,7 @@ class Merged(Route):
         self.single, self.suited = inner.single, inner.suited  # type: ignore[method-assign]
 
     def on(self, device: str | None) -> Self:
-        self.inner.on(device)
+        self.device = self.inner.on(device).device
         return self
 
     def solve(
@@ -33,7 +31,8 @@ class Merged(Route):
         solution = self.inner.solve(smaller, rhs, tol, maxiter, aim=aim)
         if places is None:
             return solution
-        dual = np.vstack([solution.dual, np.zeros(rhs.shape[1])])[places]
+        backend = backend_of(rhs)
+        dual = backend.concatenate([solution.dual, backend.zeros((1, rhs.shape[1]), rhs)])[places]
         products = solution.report.products | {"cov": solution.report.products["cov"] + rhs.shape[1]}
         return replace(
             solution, dual=dual, update=system.apply_cov(dual), report=replace(solution.report, products=products)

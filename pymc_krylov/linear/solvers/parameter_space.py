@@ -18,6 +18,7 @@ from ...backend import (
     map_slices,
     sign_columns,
     thread_count,
+    to_host,
 )
 from ...krylov.cg import conjugate_gradients
 from ..system import System
@@ -138,7 +139,7 @@ class ParameterSpace(Route):
         try:
             return super().solve(system, rhs, tol, maxiter, aim=aim)
         except ConvergenceError:  # its bound is the more easily stalled by rounding
-            return self.fallback().solve(system, rhs, tol, maxiter, aim=aim)
+            return self.fallback().solve(system, to_host(rhs), tol, maxiter, aim=aim).like(rhs)
 
 
 def offer(request: Request) -> Offer | str:
@@ -147,6 +148,8 @@ def offer(request: Request) -> Offer | str:
     domain = system.cov.domain.of_each_part or system.cov.domain
     if request.in_data_space or not (system.cov.has_entries and domain.even):
         return "needs an even grid and the entries of cov, and gives no diagnostics"
+    if system.forward.chunked:
+        return "its many steps would each be two passes"
     cheap = request.rival < 1e6 * min(cells, 1e5) + 25 * (solves + 1) * system.cost
     if cheap or 20 * system.size < cells or request.budget.total < 1000 * cells:  # the last is for its Vecchia factor
         return "not worth a trial"

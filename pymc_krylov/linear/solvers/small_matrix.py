@@ -1,6 +1,7 @@
 """The smaller of the two dense matrices that a system can be solved by, formed in the cheapest way; and what that costs."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,11 @@ _PANEL, _TILE = 64, 256
 _FEW_CELLS = 256
 #: The cost of one entry of a covariance, and of one step of SciPy's sparse product.
 ENTRY_COST, _SPARSE_STEP = 100.0, 60.0
+
+
+def in_panels(system: System, run: Callable[[slice], Any], count: int, width: int) -> list[Any]:
+    """`run` for panels of so many columns side by side; or in turn, for the widest that a pass over chunks takes."""
+    return map_slices(run, count, system.panel, 1) if system.forward.chunked else map_slices(run, count, width)
 
 
 def _cost_by_readings(system: System) -> float:
@@ -75,12 +81,14 @@ def _by_entries(system: System) -> Array:
 
 
 def _by_products(system: System) -> Array:
+    if system.kept:
+        return system.kept.matrix()
     matrix = np.zeros((system.size, system.size), order="F")
 
     def fill(part: slice) -> None:
         matrix[:, part] = system.signal(unit_columns(system.size, part))
 
-    map_slices(fill, system.size, _PANEL)
+    in_panels(system, fill, system.size, _PANEL)
     return matrix
 
 
@@ -109,7 +117,7 @@ def _in_field_space(system: System, root: Array) -> Array:
         for tile in slices(part.stop, _TILE):
             matrix[part, tile] = image[: tile.stop].T @ root[: tile.stop, tile]
 
-    map_slices(fill, size, _PANEL if size > _TILE else size)
+    in_panels(system, fill, size, _PANEL if size > _TILE else size)
     return matrix
 
 
@@ -117,9 +125,11 @@ def _costs(system: System) -> tuple[float, float]:
     """Those of forming and inverting the matrix in data space, and the one in the field's."""
     m, n = system.forward.shape
     in_field = min(2 * n * system.forward.cost, _cost_of_gram(system)) + 1.8 * n**3 + 300 * n**2
+    in_field += 2 * system.cost_of_passes(n)
     if in_field < 0.9 * m**3:
         return math.inf, in_field
-    return min(_cost_by_readings(system), _cost_by_entries(system), m * system.cost) + 0.9 * m**3, in_field
+    by_products = m * system.cost + system.cost_of_passes(m)
+    return min(_cost_by_readings(system), _cost_by_entries(system), by_products) + 0.9 * m**3, in_field
 
 
 def direct_size(system: System) -> int:
@@ -139,7 +149,7 @@ def factor_cost(system: System) -> float:
 
 def direct_memory(system: System) -> float:
     size = direct_size(system)
-    return (10.0 if size == system.size else 32.0) * size**2
+    return (10.0 if size == system.size and not system.forward.chunked else 32.0) * size**2
 
 
 def small_matrix(system: System) -> tuple[Array, Array | None]:
