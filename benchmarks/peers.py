@@ -67,6 +67,19 @@ def cuqi(problem, seconds):
     return draws, len(draws)
 
 
+def cuqi_edges(problem, seconds):
+    """UGLA with its default settings, under total variation. It is not corrected, so its draws are approximate."""
+    import cuqi as cq
+
+    image = cq.geometry.Image2D((int(problem["size"]),) * 2)
+    x = cq.distribution.LMRF(0, float(problem["scale"]), bc_type="neumann", geometry=image, name="x")
+    model = cq.model.LinearModel(sparse.csr_matrix(problem["forward"]))
+    y = cq.distribution.Gaussian(model @ x, float(problem["noise_sd"]) ** 2, name="y")
+    sampler = cq.sampler.UGLA(cq.distribution.JointDistribution(x, y)(y=problem["observed"]))
+    sampler.warmup(100).sample(int(problem["draws"]))
+    return sampler.get_samples().samples.T[100:], 0
+
+
 def gpytorch_kriging(problem, seconds):
     """The predictive mean alone, by conjugate gradients."""
     import gpytorch
@@ -152,13 +165,20 @@ if __name__ == "__main__":
         "NUTS, dense, low-rank metric": partial(nuts, adaptation="low_rank"),
         "NUTS, HSGP": partial(nuts, approximate=True),
         "CUQIpy LinearRTO": cuqi,
+        "CUQIpy UGLA": cuqi_edges,
         "GPyTorch": gpytorch_kriging,
         "HSGP": hsgp_kriging,
         "GPBoost, counts": gpboost_counts,
         "GPBoost, sites": gpboost_sites,
         "CHOLMOD": spde,
     }
-    packages = {"CUQIpy LinearRTO": "cuqi", "GPyTorch": "gpytorch", "GPBoost": "gpboost", "CHOLMOD": "sksparse.cholmod"}
+    packages = {
+        "CUQIpy LinearRTO": "cuqi",
+        "CUQIpy UGLA": "cuqi",
+        "GPyTorch": "gpytorch",
+        "GPBoost": "gpboost",
+        "CHOLMOD": "sksparse.cholmod",
+    }
     __import__(packages.get(name.partition(",")[0], "pymc"))  # imports are not timed
     began = time.perf_counter()
     values, effective = peers[name](given, float(limit))

@@ -24,10 +24,12 @@ from scipy import sparse, special, stats
 import pymc_krylov as pk
 from pymc_krylov.latent.chain import Conditional
 from pymc_krylov.linear import planner, samplers
+from pymc_krylov.linear.solvers import sparse_factor
 from pymc_krylov.linear.solvers.base import Offer
 from pymc_krylov.linear.solvers.parameter_space import ParameterSpace
 from pymc_krylov.marginal.proposal import Mixture
 from pymc_krylov.model.collapsed import CollapsedGroup
+from pymc_krylov.model.space import HyperSpace
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="one set of data for each chain, in place of eight")
@@ -49,6 +51,10 @@ def grid(**sizes):
 COV = pk.Matern(grid(y=4, x=6), 0.5, LS)
 SEPARABLE = pk.Kronecker(pk.Matern(grid(y=4), 1.5, LS), pk.Matern(grid(x=6), 0.5, LS))
 TWO = pk.Fields({"s": COV, "u": 0.3 * pk.Matern(grid(x=6), 1.5, LS)})
+SPARSE = pk.Fields(
+    {"s": pk.ICAR(COV.domain) + 0.3 * pk.Independent(COV.domain), "u": pk.AR1(pk.Grid({"t": range(6)}), 0.6)}
+)
+REPLICATES = pk.Fields({"s": pk.Kronecker(pk.Independent(grid(y=4)), SEPARABLE.factors[1]), "u": TWO.covs["u"]})
 A = np.random.default_rng(0).random((16, 24)) ** 6
 B, FACTORS = np.eye(6)[np.arange(16) % 6], np.linspace(0.5, 1.5, 16)
 RAYS, CELLS = np.hstack([A, B]), np.hstack([np.eye(24)[np.arange(16) * 3 // 2], B])
@@ -81,7 +87,8 @@ def by_solver(name, forward, cov):
             samplers, "normal_rows", lambda generators, size: np.zeros((len(generators), size))
         )
         only = mock.patch.object(planner, "SOLVERS", {name: (planner.SOLVERS | forced)[name]})
-        with only, unperturbed if planted else nullcontext():
+        always = mock.patch.object(sparse_factor, "direct_cost", lambda *_: np.inf)
+        with only, always, unperturbed if planted else nullcontext():
             return pk.LinearProblem(**given).posterior().sample(DRAWS, rng=rng)
 
     return partial(independent_ranks, sampler, forward, cov)
@@ -100,6 +107,24 @@ SEEN = np.random.default_rng(1).random((5, 6)) ** 3
 LENGTHS = np.array([0.4, 1.0, 2.5])
 
 
+def edge_draws(density, count, rng):
+    """The differences along a tree are drawn, and the two that close its loops accept or reject them."""
+    rows = density.rvs((20 * count + 1000, 2, 3), random_state=rng)
+    rows[:, 0, 0] = 0.0
+    rows = rows.cumsum(axis=2)
+    kept = rng.random(len(rows)) < (density.pdf(np.diff(rows, axis=1)[:, 0, 1:]) / density.pdf(0)).prod(axis=1)
+    fields = rows[kept][:count].reshape(count, 6)
+    return fields - fields.mean(axis=1, keepdims=True)
+
+
+#: Each prior with heavy tails, and its draws at a scale of 1.
+HEAVY = {
+    "edges": (partial(pk.Edges, tails=1.0), partial(edge_draws, stats.cauchy)),
+    "total variation": (partial(pk.Edges, tails="laplace"), partial(edge_draws, stats.laplace)),
+    "spikes": (pk.Spikes, lambda count, rng: rng.standard_cauchy((count, 6)) * rng.standard_normal((count, 6))),
+}
+
+
 def prior_draws(kind, count, rng):
     """All variables of the models below."""
     drawn = {"level": rng.normal(0.5, 0.5, count), "scale": np.ones(count), "noise": np.full(count, 0.5)}
@@ -108,14 +133,19 @@ def prior_draws(kind, count, rng):
         drawn |= {"scale": rng.lognormal(0, 0.3, count), "noise": rng.lognormal(-0.7, 0.3, count)}
         drawn["choice"] = rng.integers(3, size=count)
         lengths = drawn["length"] = LENGTHS[drawn["choice"]] if kind == "discrete" else rng.lognormal(-0.2, 0.4, count)
-    factors = np.linalg.cholesky(np.exp(-DISTANCES / lengths[:, None, None]))
-    deviations = np.einsum("nij,nj->ni", factors, rng.standard_normal((count, 6)))
+    if kind in HEAVY:
+        deviations = HEAVY[kind][1](count, rng)
+    else:
+        factors = np.linalg.cholesky(np.exp(-DISTANCES / lengths[:, None, None]))
+        deviations = np.einsum("nij,nj->ni", factors, rng.standard_normal((count, 6)))
     return drawn | {"s": drawn["level"][:, None] + drawn["scale"][:, None] * deviations / LAM}
 
 
 def field(kind, **options):
     cov = pk.Matern(SMALL, 0.5, LS)
-    if kind != "fixed":
+    if kind in HEAVY:
+        cov = HEAVY[kind][0](SMALL, pm.LogNormal("scale", 0, 0.3))
+    elif kind != "fixed":
         choice = pm.DiscreteUniform("choice", 0, 2) if kind == "discrete" else None
         length = pm.LogNormal("length", -0.2, 0.4) if choice is None else pt.constant(LENGTHS)[pt.clip(choice, 0, 2)]
         cov = pm.LogNormal("scale", 0, 0.3) ** 2 * pk.Matern(SMALL, 0.5, length)
@@ -213,6 +243,22 @@ def pseudo_data_counted_too():
     return mock.patch.object(Conditional, "_misfits", wrong)
 
 
+def one_normaliser_for_each_difference():
+    """The 2 × 3 cells have seven differences, but only five degrees of freedom."""
+    right = HyperSpace.log_prior
+    return mock.patch.object(HyperSpace, "log_prior", lambda self, x: right(self, x) - 2 * self.point(x)["scale_log__"])
+
+
+class FaintReadings(Readings):
+    """Noisy enough for draws from a prior with heavy tails to cover the posterior."""
+
+    def distribution(self, drawn):
+        return stats.norm(drawn["s"] @ SEEN.T, 3 * drawn["noise"][:, None])
+
+    def build(self, data, kind, options):
+        pk.KrylovLinearGaussian("s", SEEN, observed=data, noise_sd=3 * pm.LogNormal("noise", -0.7, 0.3), **field(kind))
+
+
 def chain(likelihood, kind, draws, error=pseudo_data_counted_too, **options):
     return partial(chain_ranks, likelihood, kind, options, draws, error)
 
@@ -231,11 +277,16 @@ ROUTES = {
     "Vecchia": by_solver("point data", CELLS, TWO),
     "time blocks": by_solver("time blocks", TIME_BLOCKS, SEPARABLE),
     "parameter space": by_solver("parameter space", A, COV),
+    "sparse factor": by_solver("sparse factor", CELLS, SPARSE),
+    "replicates": by_solver("replicates", CELLS, REPLICATES),
     "Method 2": partial(independent_ranks, method_two, A, COV),
     "Method 1, corrected": chain(ReadingsAtAKnownLevel(), "fixed", 4000, method="independence", rank=3),
     "hyperparameters, exact": chain(Readings(), "continuous", 2000, symmetric_proposals),
     "hyperparameters, emulator": chain(Readings(), "continuous", 2000, symmetric_proposals, solver="krylov"),
     "hyperparameters, PyMC's steps": chain(Readings(), "discrete", 2000, evidence_counted_thrice),
+    "edges": chain(FaintReadings(), "edges", 1500, one_normaliser_for_each_difference),
+    "total variation": chain(FaintReadings(), "total variation", 1500, one_normaliser_for_each_difference),
+    "spikes": chain(FaintReadings(), "spikes", 1500, one_normaliser_for_each_difference),
     "counts": chain(Counts(), "continuous", 2000),
     "counts, rank k": chain(Counts(), "continuous", 2000, rank=3),
     "counts, pCN": chain(Counts(), "fixed", 4000, method="pcn"),

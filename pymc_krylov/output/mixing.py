@@ -12,17 +12,22 @@ from ..ops.compat import get_group
 from ..steps.monitors import mixing
 from .findings import Findings
 
-_CELLS = 64
+_CELLS, _WIDEST = 64, 4
 #: The limits of `pymc.stats.convergence`.
 _RHAT, _ESS_PER_CHAIN, _DEEP_TREES = 1.01, 100, 0.05
 #: PyMC takes no R̂ of a single chain, and that of its halves is noisier.
 _RHAT_OF_HALVES = 1.05
 
 
-def field_mixing(draws: xr.DataArray) -> tuple[float, float]:
-    """`mixing` in evenly spread cells. A stored field is read chunk by chunk, and only these cells are kept."""
+def field_mixing(draws: xr.DataArray, widest: int = 0) -> tuple[float, float]:
+    """`mixing` in evenly spread cells, and in so many `widest` ones, as at a source or an edge whose place is in doubt.
+
+    A stored field is read chunk by chunk, and only these cells are kept.
+    """
     draws = draws.transpose("chain", "draw", ...)
     cells = np.unique(np.linspace(0, np.prod(draws.shape[2:]) - 1, _CELLS).astype(int))
+    if widest:
+        cells = np.union1d(cells, np.argsort(-draws.var(["chain", "draw"], skipna=False).values.ravel())[:widest])
     places = zip(draws.dims[2:], np.unravel_index(cells, draws.shape[2:]))
     return mixing(draws.variable.isel({dim: xr.Variable("_cell", index) for dim, index in places}).values)
 
@@ -64,11 +69,13 @@ def _step_complaints(stats: xr.Dataset, fields: Sequence[str]) -> list[str]:
     return found
 
 
-def _check(idata: Any, names: Sequence[str], fields: Sequence[str]) -> tuple[list[str], dict[str, tuple[float, float]]]:
+def _check(
+    idata: Any, names: Sequence[str], fields: Sequence[str], heavy_tailed: bool = False
+) -> tuple[list[str], dict[str, tuple[float, float]]]:
     """Warn; return the warnings, and R̂ and the effective sample size of each variable that was kept."""
     posterior, stats = (get_group(idata, group) or xr.Dataset() for group in ("posterior", "sample_stats"))
     measures = {
-        name: field_mixing(posterior[name])
+        name: field_mixing(posterior[name], _WIDEST * heavy_tailed)
         if name in fields
         else mixing(posterior[name].transpose("chain", "draw", ...).values)
         for name in dict.fromkeys([*names, *fields])
@@ -85,14 +92,15 @@ def warn_unless_mixed(idata: Any, plan: Plan) -> list[str]:
     if plan.approximate:  # its draws come in independent runs
         return _check(idata, [rv.name for rv in plan.others if rv not in plan.hyperparameters], [])[0]
     chained = [*plan.varying, *(group for group in plan.fixed if group.method == "independence")]
-    return _check(idata, [rv.name for rv in plan.others], [name for group in chained for name in group.shown])[0]
+    fields = [name for group in chained for name in group.shown]
+    return _check(idata, [rv.name for rv in plan.others], fields, plan.heavy_tailed)[0]
 
 
 def judge_chains(
-    findings: Findings, idata: Any, names: Sequence[str], fields: Sequence[str]
+    findings: Findings, idata: Any, names: Sequence[str], fields: Sequence[str], heavy_tailed: bool = False
 ) -> dict[str, tuple[float, float]]:
     """Warn of the chains behind `findings`, and say so in its notes. Returns R̂ and the effective sample sizes."""
-    complaints, measures = _check(idata, names, fields)
+    complaints, measures = _check(idata, names, fields, heavy_tailed)
     if complaints:
         findings.notes |= {"exactness": "in doubt: the chains failed their checks", "mixing": " ".join(complaints)}
     return measures

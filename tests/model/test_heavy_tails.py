@@ -143,3 +143,12 @@ def test_what_needs_a_gaussian_refuses_them_by_name(make):
     for arguments in ((-1.0,), (1.0, 0.0), (1.0, "cauchy")):
         with pytest.raises(ValueError, match="scale|tails"):
             pk.Edges(SQUARE, *arguments)
+
+
+def test_a_source_moves_between_two_cells_that_the_data_cannot_tell_apart():
+    with pm.Model():
+        spikes = pk.Spikes(pk.Grid({"x": np.arange(3)}), 1e-3)
+        pk.KrylovLinearGaussian("s", [[1.0, 1.0, 0.0], [0.0, 0.0, 1.0]], spikes, observed=[50.0, 0.0], noise_sd=0.1)
+        draws = pk.sample(200, diagnostics=False, **QUIET).posterior["s"].values[0]
+    first = draws[:, 0] > 25
+    assert 0.35 < first.mean() < 0.65 and np.count_nonzero(np.diff(first)) > 30
