@@ -12,7 +12,7 @@ from scipy import sparse, spatial
 
 import pymc_krylov as pk
 
-RUN = {"chains": 2, "random_seed": 0, "progressbar": False}
+RUN = {"random_seed": 0, "progressbar": False}
 
 
 def row(case, method, seconds, memory, note):
@@ -55,22 +55,22 @@ def least_effective(idata, names):
 
 def areas():
     """BYM2 counts. A rate is the effective draws a second of the worst hyperparameter."""
-    for count in (60,) if options.quick else (2000, 70_000):
+    for count in (60,) if options.quick else (70_000,):
         data, rival = simulated(count), None
-        draws, names = 30 if options.quick else 500, ["sigma", "rho", "level"]
+        draws, names = 30 if options.quick else options.draws, ["sigma", "rho", "level"]
         if options.nutpie:
             idata, seconds, memory = timed(
                 lambda data=data, names=names: pm.sample(
-                    1000, model=bym2(*data, by_hand=True), nuts_sampler="nutpie", cores=2, var_names=names, **RUN
+                    options.draws, model=bym2(*data, by_hand=True), nuts_sampler="nutpie", var_names=names, **RUN
                 )
             )
             rival = least_effective(idata, names) / seconds
-            row(f"{count} areas", "nutpie, 2000 draws", seconds, memory, f"rate {rival:.3g}")
+            row(f"{count} areas", f"nutpie, {options.chains * draws} draws", seconds, memory, f"rate {rival:.3g}")
         idata, seconds, memory = timed(lambda data=data, draws=draws: pk.sample(draws, model=bym2(*data), **RUN))
         rate = least_effective(idata, names) / seconds
         row(
             f"{count} areas",
-            f"sample, {2 * draws} draws",
+            f"sample, {options.chains * draws} draws",
             seconds,
             memory,
             f"rate {rate:.3g}" + (f", **{rate / rival:.3g}×**" if rival else ""),
@@ -89,7 +89,7 @@ def growth():
 
 def years():
     """Counts by area and year: a trend, a map, and a map that wanders."""
-    count, length, draws = (30, 4, 30) if options.quick else (3000, 20, 500)
+    count, length, draws = (30, 4, 30) if options.quick else (3000, 20, options.draws)
     rng = np.random.default_rng(0)
     time, space = pk.RandomWalk(pk.Grid({"year": np.arange(length)})), pk.ICAR(pk.Graph(neighbours(count, rng)))
     covs, sds = (
@@ -115,7 +115,7 @@ def years():
         f"R̂ {r_hat:.3f}, {least_effective(idata, names):.0f} effective draws; the true sds within {max(scores):.1f} sd, and "
         f"{np.mean((low < truth['change']) & (truth['change'] < high)):.1%} of the changes in their 95% intervals"
     )
-    row(f"{count} areas × {length} years", f"sample, {2 * draws} draws", seconds, memory, note)
+    row(f"{count} areas × {length} years", f"sample, {options.chains * draws} draws", seconds, memory, note)
 
 
 CASES = [areas, growth, years]
@@ -124,7 +124,10 @@ if __name__ == "__main__":
     parser.add_argument("cases", nargs="*", help="by default all")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
     parser.add_argument("--nutpie", action="store_true", help="time it too; it must be installed")
+    parser.add_argument("--draws", type=int, default=500, help="in each chain")
+    parser.add_argument("--chains", type=int, default=2)
     options = parser.parse_args()
+    RUN["chains"] = options.chains
     logging.getLogger("pymc").setLevel(logging.ERROR)
     print("| Case | Method | Seconds | Peak GB | Note |\n" + "|---" * 5 + "|")
     for benchmark in [{case.__name__: case for case in CASES}[name] for name in options.cases] or CASES:

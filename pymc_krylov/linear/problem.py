@@ -148,7 +148,7 @@ class LinearProblem(LinearModel):
         problem = self.with_forward(Rationed(self.system.forward, ration))
         if self.box is not None or not self.has_data:
             ration.require_matrices("a problem with bounds, or without data")
-        require_least(problem, ration)
+        require_least(ration)
         with ration.in_force():
             if self.has_data:
                 problem.white_data  # noqa: B018  its one call goes by the operator that has no limit

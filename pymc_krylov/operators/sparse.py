@@ -151,9 +151,16 @@ def side_by_side(parts: Sequence[Operator]) -> Operator:
     """The operators, each beside the last; sparse if all of them are sparse, or have few columns as covariates do."""
     if len(parts) == 1:
         return parts[0]
-    if all(part.entries is not None or part.shape[1] <= 64 for part in parts):
-        columns = [part.apply(np.eye(part.shape[1])) if part.entries is None else part.entries for part in parts]
-        return Sparse(sparse.hstack([sparse.csr_array(each) for each in columns], format="csr"))
+    # A coefficient that reaches the data through a field's operator would otherwise double the products with that.
+    most = 64 if all(part.entries is not None or part.shape[1] <= 64 for part in parts) else 8
+    parts = [
+        Sparse(sparse.csr_array(part.apply(np.eye(part.shape[1]))))
+        if part.entries is None and part.shape[1] <= most
+        else part
+        for part in parts
+    ]
+    if all(part.entries is not None for part in parts):
+        return Sparse(sparse.hstack([sparse.csr_array(part.entries) for part in parts], format="csr"))
     return SideBySide(parts)
 
 

@@ -96,7 +96,8 @@ def _low_rank_findings(prepared: Prepared, idata: Any) -> Findings:
     group, problem, found = prepared.group, prepared.problem, prepared.approximation
     bounds, findings = found.bounds, Findings()
     findings.rows["kl"] = Estimate(found.kl, bounds.information)
-    findings.rows |= {key: Estimate(getattr(found, key), bounds.d_optimal) for key in ("d_optimal", "dof")}
+    findings.rows["d_optimal"] = Estimate(found.d_optimal, bounds.d_optimal)
+    findings.rows["dof"] = Estimate(found.dof, min(bounds.d_optimal, min(problem.system.forward.shape) - found.dof))
     _add_settings(findings, group, problem)
     dim = f"{group.name}_eigenvalue"
     findings.arrays["spectrum"] = xr.DataArray(found.spectrum, dims=dim)
