@@ -73,7 +73,8 @@ def cuqi_edges(problem, seconds):
 
     image = cq.geometry.Image2D((int(problem["size"]),) * 2)
     x = cq.distribution.LMRF(0, float(problem["scale"]), bc_type="neumann", geometry=image, name="x")
-    model = cq.model.LinearModel(sparse.csr_matrix(problem["forward"]))
+    matrix, adjoint = problem["forward"], sparse.csr_array(problem["forward"].T)
+    model = cq.model.LinearModel(lambda x: matrix @ x.ravel(), lambda y: adjoint @ y, matrix.shape[0], image)
     y = cq.distribution.Gaussian(model @ x, float(problem["noise_sd"]) ** 2, name="y")
     sampler = cq.sampler.UGLA(cq.distribution.JointDistribution(x, y)(y=problem["observed"]))
     sampler.warmup(100).sample(int(problem["draws"]))

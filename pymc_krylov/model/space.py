@@ -75,6 +75,8 @@ class HyperSpace:
         self._shapes = [start[value.name].shape for value in self.variables]
         sizes = [start[value.name].size for value in self.variables]
         self._slices = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes, dtype=int))]
+        #: For each coordinate, the name of its variable.
+        self.names = [rv.name for rv, size in zip(moved, sizes) for _ in range(size)]
         self._origin = self._flat(start)
         self.size = len(self._origin)
         self._prior = self._compile(plan.other_density(without=self.rest))
@@ -169,5 +171,4 @@ class HyperSpace:
         likelihoods = [group.likelihood(problem, streams.named(group.name)) for group, problem in pairs]
         with np.errstate(all="ignore"):
             wavy = [axis for axis in np.flatnonzero(self.active).tolist() if self._turns_back(axis)]
-        names = [rv.name for rv, shape in zip(self.moved, self._shapes) for _ in np.ndindex(shape)]
-        return HyperPosterior(self.log_prior, self.problems, likelihoods, self.active, self._spread, wavy, names)
+        return HyperPosterior(self.log_prior, self.problems, likelihoods, self.active, self._spread, wavy, self.names)

@@ -6,6 +6,9 @@ import pytest
 from scipy import linalg, special, stats
 
 import pymc_krylov as pk
+from pymc_krylov.model.plan import Plan
+from pymc_krylov.model.space import HyperSpace
+from pymc_krylov.steps.gibbs_chain import GibbsChain
 
 from ..helpers import matern
 
@@ -152,3 +155,12 @@ def test_a_source_moves_between_two_cells_that_the_data_cannot_tell_apart():
         draws = pk.sample(200, diagnostics=False, **QUIET).posterior["s"].values[0]
     first = draws[:, 0] > 25
     assert 0.35 < first.mean() < 0.65 and np.count_nonzero(np.diff(first)) > 30
+
+
+def test_only_a_variable_that_sets_nothing_but_a_scale_moves_with_the_field_held():
+    with pm.Model() as model:
+        scale, shared = pm.LogNormal("scale"), pm.LogNormal("shared")
+        cov = pk.Matern(SQUARE, 0.5, 1.0) + pk.Edges(SQUARE, scale * shared)
+        pk.KrylovLinearGaussian("s", A, cov, observed=DATA, noise_sd=shared)
+    plan = Plan(model)
+    assert GibbsChain(HyperSpace(plan, plan.others)).sampler.scale_axes == [0]

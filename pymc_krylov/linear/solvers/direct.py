@@ -32,7 +32,7 @@ from .small_matrix import direct_cost, direct_memory, factor_cost, in_panels, sm
 
 #: Triangular matrices are multiplied in tiles of this order, to skip their zeros.
 _TILE = 256
-_FEW_COLUMNS = 8
+_FEW_COLUMNS = 16
 #: A Cholesky factor loses about as many digits as its matrix's condition has. Past this, QR takes over.
 _STIFF = 1e9
 #: Up to this condition, a plain solve keeps eight digits.
@@ -61,11 +61,11 @@ def _divide(lower: Array, other: Array) -> Array:
 @compiled(fastmath=True)
 def _gram_product(lower: Array, vectors: Array) -> Array:
     """lowerᵀ·lower times each row of `vectors`."""
-    out = np.zeros(vectors.shape, np.float32)
+    out = np.zeros(vectors.shape, vectors.dtype)
     for number in range(len(lower)):
         row = lower[number, : number + 1]
         for column in range(len(vectors)):
-            vector, target, total = vectors[column], out[column], np.float32(0)
+            vector, target, total = vectors[column], out[column], vectors.dtype.type(0)
             for k in range(len(row)):
                 total += row[k] * vector[k]
             for k in range(len(row)):
@@ -202,21 +202,24 @@ class Factorisation:
             out[part] = factor[part.start :, part].T @ half[part.start :]
         return out
 
-    def for_few_columns(self) -> BlockMap:
-        """`precondition` in data space, which reads F once and in float32. BLAS would first copy it, for each product."""
-        lower = np.ascontiguousarray(self._factor, np.float32)
+    def for_few_columns(self, dtype: type) -> BlockMap:
+        """A `precondition` that reads F once, in that precision. BLAS would first copy it, for each of its two products."""
+        lower: Array = np.ascontiguousarray(self._factor, dtype)
 
-        def precondition(block: Array) -> Array:
-            if block.dtype != np.float32 or block.shape[1] > _FEW_COLUMNS:
-                return self.precondition(block)
+        def solve(block: Array) -> Array:
+            if block.dtype != dtype or block.shape[1] > _FEW_COLUMNS:
+                return self._small_solve(block)
             return np.ascontiguousarray(_gram_product(lower, np.ascontiguousarray(block.T)).T)
 
-        return precondition
+        return partial(self._inverse_by, solve)
+
+    def _inverse_by(self, small_solve: BlockMap, block: Array) -> Array:
+        if self._in_data:
+            return small_solve(block)
+        return block - self._system.apply_forward(small_solve(self._system.apply_adjoint(block)))
 
     def precondition(self, block: Array) -> Array:
-        if self._in_data:
-            return self._small_solve(block)
-        return block - self._system.apply_forward(self._small_solve(self._system.apply_adjoint(block)))
+        return self._inverse_by(self._small_solve, block)
 
 
 class Direct(Factored):
@@ -235,12 +238,12 @@ class Direct(Factored):
         return self
 
     def for_others(self) -> "Direct":
-        """As a preconditioner alone, the factor can be in float32."""
-        if self.stiff or self.device or self.factor.order != self.system.size or self.system.norm > SINGLE_LIMIT:
+        """As a preconditioner alone, a factor in data space can be in float32."""
+        if self.device:
             return self
         twin = copy.copy(self)
-        twin.single = True
-        twin.precondition = self.factor.for_few_columns()  # type: ignore[assignment]
+        twin.single = not self.stiff and self.factor.order == self.system.size and self.system.norm < SINGLE_LIMIT
+        twin.precondition = self.factor.for_few_columns(np.float32 if twin.single else np.float64)  # type: ignore[assignment]
         return twin
 
     def refactored(self, system: System) -> "Direct":
