@@ -84,7 +84,7 @@ def by_solver(name, forward, cov):
 
     def sampler(given, rng, planted):
         unperturbed = mock.patch.object(
-            samplers, "normal_rows", lambda generators, size: np.zeros((len(generators), size))
+            samplers, "normal_rows", lambda generators, size, device: np.zeros((len(generators), size))
         )
         only = mock.patch.object(planner, "SOLVERS", {name: (planner.SOLVERS | forced)[name]})
         always = mock.patch.object(sparse_factor, "direct_cost", lambda *_: np.inf)

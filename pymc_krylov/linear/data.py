@@ -28,7 +28,7 @@ from ..inputs import (
     unit_of,
     unmatched,
 )
-from ..operators.base import Diagonal, Operator, Product
+from ..operators.base import Diagonal, Operator, Product, Transposed
 from ..operators.noise import NoiseFactor, factor_noise
 from ..operators.sparse import picking
 
@@ -290,6 +290,12 @@ def _complex_kind(key: Hashable | None, weights: Weights, domain: Domain, given:
         parts = [each * np.where(missing, np.nan, 1.0) if missing.any() else each for each in parts]
     offsets = complex_parts(offset) if is_complex(bare(offset)) else (offset, 0.0)
     count = weights.operator.shape[0] // 2
+    labels, part = Labels.of(observed), domain.of_each_part or domain
+    if labels is not None and not (weights.rows and weights.rows.indexed):
+        to_real_part = Transposed(picking(np.arange(part.size), domain.size))
+        _check_image(
+            labels, Product(weights.operator.rows(np.arange(count)), to_real_part), part, label("observed", key)
+        )
     numbers = Weights(picking(np.arange(count), count), weights.rows, None, ())
     real, imag = (
         _real_kind(key, numbers, Cells((count,)), None, given | {"observed": own, "offset": shift})

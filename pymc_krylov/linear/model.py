@@ -1,7 +1,7 @@
 """The linear Gaussian model as the solvers see it, wherever it came from."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -72,20 +72,21 @@ class LinearModel:
         vars(twin).update(system=replace(self.system, cov=twin.prior), white_data=self.white_data)
         return twin
 
-    def with_forward(self, white_forward: Operator) -> Self:
-        """The same problem, with an equal operator in the place of its system's."""
+    def with_operators(self, wrap: Callable[[Operator], Operator]) -> Self:
+        """The same problem, with `wrap` of each forward operator in its place."""
         twin = copy.copy(self)
-        vars(twin)["system"] = System(white_forward, self.prior, noise_sds=self.noise_sds)
+        kinds = {kind: replace(kind, forward=wrap(kind.forward)) for kind in {*self.observations, *self.design}}
+        twin.observations = tuple(kinds[kind] for kind in self.observations)
+        vars(twin)["design"] = tuple(kinds[kind] for kind in self.design)
+        vars(twin).pop("system", None)
         return twin
 
     def sharing(self, other: "LinearModel") -> Self:
-        """With the whitened operator of `other`, and so with its set-up, if the two are the same."""
+        """Itself, with the whitened operator of `other`, and so with its set-up, if the two are the same."""
         same = all(own.forward is theirs.forward for own, theirs in zip(self.observations, other.observations))
-        return (
-            self.with_forward(other.system.forward)
-            if same and np.array_equal(self.noise_sds, other.noise_sds)
-            else self
-        )
+        if same and np.array_equal(self.noise_sds, other.noise_sds):
+            vars(self)["system"] = replace(other.system, cov=self.prior)
+        return self
 
     @cached_property
     def design(self) -> tuple[Observations, ...]:

@@ -10,7 +10,17 @@ from ..backend import Array, Seed, Streams, warn
 from ..backend.progress import watched
 from ..covariances.draws import checked_count
 from ..domains.matrices import Weights, read_operator
-from ..inputs import Labels, one_of, positive_number, require_one_unit, try_places, unit_of, whole_number
+from ..inputs import (
+    Labels,
+    complex_parts,
+    is_complex,
+    one_of,
+    positive_number,
+    require_one_unit,
+    try_places,
+    unit_of,
+    whole_number,
+)
 from .answers.functionals import Functional, condition, functional
 from .answers.information import Information, information, spectrum
 from .answers.sensors import Design, place_sensors
@@ -347,6 +357,12 @@ class Posterior(Inversion, Result):
             offset = data_offset(problem) if like_data else 0.0
         operator = new.problem.on_parts(with_effects(problem, new) if like_data else new.operator)
         labels, count = new.labels, operator.shape[0]
+        if weights is not None and weights.in_parts:
+            offsets = complex_parts(offset) if is_complex(offset) else (offset, 0.0)
+            offset = np.concatenate([per_datum(each, count // 2, "offset") for each in offsets])
+            noise_sd = (
+                None if noise_sd is None else np.tile(per_datum(noise_sd, count // 2, "noise_sd", positive=True), 2)
+            )
         if labels is None or not labels.indexed:
             check_agreement({"offset": offset, "noise_sd": noise_sd}, None)
         require_one_unit({"offset": unit_of(offset), "noise_sd": unit_of(noise_sd)})
@@ -453,6 +469,8 @@ class Posterior(Inversion, Result):
         [0] [0.405]
         """
         weights, count = self._rows(candidates, "candidates"), whole_number(count, "count")
+        if weights.in_parts:
+            raise TypeError("place_sensors chooses one real reading at a time, and these candidates are complex.")
         operator, labels = self.problem.on_parts(weights.operator), weights.rows
         if count > operator.shape[0]:
             raise ValueError(f"count is {count}, but there are only {operator.shape[0]} candidates.")

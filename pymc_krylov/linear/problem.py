@@ -145,14 +145,11 @@ class LinearProblem(LinearModel):
         ration = Ration(whole_number(max_calls, "max_calls"), self.system.forward.black_boxes, options.memory)
         if not ration.boxes:
             return Posterior(self, options)
-        problem = self.with_forward(Rationed(self.system.forward, ration))
-        if self.box is not None or not self.has_data:
-            ration.require_matrices("a problem with bounds, or without data")
+        problem = self.with_operators(lambda forward: Rationed(forward, ration) if forward.black_boxes else forward)
+        if self.box is not None or not self.has_data or options.solver == "direct":
+            ration.require_matrices('solver="direct", or a problem with bounds or without data')
         require_least(ration)
-        with ration.in_force():
-            if self.has_data:
-                problem.white_data  # noqa: B018  its one call goes by the operator that has no limit
-            found = None if ration.affordable else low_rank_within(problem, options, ration, ration.left, _USUAL_SOLVES)
+        found = None if ration.affordable else low_rank_within(problem, options, ration, ration.left, _USUAL_SOLVES)
         return found or Posterior(problem, options)
 
     def _golub_kahan(self) -> GolubKahan:

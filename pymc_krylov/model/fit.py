@@ -15,7 +15,6 @@ from ..linear.bounded.projection import Projector
 from ..marginal.modes import HyperMode, find_modes, unsettled
 from ..marginal.posterior import HyperPosterior
 from ..ops.simulator import calls, find_simulators
-from .checks import check_model
 from .fields import fields_on
 from .graphs import Point, initial_point, names, own_scale
 from .group import Group
@@ -229,5 +228,4 @@ def find_MAP(
         group.require_gaussian("find_MAP")
     refuse_unsearchable(plan)
     with within_calls(plan, max_calls, plan.model.deterministics):
-        check_model(plan.model, plan.fields, plan.start)
         return fit(plan, Streams.from_seed(random_seed), several=start is None)

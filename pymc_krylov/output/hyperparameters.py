@@ -52,7 +52,7 @@ def typical_point(plan: Plan, group: Group, idata: Any) -> TypicalPoint:
     }
     if len(medians) == len(wanted):
         return TypicalPoint(medians, "medians")
-    if all(map(is_continuous, plan.others)):
+    if all(map(is_continuous, plan.others)) and not plan.heavy_tailed:
         try:
             best = fit(plan, Streams((0,)))
             return TypicalPoint({name: best[name] for name in wanted}, "mode")

@@ -110,7 +110,8 @@ def _low_rank_findings(prepared: Prepared, idata: Any) -> Findings:
 def _gibbs_findings(plan: Plan, group: Group, idata: Any) -> Findings:
     """Under heavy tails the information and the evidence have no formula."""
     findings, chain = Findings(), plan.collapsed[0].name
-    _add_settings(findings, group, group.problem_at(typical_point(plan, group, idata).values))
+    problem = group.problem_at(typical_point(plan, group, idata).values)
+    _add_settings(findings, group, problem)
     findings.notes |= {"method": "Gibbs", "algorithm": f"Gibbs steps for the local scales of {group.heavy_tailed}"}
     _add_worst_errors(findings, idata, chain)
     if plan.hyperparameters and (chances := statistic(idata, chain, "hyper_acceptance")) is not None:

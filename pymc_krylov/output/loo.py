@@ -77,6 +77,13 @@ def _importance_loo(idata: Any, name: str, model: Any) -> Any:
     parts = [each.transpose("chain", "draw", ...).values for each in logs.data_vars.values()]
     if not parts:
         raise ValueError(f"Only potentials read {name!r}, so there is no datum to leave out.")
+    observed = get_group(idata, "observed_data") or xr.Dataset()
+    if joint := [
+        key for key, each in logs.data_vars.items() if each.ndim == 2 and key in observed and observed[key].size > 1
+    ]:
+        raise ValueError(
+            f"The data {joint} are correlated, so reweighting cannot leave one of them out. Hold data out instead."
+        )
     pointwise = np.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=-1)
     coords = {dim: logs[dim] for dim in ("chain", "draw")}
     groups: dict[str, Any] = {

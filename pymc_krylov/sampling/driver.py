@@ -24,7 +24,6 @@ from rich.progress import MofNCompleteColumn, Progress
 from ..backend import Array, ConvergenceError, Streams, limit_threads, require_memory, thread_count, warn
 from ..backend.progress import watched
 from ..inputs import require_spread_survives, whole_number
-from ..model.checks import check_model
 from ..model.conditional import refuse_predictions
 from ..model.fields import fields_on
 from ..model.graphs import initial_point
@@ -253,7 +252,7 @@ def _sample_in_blocks(
 
 def _uses_a_card(plan: Plan) -> bool:
     devices = [group.options.device for group in plan.all_groups]
-    devices += [box.inner.device for operator in operators_in(plan.model) for box in operator.black_boxes]
+    devices += [box.device for operator in operators_in(plan.model) for box in operator.black_boxes]
     return any((device or "cpu") != "cpu" for device in devices)
 
 
@@ -423,7 +422,6 @@ def sample(
             computing_on(scheduler),
             within_calls(plan, max_calls, run.variables, in_blocks=in_blocks and client is None),
         ):
-            check_model(plan.model, plan.fields, plan.start)
             if in_blocks:
                 idata = _sample_in_blocks(run, path, chosen_seed, client, bool(progressbar), diagnostics)
             else:

@@ -23,6 +23,7 @@ from ..model.conditional import refuse_predictions
 from ..model.graphs import Point, is_continuous, is_field, names
 from ..model.latent import LatentGroup
 from ..model.plan import Plan
+from ..model.rationing import operators_in
 from ..model.searchable import not_smooth
 from ..model.space import HyperSpace
 from ..ops.compat import model_being_sampled, register_step, sample_call
@@ -192,6 +193,8 @@ class KrylovSampler(BlockedStep):
         refuse_predictions(model)
         foreign = [rv.name for rv in model.free_RVs if model.rvs_to_values[rv] not in vars]
         plan = Plan(model, (call.draws or 1000) * call.chains, start=initial_point, foreign=foreign)
+        if min(call.chains, call.cores) > 1 and any(operator.chunked for operator in operators_in(plan.model)):
+            raise ValueError("Chains in other processes cannot reach a dask.array. Pass cores=1, or call pk.sample().")
         check_model(plan.model, plan.fields, plan.start)
         with claiming_any_model(False):  # PyMC's steps are chosen for a model of the other variables
             steps = build_steps(plan, StepOptions(nuts, compile_kwargs), chain_streams(call.rng))

@@ -6,6 +6,7 @@ import pandas as pd
 import pylops
 import pymc as pm
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
@@ -117,3 +118,21 @@ def test_a_model_has_the_parts_on_an_axis_and_plots_magnitude_and_phase(spelling
     sd = np.sqrt(draws.var(("chain", "draw")).mean("part"))
     np.testing.assert_allclose(pk.plots.posterior(idata, kind="sd").collections[0].get_array(), sd)
     plt.close("all")
+
+
+def test_new_complex_readings_take_an_offset_and_a_noise_as_the_data_do():
+    A = numbers(np.random.default_rng(0), 5, 12)
+    post = pk.LinearProblem(A, COV, A[:, 0], noise_sd=1.0).posterior()
+    plain, new = post.predict(A[:2]), post.predict(A[:2], [1.0, 2.0], offset=0.5)
+    np.testing.assert_allclose(new.mean - plain.mean, [0.5, 0.5, 0, 0])
+    np.testing.assert_allclose(new.sd**2 - plain.sd**2, [1, 4, 1, 4])
+    with pytest.raises(TypeError, match="complex"):
+        post.place_sensors(A, 1.0, 2)
+
+
+@pytest.mark.parametrize("cov", [COV, pk.Complex(COV)])
+def test_a_transposed_complex_image_is_refused(cov):
+    image = xr.DataArray(numbers(np.random.default_rng(0), 3, 4), {"y": Y, "x": X})
+    pk.LinearProblem(1j * Q, cov, image, noise_sd=1.0)
+    with pytest.raises(ValueError, match="in another order"):
+        pk.LinearProblem(1j * Q, cov, image.T, noise_sd=1.0)

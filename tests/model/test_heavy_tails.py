@@ -164,3 +164,15 @@ def test_only_a_variable_that_sets_nothing_but_a_scale_moves_with_the_field_held
         pk.KrylovLinearGaussian("s", A, cov, observed=DATA, noise_sd=shared)
     plan = Plan(model)
     assert GibbsChain(HyperSpace(plan, plan.others)).sampler.scale_axes == [0]
+
+
+@pytest.mark.filterwarnings("ignore:The chains have not mixed")
+def test_diagnostics_without_the_scale_and_no_leave_one_out_under_correlated_noise():
+    with pm.Model():
+        pk.KrylovLinearGaussian(
+            "s", A, pk.Edges(SQUARE, pm.LogNormal("scale")), observed=DATA, noise_cov=0.1 + np.eye(5)
+        )
+        idata = pk.sample(40, var_names=["s"], **QUIET)
+        assert pk.summary(idata).attrs["method"] == "Gibbs"
+        with pytest.raises(ValueError, match="correlated"):
+            pk.loo(idata)

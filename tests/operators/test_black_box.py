@@ -190,3 +190,27 @@ def test_a_jacobian_is_asked_for_once_at_each_point(form):
         fit(jacobian=lambda x: A)
     with pytest.raises(TypeError, match="either as vjp"):
         fit()
+
+
+@pytest.mark.parametrize("adjoint", [True, False])
+def test_weak_rows_and_columns_survive_in_the_matrix_of_a_float32_operator(adjoint):
+    A = (
+        (1 + np.random.default_rng(0).random((12, 20)))
+        * np.geomspace(1, 1e-12, 12)[:, None]
+        * np.geomspace(1, 1e-9, 20)
+    )
+    operator = as_operator(counted(A, np.float32, adjoint), "A")
+    operator.form()
+    np.testing.assert_allclose(operator.apply(np.eye(20))[:, 0], A[:, 0], rtol=1e-5)
+    np.testing.assert_allclose(operator.apply(np.eye(20))[0], A[0], rtol=1e-5)
+
+
+def test_a_prediction_between_the_cells_and_a_direct_solver_keep_to_the_limit():
+    weights = np.full(30_000, 0.1)
+    box, cov = counted(sparse.diags_array(weights)), pk.Independent(pk.Grid({"x": np.arange(30_000)}))
+    problem = pk.LinearProblem(box, cov, weights, noise_sd=1.0)
+    post = problem.posterior(max_calls=5000)
+    post.predict(sites={"x": [0.5, 7.0]})
+    assert post.problem.observations[0].forward.ration.used == box.calls
+    with pytest.raises(ValueError, match='solver="direct"'):
+        problem.posterior(solver="direct", max_calls=5000)

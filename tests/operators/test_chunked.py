@@ -80,3 +80,9 @@ def test_a_cluster_keeps_the_chunks_and_makes_up_for_a_lost_worker(tmp_path):
     table = pk.summary(idata)
     assert table.loc["log_evidence", "value"] == pytest.approx(DENSE.log_evidence)
     assert table.loc["passes", "value"] <= 40
+
+
+def test_forked_chains_are_refused():
+    with pm.Model(), pytest.raises(ValueError, match="cores=1"):
+        pk.KrylovLinearGaussian("s", **CASE.kwargs | {"forward": da.from_array(A, 50)})
+        pm.sample(5, chains=2, cores=2)

@@ -302,6 +302,8 @@ def offer(request: Request) -> Offer | str:
         return Offer(direct_cost(system, request.solves), build, decisive=True, reusable=True)
     if request.solver == "krylov" or direct_memory(system) > budget.total:
         return "not asked for" if request.solver == "krylov" else "too large for the memory"
+    if any(box.short_of_calls for box in system.forward.black_boxes):
+        return "max_calls does not allow it"
     cost = direct_cost(system, request.solves)
     trivial = cost <= _TRIVIAL_COST + 12 * request.solves * system.cost
     return Offer(cost, build, trivial or (cost <= _BEARABLE_COST and system.norm > _STIFF_LIMIT), reusable=True)
