@@ -109,7 +109,7 @@ LENGTHS = np.array([0.4, 1.0, 2.5])
 
 def edge_draws(density, count, rng):
     """The differences along a tree are drawn, and the two that close its loops accept or reject them."""
-    rows = density.rvs((20 * count + 1000, 2, 3), random_state=rng)
+    rows = density.rvs(size=(20 * count + 1000, 2, 3), random_state=rng)
     rows[:, 0, 0] = 0.0
     rows = rows.cumsum(axis=2)
     kept = rng.random(len(rows)) < (density.pdf(np.diff(rows, axis=1)[:, 0, 1:]) / density.pdf(0)).prod(axis=1)

@@ -15,6 +15,7 @@ from pymc_krylov.covariances.roots import DenseRoot
 from pymc_krylov.krylov.cg import conjugate_gradients
 from pymc_krylov.linear import planner
 from pymc_krylov.linear.solvers.base import DataSpace, Offer
+from pymc_krylov.operators.black_box import BlackBox
 from pymc_krylov.testing import check_covariance, check_operator, check_posterior
 
 from .helpers import Dense, make_case
@@ -127,7 +128,8 @@ def test_a_back_end_is_chosen_by_the_type_of_the_block(monkeypatch):
 
 
 @pytest.mark.parametrize("solver", ["krylov", "direct"])
-def test_a_report_counts_every_product_and_says_why_it_stopped(solver):
+def test_a_report_counts_every_product_and_says_why_it_stopped(solver, monkeypatch):
+    monkeypatch.setattr(BlackBox, "form", lambda self: None)  # so that each product is a call
     case, counts = make_case((12, 15), m=150, noise=0.05), {"forward": 0, "adjoint": 0, "cov": 0}
 
     def counted(name, matrix):

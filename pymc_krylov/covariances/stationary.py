@@ -21,6 +21,7 @@ from .definite import IndefiniteError, matrix_negativity, product_negativity
 from .kernels import Kernel, MaternKernel
 from .laplacian import laplacian_power
 from .products.layered import Layered, suits_layers
+from .products.mesh import Mesh
 from .products.multipole import Multipole
 from .products.tiled import Tiled
 from .products.toeplitz import Convolution, SkewToeplitz, Toeplitz, add_lagged_blocks
@@ -28,7 +29,7 @@ from .products.zonal import ZonalFFT, suits_zonal_fft
 from .radial import add_radial_blocks
 from .roots import DenseRoot, KroneckerRoot, Root, dense_root, pivoted_root
 
-#: Past this many scattered sites the multipole product is used, where it saves work.
+#: Past this many scattered sites a mesh or the multipole method is used, where it saves work.
 MULTIPOLE_SIZE = 4096
 #: The memory for each of them, with the preconditioners and a few vectors.
 _SITE_BYTES = 3000.0
@@ -117,7 +118,10 @@ class Stationary(BaseCovariance):
         size, dim = self.domain.size, self._positions.shape[1]
         if size > MULTIPOLE_SIZE and dim <= 3 and self.kernel.table() is not None:
             require_memory(_SITE_BYTES * size, f"A covariance on {size} scattered sites", "Use fewer, or an even Grid.")
-            if (fast := Multipole(self.kernel, self.domain, dim)).cost < 4.0 * size**2 or size <= DENSE_ROOT_SIZE:
+            fast: Operator = (multipole := Multipole(self.kernel, self.domain, dim))
+            if dim > 1 and (mesh := Mesh(self.kernel.nu, self._stretched, multipole)).cost < fast.cost:
+                fast = mesh
+            if fast.cost < 4.0 * size**2 or size <= DENSE_ROOT_SIZE:
                 return fast
         if size <= (2 if self.kernel.closed_form else 3) * DENSE_ROOT_SIZE:
             return DenseSymmetric(self._matrix)

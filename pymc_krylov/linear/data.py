@@ -304,7 +304,7 @@ def _complex_kind(key: Hashable | None, weights: Weights, domain: Domain, given:
     rows = real.forward.entries.indices
     correlation = real.correlation
     if correlation is not None:
-        both = sparse.block_diag([correlation.matrix] * 2)
+        both = sparse.block_diag([sparse.coo_array(correlation.matrix)] * 2)
         correlation = factor_noise(both, label("noise_cov", key), 2 * len(rows), np.ones(2 * len(rows), bool))
     observed, offset, noise_sd = (
         _end_to_end(getattr(real, name), getattr(imag, name), len(rows)) for name in ("observed", "offset", "noise_sd")

@@ -71,6 +71,10 @@ def _importance_loo(idata: Any, name: str, model: Any) -> Any:
                 f"{name!r} is not linear and Gaussian, so it cannot be integrated out of leave-one-out. Pass model=, or "
                 "call pm.compute_log_likelihood(idata) first."
             )
+        if missing := [each.name for each in model.free_RVs if each.name not in idata["posterior"]]:
+            raise ValueError(
+                f"Leave-one-out needs every free variable, but the draws lack {missing}. Keep all in var_names."
+            )
         logs = pm.compute_log_likelihood(idata, model=model, extend_inferencedata=False, progressbar=False)
     else:
         logs = get_group(idata, "log_likelihood")

@@ -1,4 +1,6 @@
-"""The multipole product on scattered sites, and prediction off the sites, against dense algebra."""
+"""The multipole and mesh products on scattered sites, and prediction off the sites, against dense algebra."""
+
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ from scipy import linalg, sparse
 import pymc_krylov as pk
 from pymc_krylov.backend import limit_threads
 from pymc_krylov.covariances import base, stationary
-from pymc_krylov.covariances.products import expansions, multipole, tree
+from pymc_krylov.covariances.products import expansions, mesh, multipole, tree
 from pymc_krylov.marginal.varied import PerDrawSampler
 from pymc_krylov.operators.allowance import allowing
 
@@ -52,6 +54,33 @@ def test_the_product_is_as_exact_as_it_says(forced, data):
     (claimed,) = allowance.achieved
     assert claimed <= 1.01 * wanted
     assert np.sqrt(np.mean((image - matern(sites @ turn, nu, ls) @ block) ** 2)) <= 3 * claimed + 1e-10
+
+
+@given(st.data())
+def test_the_mesh_is_as_exact_as_it_says(data):
+    kind, dim = data.draw(st.sampled_from(["uniform", "lines", "repeats"])), data.draw(st.integers(2, 3))
+    nu, ls = data.draw(st.sampled_from([0.5, 1.0, 2.5, np.inf])), data.draw(st.sampled_from([0.1, 0.5, 3]))
+    sites = scattered(kind, 600, dim) * np.array([1, 0.4, 0.7])[:dim]
+    wanted, width = data.draw(st.sampled_from([(1e-4, 19), (1e-7, 3)]))
+    block = np.random.default_rng(1).normal(size=(600, width))
+    with allowing(lambda: wanted) as allowance:
+        image = mesh.Mesh(nu, sites / ls + 100, multipole=None).apply(block)
+    (claimed,) = allowance.achieved
+    assert np.sqrt(np.mean((image - matern(sites, nu, ls) @ block) ** 2)) <= 2 * claimed + 1e-11 <= 2.1 * wanted
+
+
+def test_spread_sites_get_a_mesh_and_clumped_ones_the_multipole():
+    sites, block = scattered("uniform", 5000), np.random.default_rng(1).normal(size=(5000, 2))
+    cov = pk.Matern(pk.Points(sites), 1.5, [0.1, 0.3], rotation=0.4)
+    assert isinstance(cov.product, mesh.Mesh)
+    assert isinstance(pk.Matern(pk.Points(np.vstack([sites, [50, 90]])), 1.5, 0.2).product, multipole.Multipole)
+    exact = cov.kernel.between(sites[:50], sites) @ block
+    for threads, dtype, error in ((1, np.float64, 1e-9), (3, np.float64, 1e-9), (3, np.float32, 1e-3)):
+        with limit_threads(threads):
+            np.testing.assert_allclose(cov.apply(block.astype(dtype))[:50], exact, atol=error)
+    with allowing(lambda: 1e-3) as allowance, mock.patch.object(mesh, "available_memory", lambda: 0):
+        np.testing.assert_allclose(cov.apply(block)[:50], exact, atol=1e-2)
+        assert allowance.achieved == [cov.product.multipole.degrees(1e-3)[1]]
 
 
 def test_factorised_far_matrices_keep_the_claimed_error(forced):
@@ -96,7 +125,7 @@ def test_a_product_that_is_too_rough_for_the_noise_raises(forced, monkeypatch):
     monkeypatch.setattr(multipole, "_MOST_EXACT", 0)
     cov = pk.Matern(pk.Points(scattered("uniform", 600)), 0.5, 0.2)
     problem = pk.LinearProblem(sparse.eye_array(600), cov, np.cos(np.arange(600)), noise_sd=0.1)
-    with pytest.raises(pk.ConvergenceError, match="multipole"):
+    with pytest.raises(pk.ConvergenceError, match="scattered sites is not exact"):
         problem.posterior(solver="krylov", tol=1e-4).mean  # noqa: B018
 
 

@@ -174,5 +174,7 @@ def test_diagnostics_without_the_scale_and_no_leave_one_out_under_correlated_noi
         )
         idata = pk.sample(40, var_names=["s"], **QUIET)
         assert pk.summary(idata).attrs["method"] == "Gibbs"
-        with pytest.raises(ValueError, match="correlated"):
+        with pytest.raises(ValueError, match=r"lack \['scale'\]"):
             pk.loo(idata)
+        with pytest.raises(ValueError, match="correlated"):
+            pk.loo(pk.sample(40, **QUIET))

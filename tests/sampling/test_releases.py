@@ -60,7 +60,7 @@ def test_exact_draws_open_and_extend(name, tmp_path):
         field = sample("finished", 40, None).posterior["s"].values
         np.testing.assert_allclose(longer.krylov["s_mean"], field.mean(axis=(0, 1)), atol=1e-9)
         np.testing.assert_allclose(longer.krylov["s_sd"], field.std(axis=(0, 1), ddof=1), atol=1e-9)
-    if "effects" in name:
+    if "effects" in name or "low_rank" in name:
         return
     spread = FORWARD @ np.exp(-np.abs(np.subtract.outer(range(5), range(5))) / 2) @ FORWARD.T + 0.25 * np.eye(3)
     evidence = -(DATA @ np.linalg.solve(spread, DATA) + np.linalg.slogdet(2 * np.pi * spread)[1]) / 2

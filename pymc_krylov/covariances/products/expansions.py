@@ -1,5 +1,6 @@
 """Polynomials on the box [−1, 1]^dim, in which a kernel is interpolated between boxes that do not touch."""
 
+import math
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from itertools import product
@@ -49,8 +50,11 @@ class Basis:
 
 @cache
 def basis(dim: int, degree: int) -> Basis:
-    """The nodes are approximate Fekete points: a pivoted QR factorisation picks them from a Chebyshev grid."""
-    powers = np.array([each for each in product(range(degree + 1), repeat=dim) if sum(each) <= degree])
+    """The nodes are approximate Fekete points: a pivoted QR factorisation picks them from a Chebyshev grid.
+
+    The terms of any lower degree come first.
+    """
+    powers = np.array(sorted((each for each in product(range(degree + 1), repeat=dim) if sum(each) <= degree), key=sum))
     line = np.cos(np.pi * (np.arange(degree + 2) + 0.5) / (degree + 2))
     grid = np.array(list(product(line, repeat=dim)))
     terms = chebyshev_terms(np.ascontiguousarray(grid.T), powers)
@@ -95,13 +99,32 @@ def crosses(matrix: Array, error: float) -> tuple[Array, Array]:
     return left[:rank].copy(), right[:rank].copy()
 
 
-@lru_cache(maxsize=20_000)
-def interpolation_error(nu: float, dim: int, side: float, degree: int) -> float:
-    """The root-mean-square error between two boxes of that `side`, in lengths, that are a little closer than any far pair."""
-    own, gap = basis(dim, degree), 3.8 * np.eye(dim)[0]
-    first, second = np.random.default_rng(0).uniform(-1, 1, (2, 96, dim))
+@cache
+def _test_points(dim: int, degree: int) -> tuple[Array, list[Array]]:
+    """Some in each of two boxes, and the matrices that interpolate there from the nodes."""
+    points, own = np.random.default_rng(0).uniform(-1, 1, (2, 96, dim)), basis(dim, degree)
+    return points, [own.at(each) @ own.fit for each in points]
+
+
+@lru_cache(maxsize=50_000)
+def interpolation_error(nu: float, dim: int, side: float, degree: int, offset: tuple[int, ...] = (2,)) -> float:
+    """The root-mean-square error between two boxes of that `side`, in lengths, that are a little closer than `offset` sides.
+
+    By default they are closer than any far pair.
+    """
+    nodes, gap = basis(dim, degree).nodes, 1.9 * np.pad(offset, (0, dim - len(offset)))
+    points, (to_first, to_second) = _test_points(dim, degree)
     at_nodes, exact = (
         kernel_matrix(matern_table(nu), side / 2 * left, side / 2 * (right + gap))
-        for left, right in ((own.nodes, own.nodes), (first, second))
+        for left, right in ((nodes, nodes), points)
     )
-    return float(np.sqrt(np.mean((own.at(first) @ own.fit @ at_nodes @ (own.at(second) @ own.fit).T - exact) ** 2)))
+    return float(np.sqrt(np.mean((to_first @ at_nodes @ to_second.T - exact) ** 2)))
+
+
+@lru_cache(maxsize=50_000)
+def degree_at(nu: float, dim: int, side: float, degree: int, offset: tuple[int, ...]) -> int:
+    """The lowest at which boxes `offset` apart add little to the error that the closest ones have at `degree`."""
+    allowed = interpolation_error(nu, dim, side, degree) / math.sqrt(2 * dim)
+    while degree > 2 and interpolation_error(nu, dim, side, degree - 2, offset) <= allowed:
+        degree -= 2
+    return degree

@@ -7,21 +7,29 @@ level follows from the `ProductTolerance` in force.
 import math
 from collections.abc import Callable
 from functools import cached_property, partial, reduce
-from itertools import pairwise
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
-from ...backend import Array, backend_of, compiled, parallel_map, require_memory, slices, thread_count, to_device
+from ...backend import Array, backend_of, compiled, slices, thread_count, to_device
 from ...domains.base import Domain
 from ...operators.allowance import product_tolerance
 from ...operators.base import Symmetric
 from ...operators.sparse import Sparse
 from ..kernels import Kernel, matern_table
-from ..radial import radial_tile
-from .expansions import MOST_DEGREE, basis, chebyshev_terms, crosses, interpolation_error, kernel_matrix, to_parent
+from .expansions import (
+    MOST_DEGREE,
+    basis,
+    chebyshev_terms,
+    crosses,
+    degree_at,
+    interpolation_error,
+    kernel_matrix,
+    to_parent,
+)
+from .near import NearEntries, add_to
 from .tiled import Tiled
 from .tree import BoxTree, TreeLevel
 
@@ -36,30 +44,6 @@ _trees: WeakKeyDictionary[Domain, list[tuple[Array, BoxTree]]] = WeakKeyDictiona
 
 
 @compiled()
-def _add_near(
-    table: Array, sites: Array, tiles: Array, ends: Array, kept: Array, fill: bool, block: Array, out: Array
-) -> None:
-    """`kept` has room for all tiles, each from its entry of `ends`, or is empty. With `fill` they are computed."""
-    scratch = np.empty(512 * 512)
-    for number in range(len(tiles)):
-        top, bottom, left, right = tiles[number]
-        room = kept[ends[number] : ends[number + 1]] if len(kept) else scratch[: ends[number + 1] - ends[number]]
-        tile = room.reshape(bottom - top, right - left)
-        if fill:
-            radial_tile(table, sites[top:bottom], np.ascontiguousarray(sites[left:right].T), tile)
-        _add(np.dot(tile, block[left:right]), out[top:bottom])
-        if top != left:
-            _add(np.dot(tile.T, block[top:bottom]), out[left:right])
-
-
-@compiled(inline="always")
-def _add(source: Array, target: Array) -> None:
-    first, second = source.ravel(), target.ravel()
-    for entry in range(len(first)):
-        second[entry] += first[entry]
-
-
-@compiled()
 def _exchange(
     sites: Array, runs: Array, centres: Array, side: float, powers: Array, values: Array, terms: Array, upwards: bool
 ) -> None:
@@ -69,9 +53,9 @@ def _exchange(
             last = min(first + 128, stop)
             matrix = chebyshev_terms(np.ascontiguousarray(((sites[first:last] - centres[box]) * (2 / side)).T), powers)
             if upwards:
-                _add(np.dot(values[first:last].T, matrix.T), terms[box])
+                add_to(np.dot(values[first:last].T, matrix.T), terms[box])
             else:
-                _add(np.dot(matrix.T, terms[box].T), values[first:last])
+                add_to(np.dot(matrix.T, terms[box].T), values[first:last])
 
 
 def _times(terms: Array, matrix: Array) -> Array:
@@ -99,8 +83,8 @@ class Multipole(Symmetric):
         self.kernel, self.domain, self.dim, self.shape = kernel, domain, dim, (domain.size, domain.size)
         self.stretch, self.tree = _tree(domain, kernel.stretched(np.eye(dim)))
         self._entries, self._sites = matern_table(kernel.nu), self.tree.sites @ self.stretch
-        self._scale, self.cost = np.linalg.norm(self.stretch, 2), self._cost(9)
-        self._near: Array | None = None
+        self._scale, self.cost = np.linalg.norm(self.stretch, 2), self._cost([9] * len(self.tree.levels))
+        self._near = NearEntries(self._entries, self._sites, self.tree.tiles, _KEPT_NEAR)
         self._far: dict[tuple[int, int, int], list[Array]] = {}
         self._term_matrices: dict[tuple[int, int], Sparse] = {}
         self._on_device: dict[tuple[Any, ...], list[Array]] = {}
@@ -116,9 +100,13 @@ class Multipole(Symmetric):
             self._on_device[key] = [to_device(each, key[0]) for each in make(*arguments)]
         return self._on_device[key]
 
-    def _cost(self, degree: int) -> float:
-        pairs = sum(len(first) for level in self.tree.levels for _, first, _ in level.pairs)
-        return 12.0 * self.tree.ends[-1] + 6.0 * pairs * math.comb(degree + self.dim, degree) ** 2 + 1e3 * self.shape[0]
+    def _cost(self, degrees: list[int]) -> float:
+        total = 12.0 * self.tree.ends[-1] + 1e3 * self.shape[0]
+        for level, degree in zip(self.tree.levels, degrees):
+            typical = degree if self.dim < 3 else round(0.8 * degree)  # in space, most pairs lie far apart
+            pairs = sum(len(first) for _, first, _ in level.pairs)
+            total += 6.0 * pairs * math.comb(typical + self.dim, typical) ** 2
+        return total
 
     @cached_property
     def _summing(self) -> Sparse:
@@ -129,9 +117,20 @@ class Multipole(Symmetric):
     def _exact(self) -> Tiled:
         return Tiled(self.kernel.between, self.domain.positions())
 
+    def _side(self, level: TreeLevel) -> float:
+        """In lengths, rounded up so that nearby kernels share what is measured."""
+        return 2 ** (math.ceil(4 * math.log2(self._scale * level.side)) / 4)
+
     def _error(self, level: TreeLevel, degree: int) -> float:
-        side = 2 ** (math.ceil(4 * math.log2(self._scale * level.side)) / 4)
-        return interpolation_error(self.kernel.nu, self.dim, side, degree)
+        return interpolation_error(self.kernel.nu, self.dim, self._side(level), degree)
+
+    def _kinds(self, level: TreeLevel, degree: int) -> dict[int, list[int]]:
+        """The kinds of far pairs, by the degree that each needs where the closest need `degree`."""
+        kinds: dict[int, list[int]] = {}
+        for kind, (offset, _, _) in enumerate(level.pairs):
+            apart = tuple(sorted(map(abs, offset.tolist())))
+            kinds.setdefault(degree_at(self.kernel.nu, self.dim, self._side(level), degree, apart), []).append(kind)
+        return kinds
 
     def degrees(self, wanted: float) -> tuple[list[int], float]:
         """For each level, and the error that they leave."""
@@ -157,12 +156,12 @@ class Multipole(Symmetric):
                 return [left.T, right]
         return [matrix]
 
-    def _far_tables(self, number: int, degree: int, kind: int, dtype: Any) -> list[Array]:
-        """The boxes of one kind of far pair, and the factors of the matrix between them."""
+    def _far_tables(self, number: int, degree: int, own: int, kind: int, dtype: Any) -> list[Array]:
+        """The boxes of one kind of far pair, and the factors of the matrix between them at its `own` degree."""
         level = self.tree.levels[number]
         offset, first, second = level.pairs[kind]
         if (factors := self._far.get((number, degree, kind))) is None:
-            nodes = level.side / 2 * basis(self.dim, degree).nodes @ self.stretch
+            nodes = level.side / 2 * basis(self.dim, own).nodes @ self.stretch
             factors = self._far_factors(level, degree, nodes, offset, len(first))
             if len(nodes) ** 2 * len(level.pairs) <= _KEPT_FAR:
                 self._far[number, degree, kind] = factors
@@ -179,17 +178,21 @@ class Multipole(Symmetric):
 
     def _across(self, number: int, degree: int, moments: Array, dtype: Any) -> Array:
         """The polynomials that the far boxes of one level give rise to."""
-        backend, (fit,) = backend_of(moments), self._tables(moments, self._fit, degree)
-        charges = backend.cast(_times(moments, fit), dtype)
-        values = backend.zeros(charges.shape, charges)
-        for kind in range(len(self.tree.levels[number].pairs)):
-            first, second, *factors = self._tables(moments, self._far_tables, number, degree, kind, dtype)
-            transposed = [each.T for each in reversed(factors)]
-            width = 2**15 // math.prod(charges.shape[1:]) if isinstance(charges, np.ndarray) else len(first)
-            for part in slices(len(first), width):
-                values[first[part]] += reduce(_times, transposed, charges[second[part]])
-                values[second[part]] += reduce(_times, factors, charges[first[part]])
-        return _times(backend.cast(values, np.float64), fit.T)
+        backend = backend_of(moments)
+        terms = backend.zeros(moments.shape, moments)
+        for own, kinds in self._kinds(self.tree.levels[number], degree).items():
+            (fit,) = self._tables(moments, self._fit, own)
+            charges = backend.cast(_times(moments[..., : len(fit)], fit), dtype)
+            values = backend.zeros(charges.shape, charges)
+            for kind in kinds:
+                first, second, *factors = self._tables(moments, self._far_tables, number, degree, own, kind, dtype)
+                transposed = [each.T for each in reversed(factors)]
+                width = 2**16 // math.prod(charges.shape[1:]) if isinstance(charges, np.ndarray) else len(first)
+                for part in slices(len(first), width):
+                    values[first[part]] += reduce(_times, transposed, charges[second[part]])
+                    values[second[part]] += reduce(_times, factors, charges[first[part]])
+            terms[..., : len(fit)] += _times(backend.cast(values, np.float64), fit.T)
+        return terms
 
     def _term_matrix(self, number: int, degree: int) -> Sparse:
         """What `_exchange` multiplies by, for a device: each site's polynomials in the columns of its box."""
@@ -204,19 +207,6 @@ class Multipole(Symmetric):
             shape = len(sites), len(level.centres) * count
             self._term_matrices[number, degree] = Sparse(sparse.csr_array((values.ravel(), places), shape))
         return self._term_matrices[number, degree]
-
-    @cached_property
-    def _near_matrix(self) -> Sparse:
-        """All near entries, for a device."""
-        tiles, ends, size = self.tree.tiles, self.tree.ends, len(self._sites)
-        require_memory(60.0 * ends[-1], "The near entries of the sites, for a device,", "Use device=None.")
-        self._near_part(np.zeros((size, 1)), values := np.empty(ends[-1]), True, 0, len(tiles))
-        places = np.hstack(
-            [np.mgrid[top:bottom, left:right].reshape(2, -1).astype(np.int32) for top, bottom, left, right in tiles]
-        )
-        values[np.repeat(tiles[:, 0] == tiles[:, 2], np.diff(ends))] /= 2
-        half = sparse.csr_array((values, places), (size, size))
-        return Sparse(sparse.csr_array(half + half.T))
 
     def _add_far(self, degrees: list[int], dtype: Any, block: Array, out: Array) -> None:
         levels, terms, backend = self.tree.levels, list[Array](), backend_of(block)
@@ -256,34 +246,23 @@ class Multipole(Symmetric):
             exchange(number, values, False)
         out += values
 
-    def _near_part(self, block: Array, kept: Array, fill: bool, first: int, last: int) -> Array:
-        tiles, ends = self.tree.tiles[first:last], self.tree.ends[first : last + 1]
-        _add_near(self._entries, self._sites, tiles, ends, kept, fill, block, out := np.zeros(block.shape))
-        return out
-
     def apply(self, block: Array) -> Array:
-        allowance, ends, threads = product_tolerance(), self.tree.ends, thread_count()
+        allowance = product_tolerance()
         degrees, error = self.degrees(wanted := allowance.wanted())
-        dear = self._cost(max(degrees, default=0)) > 8.0 * self.shape[0] ** 2 and self.dim > 2
+        dear = self._cost(degrees) > 8.0 * self.shape[0] ** 2 and self.dim > 2
         if dear or (error > max(10 * wanted, 1e-11) and self.shape[0] <= _MOST_EXACT):
             return self._exact.apply(block)
         allowance.achieved.append(error)
         dtype = f"f{block.itemsize}"
         if not isinstance(block, np.ndarray):
             summed = self._summing.apply(backend_of(block).cast(block, np.float64))
-            self._add_far(degrees, dtype, summed, out := self._near_matrix.apply(summed))
+            self._add_far(degrees, dtype, summed, out := self._near.matrix.apply(summed))
             return backend_of(block).cast(self._summing.adjoint(out), dtype)
-        summed, known = self._summing.apply(block.astype(np.float64, copy=False)), self._near
-        kept = np.empty(ends[-1] * (ends[-1] <= _KEPT_NEAR)) if known is None else known
-        cuts, out = np.searchsorted(ends, np.linspace(0, ends[-1], min(threads, 8) + 1)), np.zeros(summed.shape)
-        width = min(32, -(-block.shape[1] // threads))
-        tasks: list[Callable[[], Array | None]] = [
+        summed = self._summing.apply(block.astype(np.float64, copy=False))
+        out, width = np.zeros(summed.shape), min(32, -(-block.shape[1] // thread_count()))
+        far = [
             partial(self._add_far, degrees, dtype, summed[:, part], out[:, part])
             for part in slices(block.shape[1], width)
         ]
-        tasks += [partial(self._near_part, summed, kept, known is None, *own) for own in pairwise(cuts)]
-        for near in parallel_map(lambda task: task(), tasks):
-            if near is not None:
-                out += near
-        self._near = kept if len(kept) else None
+        out += self._near.product(summed, far)
         return out.astype(block.dtype, copy=False)[self.tree.places]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...backend import Array
+from .near import tile_ends
 
 #: About the terms of an expansion, by dimension. A far pair of boxes costs their square.
 _TERMS = {1: 30, 2: 100, 3: 200}
@@ -102,10 +103,7 @@ class BoxTree:
             (first, second), edges = _combinations(first[split], second[split], children[:-1], counts), finer
         self.tiles = np.concatenate(tiles)
         self.tiles = self.tiles[np.argsort(self.tiles[:, 0], kind="stable")]
-        #: Where each tile's entries begin, if all are laid end to end.
-        self.ends = np.append(
-            0, np.cumsum((self.tiles[:, 1] - self.tiles[:, 0]) * (self.tiles[:, 3] - self.tiles[:, 2]))
-        )
+        self.ends = tile_ends(self.tiles)
         self.levels = self._levels(found[2:], side / 4)
 
     def _levels(self, found: list[tuple[Array, Array, Array, Array]], side: float) -> list[TreeLevel]:

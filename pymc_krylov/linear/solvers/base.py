@@ -239,7 +239,7 @@ class Route:
                 allowance.achieved
                 and 2 * max(allowance.achieved) * system.sharpness * math.sqrt(system.size) > tol / 10
             ):
-                cause = "since the multipole product is not exact enough for so little noise. Raise tol, or use a Grid"
+                cause = "since the product on scattered sites is not exact enough for so little noise. Raise tol, or use a Grid"
             raise ConvergenceError(f"The solve reached {worst:.2g} posterior sd, not tol={tol:g}, {cause}.", report)
         return Solution(weights, dual, update, errors, iterations, report)
 

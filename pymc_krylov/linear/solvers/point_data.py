@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from ...backend import Array, column_dots, compiled, slices
+from ...backend import Array, column_dots, compiled, slices, unit_columns
 from ...covariances.base import BaseCovariance
 from ...covariances.roots import dense_root
+from ...krylov.pooled import PooledFactor, Pools, find_pools
 from ...krylov.vecchia import Neighbours, VecchiaFactor, find_neighbours
-from ...operators.base import Dense, Operator
+from ...operators.base import Dense, Operator, Product
 from ...operators.sparse import Sparse, padded_rows
 from ..system import System
 from .base import SINGLE_LIMIT, DataSpace, Offer, Request, Route
@@ -19,6 +20,8 @@ from .base import SINGLE_LIMIT, DataSpace, Offer, Request, Route
 _MOST_CELLS = 16
 #: Up to this many effects are solved for by a dense matrix of their own.
 _MOST_EFFECTS = 2500
+#: From this many readings on, dense ones are pooled.
+_MANY_READINGS = 8000
 
 
 def _is_local(matrix: Any, cov: BaseCovariance) -> bool:
@@ -68,6 +71,22 @@ def data_neighbours(system: System, solves: int = 1) -> Neighbours:
     return find_neighbours(data_sites(system), _sizes(system, solves)[1])
 
 
+def _responses(parts: list[tuple[Any, BaseCovariance]]) -> Array:
+    """Those of the readings to fields that are one sd everywhere."""
+    return sum((matrix @ np.sqrt(cov.diagonal()) for matrix, cov in parts), np.zeros(()))
+
+
+def _pattern(system: System, solves: int) -> Neighbours | Pools:
+    if system.size >= _MANY_READINGS:
+        large, (cells, count) = _sorted_parts(system)[0], _sizes(system, solves)
+        pools = find_pools(
+            data_sites(system), PointData(large), _responses(large), _MOST_CELLS // cells, min(count, 30)
+        )
+        if pools:
+            return pools
+    return data_neighbours(system, solves)
+
+
 @compiled(fastmath=True)
 def _data_covariances(between_cells: Array, weights: Array, out: Array) -> None:
     """Add the lower triangles of W Q Wᵀ to `out`, for sets of readings that have `weights` (set, reading, cell)."""
@@ -96,6 +115,12 @@ class _Effects:
         if columns.shape[1] <= 16:
             self.seen = Dense(seen := factor.apply(columns.toarray()))
             gram = seen.T @ seen
+        elif factor.entries is None:
+            self.seen = Product(factor, Sparse(columns))
+            count = columns.shape[1]
+            gram = np.hstack(
+                [self.seen.adjoint(self.seen.apply(unit_columns(count, part))) for part in slices(count, 32)]
+            )
         else:
             self.seen = Sparse(seen := sparse.csr_array(factor.entries @ columns))
             gram = (seen.T @ seen).toarray()
@@ -141,19 +166,29 @@ class PointData:
 class PointPreconditioner:
     """P = G⁻¹(I + UUᵀ)G⁻ᵀ ≈ C. G is the Vecchia factor of the noise and the large fields, and U holds the effects."""
 
-    name = "Vecchia preconditioner"
     spare = 0
 
-    def __init__(self, system: System, neighbours: Neighbours, brief: bool = False) -> None:
+    def __init__(self, system: System, neighbours: Neighbours | Pools, brief: bool = False) -> None:
         large, small = _sorted_parts(system)
-        self.neighbours, self.vecchia = neighbours, VecchiaFactor(neighbours, PointData(large))
-        self.factor: Operator = self.vecchia.unprepared if brief else self.vecchia.factor
+        self.neighbours = neighbours
+        self.vecchia: VecchiaFactor | PooledFactor
+        self.factor: Operator
+        if isinstance(neighbours, Pools):
+            self.name = f"Vecchia preconditioner on pools of {neighbours.members.shape[1]}"
+            self.vecchia = PooledFactor(neighbours, PointData(large), _responses(large))
+            self.factor = self.vecchia.factor
+        else:
+            self.name = "Vecchia preconditioner"
+            self.vecchia = VecchiaFactor(neighbours, PointData(large))
+            self.factor = self.vecchia.unprepared if brief else self.vecchia.factor
         self.effects = _Effects(self.factor, small) if small else None
         self.values, self.vectors = np.zeros(0), np.zeros((0, system.size))
         self.logdet = -2 * self.vecchia.logdet + (float(np.log1p(self.effects.values).sum()) if self.effects else 0.0)
 
     @cached_property
-    def inverse_trace(self) -> float:
+    def inverse_trace(self) -> float | None:
+        if isinstance(self.vecchia, PooledFactor):
+            return None
         total, effects = float(np.square(self.vecchia.rows).sum()), self.effects
         for part in slices(len(effects.values), 32) if effects else ():
             assert effects
@@ -182,7 +217,7 @@ class PointPreconditioner:
 
 def _route(system: System, solves: int) -> Route:
     largest = system.signal(np.ones((system.size, 1))).max()  # about ‖K‖, since its entries are mostly positive
-    preconditioner = PointPreconditioner(system, data_neighbours(system, solves))
+    preconditioner = PointPreconditioner(system, _pattern(system, solves))
     # Taking an effect off again cancels as many digits as its eigenvalue has.
     return DataSpace(
         preconditioner,
