@@ -32,7 +32,7 @@ from pymc_krylov.model.collapsed import CollapsedGroup
 from pymc_krylov.model.space import HyperSpace
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--quick", action="store_true", help="one set of data for each chain, in place of eight")
+parser.add_argument("--quick", action="store_true", help="one set of data for each chain, in place of four")
 parser.add_argument("routes", nargs="*", help="only those whose names hold one of these words")
 arguments = parser.parse_args()
 
@@ -197,18 +197,26 @@ class Transmissions(Readings):
         pm.Normal("data", pk.matvec(SEEN, pt.exp(s / 2)), pm.LogNormal("noise", -0.7, 0.3), observed=data)
 
 
+def simulated(likelihood, kind, rng):
+    """Data, and weighted draws from their posterior. Data so far out that few prior draws explain them are drawn again."""
+    exact = prior_draws(kind, 400_000, rng)
+    while True:
+        data = likelihood.distribution(prior_draws(kind, 1, rng)).rvs(random_state=rng).ravel()
+        weights = special.softmax(likelihood.log_likelihood(exact, data))
+        if weights @ weights < 1 / 5000:
+            return data, exact, weights
+
+
 def chain_ranks(likelihood, kind, options, draws, error, rng, planted):
     ranks = []
-    for _ in range(1 if arguments.quick or planted else 8):
-        data = likelihood.distribution(prior_draws(kind, 1, rng)).rvs(random_state=rng).ravel()
+    for _ in range(1 if arguments.quick or planted else 4):
+        data, exact, weights = simulated(likelihood, kind, rng)
         with pm.Model(), error() if planted else nullcontext():
             likelihood.build(data, kind, options)
             settings = {"chains": 1, "progressbar": False, "compute_convergence_checks": False, "random_seed": rng}
             posterior = pm.sample(draws // 2 if planted else draws, tune=150, **settings).posterior.isel(chain=0)
-        exact = prior_draws(kind, 400_000, rng)
         found = {name: own[: posterior.sizes["draw"]] for name, own in exact.items()}
         found |= {name: own.values.reshape(-1, 6) if name == "s" else own.values for name, own in posterior.items()}
-        weights = special.softmax(likelihood.log_likelihood(exact, data))
         both = [
             quantities(each["s"], likelihood.log_likelihood(each, data))
             | {name: each[name] + 1e-9 * rng.random(len(each["s"])) for name in posterior if name != "s"}
@@ -284,9 +292,9 @@ ROUTES = {
     "hyperparameters, exact": chain(Readings(), "continuous", 2000, symmetric_proposals),
     "hyperparameters, emulator": chain(Readings(), "continuous", 2000, symmetric_proposals, solver="krylov"),
     "hyperparameters, PyMC's steps": chain(Readings(), "discrete", 2000, evidence_counted_thrice),
-    "edges": chain(FaintReadings(), "edges", 1500, one_normaliser_for_each_difference),
-    "total variation": chain(FaintReadings(), "total variation", 1500, one_normaliser_for_each_difference),
-    "spikes": chain(FaintReadings(), "spikes", 1500, one_normaliser_for_each_difference),
+    "edges": chain(FaintReadings(), "edges", 2000, one_normaliser_for_each_difference),
+    "total variation": chain(FaintReadings(), "total variation", 2000, one_normaliser_for_each_difference),
+    "spikes": chain(FaintReadings(), "spikes", 2000, one_normaliser_for_each_difference),
     "counts": chain(Counts(), "continuous", 2000),
     "counts, rank k": chain(Counts(), "continuous", 2000, rank=3),
     "counts, pCN": chain(Counts(), "fixed", 4000, method="pcn"),

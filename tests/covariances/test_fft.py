@@ -20,7 +20,7 @@ def test_lanes_give_each_column_its_own_precision(shape, width, single, rotated)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(toeplitz, "_FEWEST_ENTRIES", 0)
         image = (product := cov.make_product()).apply(block)
-    assert "_in_lanes" in vars(product)
+    assert product._lanes
     assert (np.abs(image - cov.dense() @ block) <= 300 * np.finfo(block.dtype).eps * sizes).all()
 
 
@@ -39,3 +39,14 @@ def test_a_quasi_periodic_kernel_has_an_exact_root():
     expected = np.exp(-((years / 400) ** 2) / 2 - (np.sin(np.pi * years) / 0.6) ** 2 / 2)
     np.testing.assert_allclose(rows[:, 0] @ rows, expected, atol=1e-9)
     assert not errors.any()
+
+
+@pytest.mark.parametrize("rotation", [None, 0.5])
+def test_a_short_kernel_needs_little_padding(rotation):
+    grid = pk.Grid({"y": np.arange(50), "x": np.arange(41)})
+    cov = pk.Matern(grid, np.inf, [1.0, 2.0], rotation=rotation)
+    assert np.prod(cov.product.periods) < 2 * grid.size
+    block = np.random.default_rng(0).normal(size=(grid.size, 20))
+    exact = cov.kernel.between(grid.positions(), grid.positions()) @ block
+    for dtype, width, error in ((np.float64, 20, 1e-12), (np.float64, 1, 1e-12), (np.float32, 20, 1e-5)):
+        np.testing.assert_allclose(cov.apply(block[:, :width].astype(dtype)), exact[:, :width], atol=error)

@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from functools import cached_property, lru_cache, reduce
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -61,6 +62,17 @@ def padded_length(size: int) -> int:
     return fft.next_fast_len(max(1, 2 * size - 2), real=True)
 
 
+def _envelopes(table: Array) -> list[Array]:
+    """For each axis, the largest entry at each lag."""
+    sizes, axes = np.abs(table), set(range(table.ndim))
+    return [sizes.max(axis=tuple(axes - {axis})) for axis in range(table.ndim)]
+
+
+def _reach(envelope: Array, dtype: Any) -> int:
+    """The lag from which all entries are lost in rounding."""
+    return 1 + int(np.flatnonzero(~(envelope < np.finfo(dtype).eps / 8 * envelope.max()))[-1])
+
+
 def mirror(table: Array, axis: int, period: int) -> Array:
     """One period of an even sequence that starts with `table` along `axis`."""
     lags = np.arange(period)
@@ -88,9 +100,15 @@ class Convolution(Symmetric):
 
     portable = True
 
-    def __init__(self, field: tuple[int, ...], periods: tuple[int, ...]) -> None:
-        self.field, self.periods, self.shape = field, periods, (math.prod(field),) * 2
-        self.cost = 14.0 * math.prod(periods) * math.log2(math.prod(periods) + 1)
+    def __init__(self, field: tuple[int, ...]) -> None:
+        self.field, self.shape = field, (math.prod(field),) * 2
+        self.periods = tuple(fft.next_fast_len(least, real=True) for least in self.least_periods(np.float64))
+        self.cost = 14.0 * math.prod(self.periods) * math.log2(math.prod(self.periods) + 1)
+        self._lanes: dict[tuple[int, ...], LaneConvolution] = {}
+
+    @abstractmethod
+    def least_periods(self, dtype: Any) -> list[int]:
+        """Those at which nothing wraps round that shows in this precision."""
 
     @abstractmethod
     def row(self, periods: tuple[int, ...]) -> Array: ...
@@ -104,17 +122,18 @@ class Convolution(Symmetric):
         # Doubled, to scale the real and imaginary parts in one real multiplication.
         return Stored(np.repeat(fft.rfftn(self.row(self.periods)).real, 2, axis=-1))
 
-    @cached_property
-    def _in_lanes(self) -> LaneConvolution:
-        periods = tuple(smooth_length(2 * size - 1 - (self.table is not None)) for size in self.field)
-        return LaneConvolution(self.field, fft.fftn(self.row(periods)).real)
+    def _in_lanes(self, dtype: Any) -> LaneConvolution:
+        periods = tuple(map(smooth_length, self.least_periods(dtype)))
+        if periods not in self._lanes:
+            self._lanes[periods] = LaneConvolution(self.field, fft.fftn(self.row(periods)).real)
+        return self._lanes[periods]
 
     def apply(self, block: Array) -> Array:
         backend, wide = backend_of(block), block.shape[1] * block.itemsize >= _FEWEST_BYTES
         if wide and isinstance(block, np.ndarray) and len(self.field) > 1 and block.size >= _FEWEST_ENTRIES:
             sizes = column_norms(block := np.ascontiguousarray(block))
             if np.isfinite(sizes).all():
-                return self._in_lanes.multiply(block, sizes)
+                return self._in_lanes(block.dtype).multiply(block, sizes)
         spectrum, cells = self._spectrum.like(block), self._spectrum.array.size
         rows = backend.contiguous(block.T).reshape(-1, *self.field)
         out = backend.zeros(rows.shape, rows)
@@ -142,8 +161,12 @@ class Toeplitz(Convolution):
     """The symmetric multilevel Toeplitz matrix whose first row, in the grid's shape, is `table`."""
 
     def __init__(self, table: Array) -> None:
-        super().__init__(table.shape, tuple(map(padded_length, table.shape)))
         self.table = np.ascontiguousarray(table)
+        self._envelopes = _envelopes(self.table)
+        super().__init__(table.shape)
+
+    def least_periods(self, dtype: Any) -> list[int]:
+        return [max(1, len(each) - 1 + min(_reach(each, dtype), len(each) - 1)) for each in self._envelopes]
 
     @cached_property
     def signed(self) -> Array:  # type: ignore[override]
@@ -160,13 +183,18 @@ class SkewToeplitz(Convolution):
     """For a rotated kernel, which tells a lag from its mirror image. `signed` holds the lags of both signs."""
 
     def __init__(self, signed: Array) -> None:
-        periods = tuple(fft.next_fast_len(size, real=True) for size in signed.shape)
-        super().__init__(tuple((size + 1) // 2 for size in signed.shape), periods)
         self.signed = np.ascontiguousarray(signed)
+        self._envelopes = [each[len(each) // 2 :] for each in _envelopes(self.signed)]
+        super().__init__(tuple((size + 1) // 2 for size in signed.shape))
+
+    def least_periods(self, dtype: Any) -> list[int]:
+        return [len(each) - 1 + _reach(each, dtype) for each in self._envelopes]
 
     def row(self, periods: tuple[int, ...]) -> Array:
-        padded = np.pad(self.signed, [(0, period - size) for period, size in zip(periods, self.signed.shape)])
-        return np.roll(padded, [1 - size for size in self.field], range(len(self.field)))
+        lasts = [min(size - 1, (period - 1) // 2) for size, period in zip(self.field, periods)]
+        kept = self.signed[tuple(slice(size - 1 - last, size + last) for size, last in zip(self.field, lasts))]
+        padded = np.pad(kept, [(0, period - size) for period, size in zip(periods, kept.shape)])
+        return np.roll(padded, [-last for last in lasts], range(len(self.field)))
 
     def blocks(self, index: Array) -> Array:
         places = _places(self.signed, index)

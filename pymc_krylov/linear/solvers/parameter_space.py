@@ -15,6 +15,7 @@ from ...backend import (
     Streams,
     backend_of,
     column_dots,
+    column_norms,
     map_slices,
     sign_columns,
     thread_count,
@@ -84,7 +85,8 @@ class ParameterSpace(Route):
         self.step_cost = 0.55 * (
             2 * system.forward.cost + 2 * self.inverse_cholesky.cost + (24 * math.log2(n) + 150) * n
         )
-        self.cycle_cost = 2 * system.cost + 4 * (system.cov.cost + 2 * self.inverse_cholesky.cost)
+        #: That of the cycles around the steps: their duals and their error bounds.
+        self.cycles_cost = 5 * system.cost + 10 * (system.cov.cost + 2 * self.inverse_cholesky.cost)
 
     def _cosines(self, block: Array) -> Array:
         return backend_of(block).fft.dctn(
@@ -111,11 +113,13 @@ class ParameterSpace(Route):
         return self.inverse_cholesky.adjoint(self.inverse_cholesky.apply(block))
 
     def _certify(self, system: System, rhs: Array, state: Array | None) -> tuple[Array, Array, Array, Array, Array]:
-        dual = backend_of(rhs).zeros((system.cov.shape[0], rhs.shape[1]), rhs) if state is None else state
-        update = dual if state is None else system.apply_cov(dual)
-        weights = rhs if state is None else rhs - system.apply_forward(update)
-        residual = system.apply_adjoint(weights) - dual
-        return weights, dual, update, self._bound(system, residual), residual
+        if state is None:  # this residual only starts a correction in float32
+            zero = backend_of(rhs).zeros((system.cov.shape[0], rhs.shape[1]), rhs)
+            return rhs, zero, zero, column_norms(rhs), system.apply_adjoint(backend_of(rhs).cast(rhs, np.float32))
+        update = system.apply_cov(state)
+        weights = rhs - system.apply_forward(update)
+        residual = system.apply_adjoint(weights) - state
+        return weights, state, update, self._bound(system, residual), residual
 
     def _correct(self, system: System, residual: Array, reduction: Array, maxiter: int) -> tuple[Array, Array]:
         def apply(block: Array) -> Array:
@@ -150,7 +154,7 @@ def offer(request: Request) -> Offer | str:
         return "needs an even grid and the entries of cov, and gives no diagnostics"
     if system.forward.chunked:
         return "its many steps would each be two passes"
-    cheap = request.rival < 1e6 * min(cells, 1e5) + 25 * (solves + 1) * system.cost
+    cheap = request.rival < 1e6 * min(cells, 1e5) + 15 * (solves + 1) * system.cost
     if cheap or 20 * system.size < cells or request.budget.total < 1000 * cells:  # the last is for its Vecchia factor
         return "not worth a trial"
     probes, budget = int(np.clip(4 * solves, 32, 256)), request.budget
@@ -158,13 +162,12 @@ def offer(request: Request) -> Offer | str:
     route = ParameterSpace(system, probes, budget.width(16), request.fallback, waves)
     route.on(budget.device)
     route.data_space_cost, rng = request.rival / solves, np.random.default_rng(0)
-    # A margin, since this route's operations run more slowly than its rivals' matrix products.
-    affordable = int((request.rival / 1.4 / (solves + 1) - 4 * route.cycle_cost) / route.step_cost)
+    affordable = int((request.rival / (solves + 1) - route.cycles_cost) / route.step_cost)
     if system.forward.black_boxes:  # a trial that fails must waste few calls
         affordable = min(affordable, 15 * solves)
     if affordable > 10:
         rhs = system.apply_forward(system.cov.inverse_cholesky[1].apply(rng.standard_normal((cells, 1))))
         with suppress(ConvergenceError):
             trial = Route.solve(route, system, rhs + rng.standard_normal(rhs.shape), 0.01, min(affordable, 3000))
-            return Offer(solves * (trial.report.iterations * route.step_cost + 4 * route.cycle_cost), lambda: route)
+            return Offer(solves * (trial.report.iterations * route.step_cost + route.cycles_cost), lambda: route)
     return "its trial was too slow"

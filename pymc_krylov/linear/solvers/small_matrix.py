@@ -93,9 +93,12 @@ def _by_products(system: System) -> Array:
 
 
 def _cost_of_gram(system: System) -> float:
-    """That of ÃᵀÃ from the entries of Ã."""
-    entries = system.forward.entries
-    return math.inf if entries is None else _SPARSE_STEP * float(np.square(np.diff(entries.indptr), dtype=float).sum())
+    """That of ÃᵀÃ from the entries of Ã, and of its product with the root."""
+    entries, cells = system.forward.entries, system.forward.shape[1]
+    if entries is None:
+        return math.inf
+    pairs = float(np.square(np.diff(entries.indptr), dtype=float).sum())
+    return _SPARSE_STEP * pairs + 6.0 * min(pairs, cells**2) * cells
 
 
 def upper_root(system: System) -> Array:
