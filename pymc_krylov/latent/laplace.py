@@ -184,7 +184,9 @@ class LaplaceEvidence:
         """Let later searches start there. From the prior mean they may stay at a saddle, or reach a poor mode."""
         self.start = self.modes(latent, streams)[0].around.predictors
 
-    def at(self, latent: Latent, near: LaplaceEvaluation | None = None, *, fresh: bool = False) -> LaplaceEvaluation:
+    def at(
+        self, latent: Latent, near: LaplaceEvaluation | None = None, *, fresh: bool = False, uses: int = 2
+    ) -> LaplaceEvaluation:
         if near is None:
             return self.at_mode(self.search(latent))
         return self.at_mode(self.search(latent, near.mode.around.predictors, None if fresh else near.route))

@@ -48,7 +48,7 @@ class HyperSampler:
     def __init__(self, target: HyperPosterior, rng: np.random.Generator, origin: Array | None = None) -> None:
         self.modes = find_modes(target, 0.05, origin=origin)
         best = self.modes[0]
-        self.target = target if target.factored else target.anchored(best.x)
+        self.target = target if target.factored else target.anchored(best.x, uses=12 * target.size)
         self.emulator: Emulator | None = None
         self.exact = True
         bearable = target.cost <= _BEARABLE

@@ -107,8 +107,11 @@ class MarginalLikelihood(Protocol):
     cost: float
     has_vecchia: bool
 
-    def at(self, problem: Any, near: Any = None, *, fresh: bool = False) -> Evaluation:
-        """It starts from the evaluation `near`, and keeps the form of that one's preconditioner unless it is `fresh`."""
+    def at(self, problem: Any, near: Any = None, *, fresh: bool = False, uses: int = 2) -> Evaluation:
+        """It starts from the evaluation `near`, and keeps the form of that one's preconditioner unless it is `fresh`.
+
+        A new preconditioner is made for about `uses` evaluations.
+        """
 
     def derivatives(self, here: Any, neighbours: Neighbours, exact: bool) -> Derivatives:
         """`exact` asks for traces without probes, where those are affordable."""
@@ -178,7 +181,7 @@ class Evidence:
     def solve(self, system: System, route: Route, rhs: Array) -> Solution:
         return route.solve(system, rhs, self.options.tol, self.options.maxiter, aim=_SOLVE_AIM)
 
-    def route(self, system: System, like: Route | None = None, *, many_solves: bool = False) -> Route:
+    def route(self, system: System, like: Route | None = None, *, many_solves: bool = False, uses: int = 2) -> Route:
         """With a preconditioner `like` an earlier route's, it is a smooth function of the system."""
         if self.sparse and (self.factored or (many_solves and like is None)):
             return SparseDirect(system)
@@ -191,7 +194,7 @@ class Evidence:
             like = (
                 SparseDirect(system)
                 if self.sparse
-                else Planner(system, "krylov", self.budget).route(64, in_data_space=True)
+                else Planner(system, "krylov", self.budget).route(32 * uses, in_data_space=True)
             )
             assert like.preconditioner
             preconditioner = like.preconditioner
@@ -199,9 +202,11 @@ class Evidence:
                 preconditioner = Reweighted(preconditioner, system.noise_sds, system)
         return Merged(DataSpace(preconditioner, system, single=like.single)).on(self.options.device)
 
-    def at(self, problem: LinearModel, near: Evaluation | None = None, *, fresh: bool = False) -> Evaluation:
+    def at(
+        self, problem: LinearModel, near: Evaluation | None = None, *, fresh: bool = False, uses: int = 2
+    ) -> Evaluation:
         like = None if fresh or near is None else near.route
-        return self.by_route(problem, self.route(problem.system, like))
+        return self.by_route(problem, self.route(problem.system, like, uses=uses))
 
     def by_route(self, problem: LinearModel, route: Route) -> Evaluation:
         system = problem.system

@@ -101,9 +101,9 @@ class HyperPosterior:
     def cost(self) -> float:
         return sum(each.cost for each in self.likelihoods)
 
-    def anchored(self, x: Array) -> "HyperPosterior":
-        """The same with preconditioners that suit `x`. Its values are then a smooth function of the point."""
-        return replace(self, anchor=self.at(x, fresh=True))
+    def anchored(self, x: Array, uses: int = 2) -> "HyperPosterior":
+        """The same with preconditioners that suit `x` and so many `uses`. Its values are then a smooth function of the point."""
+        return replace(self, anchor=self.at(x, fresh=True, uses=uses))
 
     def by_vecchia(self) -> "HyperPosterior | None":
         """The same with a far cheaper likelihood that is not exact, if there is one."""
@@ -124,7 +124,9 @@ class HyperPosterior:
     def _threads(self) -> Any:
         return limit_threads(1 if self.cost < THREADED_COST else None)
 
-    def at(self, x: Array, near: Position | None = None, *, fresh: bool = False, strict: bool = False) -> Position:
+    def at(
+        self, x: Array, near: Position | None = None, *, fresh: bool = False, uses: int = 2, strict: bool = False
+    ) -> Position:
         """Unless `strict`, a solve that fails is counted, and the density taken as zero."""
         prior = self.log_prior(x)
         problems = self.problems_at(x) if np.isfinite(prior) else None
@@ -136,7 +138,9 @@ class HyperPosterior:
         try:
             with self._threads(), np.errstate(over="ignore", invalid="ignore"):
                 triples = zip(self.likelihoods, problems, starts)
-                found = Position(x, prior, [own.at(problem, start, fresh=fresh) for own, problem, start in triples])
+                found = Position(
+                    x, prior, [own.at(problem, start, fresh=fresh, uses=uses) for own, problem, start in triples]
+                )
         except ConvergenceError:
             if strict:
                 raise

@@ -35,7 +35,9 @@ class VecchiaLikelihood:
     def __init__(self, reference: LinearModel) -> None:
         self.cost = 2e5 * reference.system.size
 
-    def at(self, problem: LinearModel, near: Evaluation | None = None, *, fresh: bool = False) -> Evaluation:
+    def at(
+        self, problem: LinearModel, near: Evaluation | None = None, *, fresh: bool = False, uses: int = 2
+    ) -> Evaluation:
         system = problem.system.merged[0]
         neighbours = data_neighbours(system) if fresh or near is None else _preconditioner(near).neighbours
         return _evaluate(problem, PointPreconditioner(system, neighbours, True))

@@ -60,6 +60,7 @@ class ParameterSpace(Route):
 
     name = "parameter space, cosine preconditioner"
     gain = 3e-4
+    on_trial = False
 
     def __init__(self, system: System, probes: int, width: int, fallback: Callable[[], Route], waves: int = 16) -> None:
         self.shape, self.inverse_cholesky, self.fallback = (
@@ -131,6 +132,8 @@ class ParameterSpace(Route):
         # A cycle costs as much as a few steps, so none is short.
         wanted = np.where(reduction < 1, np.clip(reduction, 0.1 * self.gain, 0.01), 1.0)
         run = solve(apply, self._precondition, residual, maxiter=maxiter, reduction=wanted)
+        if self.on_trial and run.iterations.max() == maxiter:  # the next cycle would need as many steps again
+            raise ConvergenceError("The trial is too slow.")
         # The data magnify what separates Q·dual from the update.
         dual = solve(
             system.apply_cov, self._precision, run.solution, maxiter=30, reduction=np.maximum(wanted / 100, 1e-5)
@@ -167,7 +170,9 @@ def offer(request: Request) -> Offer | str:
         affordable = min(affordable, 15 * solves)
     if affordable > 10:
         rhs = system.apply_forward(system.cov.inverse_cholesky[1].apply(rng.standard_normal((cells, 1))))
+        route.on_trial = True
         with suppress(ConvergenceError):
             trial = Route.solve(route, system, rhs + rng.standard_normal(rhs.shape), 0.01, min(affordable, 3000))
+            route.on_trial = False
             return Offer(solves * (trial.report.iterations * route.step_cost + route.cycles_cost), lambda: route)
     return "its trial was too slow"
