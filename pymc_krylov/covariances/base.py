@@ -38,6 +38,8 @@ from .roots import ROUNDING, DenseRoot, LanczosRoot, PaddedRoot, PlacedRoot, Roo
 DENSE_PRODUCT_SIZE = 400
 #: Up to this many cells the root may be a dense factor.
 DENSE_ROOT_SIZE = 2048
+#: The cost for each cell from which a product is dear, as it is on sites in three dimensions.
+DEAR_PRODUCT = 2e4
 _NEIGHBOURS = 30
 
 
@@ -235,8 +237,10 @@ class BaseCovariance(Parametrised, Symmetric):
 
     @property
     def neighbour_count(self) -> int:
-        """For the root's Vecchia factor. Where products are dear, a better one pays for itself until it fills the memory."""
-        return 2 * _NEIGHBOURS if 10_000 < self.domain.size <= 60_000 and self.prefers_wide_blocks else _NEIGHBOURS
+        """For the root's Vecchia factor. A better one pays for itself on some scattered sites, and on many if products are dear."""
+        size = self.domain.size
+        better = size > 10_000 and self.prefers_wide_blocks and (size <= 60_000 or self.cost > DEAR_PRODUCT * size)
+        return 2 * _NEIGHBOURS if better else _NEIGHBOURS
 
     def lower_blocks(self, index: Array) -> Array:
         """As `blocks`, but right only in their lower triangles, which is quicker."""

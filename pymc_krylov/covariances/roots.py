@@ -136,7 +136,8 @@ class LanczosRoot(Root):
     def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
         values, errors = np.empty(noise.shape), np.full(len(noise), np.inf)
         # Each draw keeps its basis. Most need few steps; the others start again, in narrower blocks.
-        for steps in (32, _MAX_STEPS):
+        fitting = _BASIS_ENTRIES // (max(noise.size, 1) * side_by_side())
+        for steps in sorted({min(max(fitting, 32), _MAX_STEPS), _MAX_STEPS}):
             pending = np.flatnonzero(errors > tol)
             for part in slices(len(pending), _BASIS_ENTRIES // (steps * self.size * side_by_side())):
                 run = lanczos_root(self.whitened, noise[pending[part]].T, tol * self.unit, steps)

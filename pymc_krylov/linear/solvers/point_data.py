@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ...backend import Array, column_dots, compiled, slices, unit_columns
-from ...covariances.base import BaseCovariance
+from ...covariances.base import DEAR_PRODUCT, BaseCovariance
 from ...covariances.roots import dense_root
 from ...krylov.pooled import PooledFactor, Pools, find_pools
 from ...krylov.vecchia import Neighbours, VecchiaFactor, find_neighbours
@@ -51,7 +51,7 @@ def _sizes(system: System, solves: int) -> tuple[int, int]:
     large = _sorted_parts(system)[0]
     cells = max(int(np.diff(matrix.indptr).max()) for matrix, _ in large)
     cov = large[-1][1]
-    dear = cov.cost * max(1, solves / 12) > 4e4 * cov.domain.size
+    dear = cov.cost * max(1, solves / 12) > DEAR_PRODUCT * cov.domain.size
     return cells, 16 if cells > 4 else cov.neighbour_count if dear else min(cov.neighbour_count, 30)
 
 
