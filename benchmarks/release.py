@@ -81,7 +81,7 @@ def deblurring(size, draws):
 spherical, rays, dynamic = (
     partial(solved, make) for make in (pk.problems.spherical_means, pk.problems.straight_rays, pk.problems.dynamic)
 )
-#: What makes the timed function, its size and its draws; and the earlier commit's draws, where they are fewer.
+#: What makes the timed function, its size and its draws.
 CASES = {
     "spherical 16²": (spherical, 16, 1000),
     "spherical 32²": (spherical, 32, 1000),
@@ -89,9 +89,12 @@ CASES = {
     "spherical 64², krylov": (partial(spherical, solver="krylov"), 64, 1000),
     "spherical 128², few draws": (spherical, 128, 10),
     "spherical 128²": (spherical, 128, 1000),
+    "spherical 128², λ = 1, few draws": (partial(spherical, lam=1.0), 128, 10),
+    "spherical 128², λ = 1": (partial(spherical, lam=1.0), 128, 1000),
     "spherical 128², Method 1": (method_one, 128, 500),
     "spherical 128², pk.sample": (partial(tomography, "pk"), 128, 200),
     "spherical 128², pm.sample": (partial(tomography, "pm"), 128, 200),
+    "spherical 256², few draws": (spherical, 256, 10),
     "spherical 256²": (spherical, 256, 1000),
     "prior 300², ν = 2.5": (partial(prior, nu=2.5), 300, 100),
     "prior 1024²": (prior, 1024, 100),
@@ -102,7 +105,7 @@ CASES = {
     "30000 scattered sites": (kriging, 30000, 100),
     "dynamic 64² × 20, noise_sd=1": (partial(dynamic, noise_sd=1.0), 64, 100),
     "dynamic 64² × 20": (dynamic, 64, 1000),
-    "dynamic 256² × 20": (dynamic, 256, 100, 15),
+    "dynamic 256² × 20": (dynamic, 256, 100),
 }
 
 
@@ -133,22 +136,23 @@ def timed(source, name, draws, limit=0):
 
 def compare(name, earlier, patience):
     """The best of several turns, if they are short."""
-    draws, fewer, now, before = CASES[name][2], CASES[name][-1], [], []
-    while not now or len(now) < (7 if now[0][0] < 2 else 3 if now[0][0] < 15 else 1):
+    draws, now, before = CASES[name][2], [], []
+    while not now or len(now) < (3 if now[0][0] < 5 else 1):
         now.append(timed(ROOT, name, draws))
-        limit = math.ceil(max(60, patience * now[0][0] * fewer / draws))
-        before.append(timed(earlier, name, fewer, limit))
+        limit = math.ceil(max(60, patience * now[0][0]))
+        before.append(timed(earlier, name, draws, limit))
     (seconds, memory), (old, _) = min(now), min(before)
     sign, old = ("> ", limit) if old == math.inf else ("", old)
-    shown = f"{sign}{old:.4g}" + f" for {fewer}" * (fewer != draws)
-    ratio = "" if fewer != draws else f"{sign}{old / seconds:.2f}×"
-    print(f"| {name} | {draws} | {seconds:.4g} | {memory:.1f} | {shown} | {ratio} |", flush=True)
+    print(
+        f"| {name} | {draws} | {seconds:.4g} | {memory:.1f} | {sign}{old:.4g} | {sign}{old / seconds:.2f}× |",
+        flush=True,
+    )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help="by default all")
-    parser.add_argument("--commit", default="52498fc", help="by default that of version 0.1")
+    parser.add_argument("--commit", default="5e94602", help="by default that of version 0.2")
     parser.add_argument("--patience", type=float, default=7, help="stop it once it is this many times slower")
     parser.add_argument("--work", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()

@@ -86,17 +86,17 @@ FORWARDS = {
 LIKELIHOODS = {
     "normal": (
         lambda eta, rng: rng.normal(eta, 0.3),
-        lambda eta, y: pm.Normal("y", eta, 0.3, observed=y),
+        lambda eta, y: pm.Normal("readings", eta, 0.3, observed=y),
         lambda eta, y: (-(((y - eta) / 0.3) ** 2) / 2, (y - eta) / 0.09, np.full(len(y), 1 / 0.09)),
     ),
     "Poisson": (
         lambda eta, rng: rng.poisson(np.exp(eta)),
-        lambda eta, y: pm.Poisson("y", pt.exp(eta), observed=y),
+        lambda eta, y: pm.Poisson("readings", pt.exp(eta), observed=y),
         lambda eta, y: (y * eta - np.exp(eta), y - np.exp(eta), np.exp(eta)),
     ),
     "Bernoulli": (
         lambda eta, rng: rng.binomial(1, special.expit(eta)),
-        lambda eta, y: pm.Bernoulli("y", logit_p=eta, observed=y),
+        lambda eta, y: pm.Bernoulli("readings", logit_p=eta, observed=y),
         lambda eta, y: (
             y * eta - np.logaddexp(0, eta),
             y - special.expit(eta),
