@@ -173,7 +173,15 @@ class Case:
             root = pt.linalg.cholesky(self.matrix(pm.LogNormal("length", 0, 0.5), pt))
             s = pm.LogNormal("scale", 0, 0.5) * (root @ pm.Normal("white", shape=self.domain.size))
             self.observe(pt.dot(self.A.toarray() if sparse.issparse(self.A) else self.A, s), self.y)
-            pm.sample(DRAWS, tune=DRAWS, nuts_sampler="pymc", max_treedepth=6, callback=lambda **_: check(), **RUN)
+            pm.sample(
+                DRAWS,
+                tune=DRAWS,
+                nuts_sampler="pymc",
+                max_treedepth=6,
+                early_max_treedepth=2,
+                callback=lambda **_: check(),
+                **RUN,
+            )
 
     pk_sample_baseline = pm_sample_baseline = approximate_baseline = nuts
 

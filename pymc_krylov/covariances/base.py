@@ -237,7 +237,7 @@ class BaseCovariance(Parametrised, Symmetric):
 
     @property
     def neighbour_count(self) -> int:
-        """For the root's Vecchia factor. A better one pays for itself on some scattered sites, and on many if products are dear."""
+        """For the root's Vecchia factor. On scattered sites a better one pays, unless they are many and products cheap."""
         size = self.domain.size
         better = size > 10_000 and self.prefers_wide_blocks and (size <= 60_000 or self.cost > DEAR_PRODUCT * size)
         return 2 * _NEIGHBOURS if better else _NEIGHBOURS
