@@ -38,6 +38,8 @@ _KEPT_NEAR, _KEPT_FAR = 10**8, 4 * 10**6
 #: Up to this many sites, an accuracy that no degree reaches is had from all entries.
 _MOST_EXACT = 50_000
 _ROUNDING = 3e-15
+#: By dimension, for the cost. In space the boxes are large, and a draw needs high degrees on all levels.
+_TYPICAL_DEGREE = {1: 9, 2: 9, 3: 14}
 #: In a plane, a far matrix that this many pairs of boxes share is worth factorising.
 _MANY_PAIRS = 24
 _trees: WeakKeyDictionary[Domain, list[tuple[Array, BoxTree]]] = WeakKeyDictionary()
@@ -83,7 +85,8 @@ class Multipole(Symmetric):
         self.kernel, self.domain, self.dim, self.shape = kernel, domain, dim, (domain.size, domain.size)
         self.stretch, self.tree = _tree(domain, kernel.stretched(np.eye(dim)))
         self._entries, self._sites = matern_table(kernel.nu), self.tree.sites @ self.stretch
-        self._scale, self.cost = np.linalg.norm(self.stretch, 2), self._cost([9] * len(self.tree.levels))
+        self._scale = np.linalg.norm(self.stretch, 2)
+        self.cost = self._cost([_TYPICAL_DEGREE[dim]] * len(self.tree.levels))
         self._near = NearEntries(self._entries, self._sites, self.tree.tiles, _KEPT_NEAR)
         self._far: dict[tuple[int, int, int], list[Array]] = {}
         self._term_matrices: dict[tuple[int, int], Sparse] = {}
