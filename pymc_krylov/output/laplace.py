@@ -76,7 +76,9 @@ def _add_distance(findings: Findings, group: LatentGroup, idata: Any) -> None:
     assert weights is not None and runs is not None
     kl = Estimate(math.inf, 0.0)
     if np.isfinite(weights).all():
-        kl = batch_mean(np.square(weights - weights.mean()) / 2)
+        half = batch_mean(np.square(weights - weights.mean()) / 2)
+        # Half the variance is the divergence only to second order. For counts it is typically a tenth off.
+        kl = Estimate(half.value, math.hypot(half.error, 0.1 * half.value))
     distance = math.sqrt(2 * kl.value / max(findings.rows["dof"].value, 1.0))
     findings.rows["approximation_kl"] = kl
     findings.rows["approximation_distance"] = Estimate(
