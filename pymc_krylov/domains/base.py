@@ -153,7 +153,7 @@ class Domain(ABC):
         sites
             An (m, dim) array with a column for each axis, in order; or a dict or table with a column
             for each axis name. Sites outside the domain raise, with their count. A table's index is
-            matched to that of `observed`.
+            matched to that of `observed` in `KrylovLinearGaussian` and `LinearProblem`; PyMC's likelihoods go by position.
 
         Returns
         -------

@@ -1,5 +1,6 @@
 """Labelled nodes with neighbours, such as the areas of a map."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,25 @@ from .base import Domain
 from .matrices import square_matrix
 
 
+def _from_lists(neighbours: Mapping[Any, Any]) -> tuple[sparse.csr_array, pd.Index]:
+    index = pd.Index(list(neighbours))
+    listed = pd.Index([other for own in neighbours.values() for other in own])
+    columns = index.get_indexer(listed)
+    if (columns < 0).any():
+        raise ValueError(f"neighbours lists {list(listed[columns < 0][:5])}, which are not among its keys.")
+    rows = np.repeat(np.arange(len(index)), [len(own) for own in neighbours.values()])
+    return sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (len(index),) * 2).astype(float), index
+
+
 def _matrix_and_labels(neighbours: Any) -> tuple[Any, pd.Index | None]:
+    if isinstance(neighbours, dict) and not sparse.issparse(neighbours):
+        if any(isinstance(own, Mapping) for own in neighbours.values()):
+            raise TypeError(
+                "neighbours maps nodes to dicts. Give lists, or pd.DataFrame(neighbours).fillna(0) for weights."
+            )
+        return _from_lists(neighbours)
+    if isinstance(neighbours, pd.DataFrame) and neighbours.shape[1] == 2 != len(neighbours):
+        raise ValueError("neighbours looks like a table of pairs. Give a dict of each node's list of neighbours.")
     if hasattr(neighbours, "neighbors"):  # libpysal's Graph, or its older W
         return neighbours.sparse, pd.Index(getattr(neighbours, "id_order", None) or neighbours.unique_ids)
     labels = Labels.of(neighbours)
@@ -29,8 +48,9 @@ class Graph(Domain):
     Parameters
     ----------
     neighbours
-        A symmetric adjacency matrix, dense or sparse; a DataFrame whose index and columns label the nodes; or a libpysal graph.
-        Its entries may be weights. The diagonal is ignored. Islands and separate parts are allowed.
+        A symmetric adjacency matrix, dense or sparse; a DataFrame whose index and columns label the nodes; a dict of each
+        node's list of neighbours; or a libpysal graph. A matrix may hold weights, and its diagonal is ignored.
+        Islands and separate parts are allowed.
     name
         The name of the field's dimension, and of the column that ``observe`` reads.
 

@@ -45,7 +45,7 @@ def refuse_complex(dtype: Any, name: str) -> None:
     if np.issubdtype(dtype, np.complexfloating):
         raise TypeError(
             f"{name} is complex, but must be real here. Complex data need a complex forward, and a complex field needs "
-            "Complex(cov)."
+            "Complex(cov), or its domain in a plot."
         )
 
 

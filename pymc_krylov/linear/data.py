@@ -278,6 +278,10 @@ def _end_to_end(first: Any, second: Any, size: int) -> Any:
 def _complex_kind(key: Hashable | None, weights: Weights, domain: Domain, given: dict[str, Any]) -> Observations:
     """The real parts of the data, and then the imaginary ones. Each is read as real data are, for the numbers of its rows."""
     observed, offset = given["observed"], 0.0 if given["offset"] is None else given["offset"]
+    if is_complex(bare(given.get("noise_cov"))):
+        raise TypeError(
+            f"{label('noise_cov', key)} is complex. Whiten the data and forward by its Cholesky factor, and give noise_sd."
+        )
     parts = [None, None]
     if observed is not None:
         if not is_complex(bare(observed)):

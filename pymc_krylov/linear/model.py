@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, Seed
 from ..covariances.base import BaseCovariance, require_covariance
 from ..domains.base import Domain
 from ..inputs import is_complex, positive_number
@@ -30,6 +30,9 @@ def prior_mean(mu: Any, domain: Domain, outside: Array | None) -> Array:
         mu = domain.of_each_part.flat_field(mu, "mu", allow_missing=outside is not None) + 0j
     flat = domain.flat_field(mu, "mu", allow_missing=outside is not None)
     return flat if outside is None else domain.flat_field(np.where(outside & np.isnan(flat), 0.0, flat), "mu")
+
+
+_MEAN_DRAWS = 400
 
 
 class LinearModel:
@@ -107,6 +110,18 @@ class LinearModel:
     def whole(self, rows: Array) -> Array:
         """The fields that users see, from their independent parts."""
         return rows if self.coupling is None else rows + self.through_means(rows)
+
+    def prior_variances(self, rng: Seed) -> Array:
+        """Those of the whole fields. What a large member adds through another's mean is estimated from draws."""
+        total = self.prior.diagonal().copy()
+        for cells, cov in self.prior.parts.values() if self.coupling is not None else ():
+            exact = cov.domain.size <= _MEAN_DRAWS
+            pieces = cov.dense_factor.T if exact else cov.sample(_MEAN_DRAWS, rng=rng) / _MEAN_DRAWS**0.5
+            for piece in pieces:
+                field = np.zeros(len(total))
+                field[cells] = np.nan_to_num(piece.ravel())
+                total += self.through_means(field) ** 2
+        return total
 
     def apart(self, change: Array) -> Array:
         """The inverse of `whole`."""

@@ -12,6 +12,7 @@ from ..covariances.draws import checked_count
 from ..domains.matrices import Weights, read_operator
 from ..inputs import (
     Labels,
+    bare,
     complex_parts,
     is_complex,
     one_of,
@@ -253,7 +254,10 @@ class Posterior(Inversion, Result):
                 )
             labelled = labels and labels.telling and labels.size == domain.size
             by_name = labels and labelled and try_places(labels, domain.labels) is not None
-            if len(shape) == 1 or by_name or (shape == domain.shape and shape[-1] != domain.size):
+            part = domain.of_each_part
+            if part is not None and shape == part.shape and not is_complex(bare(source)):
+                source = part.align(source, name).reshape(1, -1)
+            elif len(shape) == 1 or by_name or (shape == domain.shape and shape[-1] != domain.size):
                 source = domain.align(source, name, allow_missing=self.problem.outside is not None).reshape(1, -1)
                 if self.problem.outside is not None and source.size == domain.size:
                     source[np.isnan(source) & self.problem.outside] = 0.0

@@ -10,6 +10,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.scalar import Cast
 from pytensor.tensor.random.basic import NormalRV
 from pytensor.tensor.sharedvar import TensorSharedVariable
+from pytensor.tensor.subtensor import AdvancedSubtensor
 from pytensor.tensor.variable import TensorConstant
 
 from ..backend import Array, warn
@@ -67,6 +68,23 @@ def _refuse_missing_inputs(model: Model, rv: Variable) -> None:
                 )
 
 
+def _refuse_misplaced_gaps(model: Model, rv: Variable, start: Point) -> None:
+    """Around gaps PyMC indexes each parameter as it does the data, and never checks that their shapes agree."""
+    name = rv.name.removesuffix("_observed")
+    if f"{name}_unobserved" not in model.named_vars:
+        return
+    for node in (each.owner for each in rv.owner.inputs if each.owner and isinstance(each.owner.op, AdvancedSubtensor)):
+        whole, *index = node.inputs
+        masks = [each.data for each in graph_inputs(index) if isinstance(each, TensorConstant) and each.dtype == "bool"]
+        if len(masks) == 1 and masks[0].ndim == whole.ndim:
+            (shape,) = evaluate(model, model.replace_rvs_by_values([whole.shape]), start)
+            if any(size not in (1, wanted) for size, wanted in zip(shape, masks[0].shape)):
+                raise ValueError(
+                    f"The observed {name!r} has shape {masks[0].shape}, but its mean or another parameter has shape "
+                    f"{tuple(shape.tolist())}. Give both the same shape."
+                )
+
+
 def _check_observed(model: Model, rv: Variable, start: Point, at_its_mean: bool) -> None:
     name, labelled, values = f"The observed {rv.name!r}", with_labels(model, rv), _as_given(model, rv)
     if not values.size:
@@ -109,7 +127,7 @@ def _refuse_blank_totals(model: Model, fields: Sequence[Field], start: Point) ->
         if after.size and np.isnan(after).all() and not np.isnan(before).all():
             name = masked[0].name
             raise ValueError(
-                f"{variable.name!r} reads cells of {name!r} outside its mask, which are NaN. Use {name}[grid.mask] in it."
+                f"{variable.name!r} reads cells of {name!r} outside its mask, which are NaN. Use {name}[cov.domain.mask] in it."
             )
 
 
@@ -119,6 +137,7 @@ def check_model(model: Model, fields: Sequence[Field], start: Point) -> None:
     for rv in dict.fromkeys(model.observed_RVs):
         if isinstance(rv.owner.op, ReadingsRV):
             continue
+        _refuse_misplaced_gaps(model, rv, start)
         # A field with data of its own may be far from its prior mean, where the search does not start.
         _check_observed(model, rv, start, at_its_mean=own_data.isdisjoint(ancestors([rv])))
     _refuse_blank_totals(model, fields, start)

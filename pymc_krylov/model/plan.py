@@ -108,6 +108,7 @@ class Plan:
         held: Collection[str] = (),
         foreign: Collection[str] = (),
         approximate: bool = False,
+        imputing: bool = True,
     ) -> None:
         self.model = model = plain_model(model)
         self.draws = draws
@@ -120,7 +121,7 @@ class Plan:
         reasons = {rv: "it is held fixed" for rv in effects if rv.name in held}
         reasons |= {rv: "a step of your own moves it" for rv in effects if rv.name in foreign}
         while True:
-            self.terms = Terms(model, shapes, reasons)
+            self.terms = Terms(model, shapes, reasons, imputing)
             self._sort_components()
             out_of_reach = self._out_of_the_chains_reach()
             if not out_of_reach:

@@ -74,7 +74,7 @@ def linear_problem(
     model = pm.modelcontext(model)
     point = {} if point is None else point
     fixed = set() if isinstance(point, BestValues) else set(point) - {name, model.name_for(name)}
-    plan = Plan(model, held=fixed)
+    plan = Plan(model, held=fixed, imputing=False)
     check_model(plan.model, plan.fields, plan.start)
     group = plan.group_of(name)
     group.require_gaussian("linear_problem")

@@ -22,6 +22,7 @@ class Terms:
 
     Every Gaussian free variable starts as a member. One that sets a spread, multiplies a field, or has no field beside it in
     the likelihood is a hyperparameter instead, however Gaussian its prior is. `held` are taken out first, with their reasons.
+    Without `imputing`, the variables that stand for gaps in the data are no members.
 
     Attributes
     ----------
@@ -43,8 +44,9 @@ class Terms:
         Of all those graphs on the members.
     """
 
-    def __init__(self, model: Model, shapes: Shapes, held: Mapping[Variable, str]) -> None:
+    def __init__(self, model: Model, shapes: Shapes, held: Mapping[Variable, str], imputing: bool = True) -> None:
         self.model = model
+        self._imputing = imputing
         self.shapes = shapes
         self._terms = density_terms(model)
         candidates = {rv: gaussian_variable(model, rv, shapes[rv]) for rv in model.free_RVs}
@@ -189,7 +191,8 @@ class Terms:
             dependence = Dependence(rv.owner.inputs, self.members, model.basic_RVs)
             linear = gaussian and not dependence.bent and not dependence.of(*gaussian.spread.values())
             bounded = any(is_field(each) and each.owner.op.specification.box for each in read)
-            if linear and rv not in self.reasons and read.isdisjoint(predicted) and not bounded:
+            wanted = self._imputing or not rv.name.endswith("_unobserved")
+            if linear and wanted and rv not in self.reasons and read.isdisjoint(predicted) and not bounded:
                 self.members.append(rv)
             else:
                 predicted.append(rv)

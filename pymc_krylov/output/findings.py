@@ -54,7 +54,10 @@ def diagnosed_field(idata: Any, var_name: str | None, *, any_member: bool = True
         var_name = next(iter(fields))
     var_name = var_name if var_name in fields else owners.get(var_name, var_name)
     if var_name is None or var_name not in fields:
-        raise ValueError(f"var_name must be one of the fields {list(fields)}, not {var_name!r}.")
+        raise ValueError(
+            f"var_name must be one of the fields {list(fields)}, not {var_name!r}. "
+            "To map another variable, pass its values to pk.plots.field."
+        )
     return group, var_name, fields[var_name]
 
 

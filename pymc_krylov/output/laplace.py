@@ -100,12 +100,8 @@ def laplace_findings(
     _add_chain(shared, group, idata)
     if group.hyperparameters:
         add_hyperparameters(shared, plan, group, point, idata, evidence)
-    measures = {}
     if statistic(idata, group.name, "approximate") is None:
-        measures = judge_chains(shared, idata, [rv.name for rv in plan.others], group.shown)
+        judge_chains(shared, idata, [rv.name for rv in plan.others], group.shown)
     else:
         _add_distance(shared, group, idata)
-    found = {name: replace(shared, rows=dict(shared.rows), arrays=dict(shared.arrays)) for name in group.shown}
-    for name in found.keys() & measures.keys():
-        found[name].add_exact(max_rhat=measures[name][0], min_ess=measures[name][1])
-    return found
+    return {name: replace(shared, rows=dict(shared.rows), arrays=dict(shared.arrays)) for name in group.shown}

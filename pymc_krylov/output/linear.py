@@ -116,10 +116,7 @@ def _gibbs_findings(plan: Plan, group: Group, idata: Any) -> Findings:
     _add_worst_errors(findings, idata, chain)
     if plan.hyperparameters and (chances := statistic(idata, chain, "hyper_acceptance")) is not None:
         findings.rows["acceptance"] = batch_mean(chances)
-    measures = judge_chains(findings, idata, [rv.name for rv in plan.others], group.shown, heavy_tailed=True)
-    if measures:
-        r_hats, sizes = zip(*measures.values())
-        findings.add_exact(r_hat=max(r_hats), ess=min(sizes))
+    judge_chains(findings, idata, [rv.name for rv in plan.others], group.shown, heavy_tailed=True)
     return findings
 
 

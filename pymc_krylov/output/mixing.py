@@ -35,11 +35,14 @@ def field_mixing(draws: xr.DataArray, widest: int = 0) -> tuple[float, float]:
 def _chain_complaints(posterior: xr.Dataset, measures: dict[str, tuple[float, float]]) -> list[str]:
     chains = posterior.sizes.get("chain", 1)
     most, least = _RHAT if chains > 1 else _RHAT_OF_HALVES, _ESS_PER_CHAIN * chains
+    failed = [name for name, (rhat, ess) in measures.items() if rhat > most or not ess >= least]
+    if not failed:
+        return []
+    worst, *others = sorted(failed, key=lambda name: np.nan_to_num(measures[name][1]))
+    rhat, ess = measures[worst]
     return [
-        f"The chains have not mixed in {name!r}: R-hat is {rhat:.3f} and the effective sample size {ess:.0f}, where at "
-        f"most {most} and at least {least} are needed. Raise draws and tune."
-        for name, (rhat, ess) in measures.items()
-        if rhat > most or not ess >= least
+        f"The chains have not mixed in {worst!r}: R-hat is {rhat:.3f} and the effective sample size {ess:.0f}, where at "
+        f"most {most} and at least {least} are needed. {f'Nor have they in {others}. ' * bool(others)}Raise draws and tune."
     ]
 
 
@@ -98,9 +101,11 @@ def warn_unless_mixed(idata: Any, plan: Plan) -> list[str]:
 
 def judge_chains(
     findings: Findings, idata: Any, names: Sequence[str], fields: Sequence[str], heavy_tailed: bool = False
-) -> dict[str, tuple[float, float]]:
-    """Warn of the chains behind `findings`, and say so in its notes. Returns R̂ and the effective sample sizes."""
+) -> None:
+    """Warn of the chains behind `findings`, say so in its notes, and add the worst figures of any variable."""
     complaints, measures = _check(idata, names, fields, heavy_tailed)
     if complaints:
         findings.notes |= {"exactness": "in doubt: the chains failed their checks", "mixing": " ".join(complaints)}
-    return measures
+    if measures:
+        r_hats, sizes = zip(*measures.values())
+        findings.add_exact(max_rhat=float(np.fmax.reduce(r_hats)), min_ess=float(np.fmin.reduce(sizes)))

@@ -63,7 +63,7 @@ class _Frame:
 
     def label(self, ax: Any) -> None:
         ax.set(xlabel=as_text(self.across), ylabel=as_text(self.up), aspect=self.aspect or "auto")
-        ax.yaxis.set_inverted("depth" in self.up.lower())
+        ax.yaxis.set_inverted("depth" in self.up.lower() or self.up.lower() == "row")
 
 
 def _with_one_scale(values: Array, style: dict[str, Any]) -> dict[str, Any]:
@@ -151,6 +151,7 @@ def show_field(
         count = size if along in listed else min(_PANELS, size) if ax is None else np.size(ax)
         picks = ((np.arange(count) + 0.5) * size / count).astype(int)  # the middles of equal slabs
         panels = [([*fixed, _place(along, coords[along][pick])], values.take(pick, axis)) for pick in picks]
+        label += f" ({count} of {size} slices)" * (count < size and ax is None)
         coords = {dim: each for dim, each in coords.items() if dim != along}
     frame = _Frame(sites, *list(sites)[:2]) if scattered and sites else _Frame(coords, *reversed(coords))
     axes = given_axes(ax, len(panels), frame.shape)
@@ -182,7 +183,9 @@ def _fit_long_labels(ax: Any) -> None:
 
 
 def _place(dim: str, at: Any) -> str:
-    shown = f"{at:.{7 if abs(at) > 1e3 else 4}g}" if isinstance(at, float) else str(at).removesuffix("T00:00:00")
+    shown = f"{at:.{7 if abs(at) > 1e3 else 4}g}" if isinstance(at, float) else str(at)
+    if isinstance(at, np.datetime64):
+        shown = str(np.datetime_as_string(at, "auto"))
     return f"{dim} = {shown}"
 
 

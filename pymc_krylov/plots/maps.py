@@ -183,7 +183,7 @@ def variance_reduction(post: Posterior, *, ax: Any = None, rng: Seed = 0, **opti
     >>> import matplotlib.pyplot as plt
     >>> plt.close(ax.figure)
     """
-    share = 1 - post.sd(rng=rng).value.ravel() ** 2 / np.maximum(post.problem.prior.diagonal(), 1e-300)
+    share = 1 - post.sd(rng=rng).value.ravel() ** 2 / np.maximum(post.problem.prior_variances(rng), 1e-300)
     options = {"label": "variance reduction", "vmin": 0, "vmax": 1, **options}
     return field(Estimate(share.reshape(post.domain.shape), 0.0), post.domain, ax=ax, **options)
 

@@ -203,3 +203,13 @@ def test_a_field_is_drawn_on_the_polygons_that_have_its_labels():
     with pytest.raises(ValueError, match="have been reordered"):
         pk.plots.field(np.arange(23.0), pk.Graph(W), polygons=gpd.GeoSeries(shapes)[::-1])
     plt.close("all")
+
+
+def test_lists_of_neighbours():
+    areas = pk.Graph({"b": ["a", "c"], "a": ["b"], "c": ["b"], "island": []})
+    assert areas.coords["area"].tolist() == ["b", "a", "c", "island"]
+    np.testing.assert_array_equal(areas.adjacency.toarray(), [[0, 1, 1, 0], [1, 0, 0, 0], [1, 0, 0, 0], [0, 0, 0, 0]])
+    with pytest.raises(ValueError, match=r"\['z'\], which are not among its keys"):
+        pk.Graph({"a": ["z"]})
+    with pytest.raises(ValueError, match="symmetric"):
+        pk.Graph({"a": ["b"], "b": []})

@@ -136,3 +136,13 @@ def test_a_transposed_complex_image_is_refused(cov):
     pk.LinearProblem(1j * Q, cov, image, noise_sd=1.0)
     with pytest.raises(ValueError, match="in another order"):
         pk.LinearProblem(1j * Q, cov, image.T, noise_sd=1.0)
+
+
+def test_an_image_of_weights_gives_both_parts_of_its_sum():
+    rng, grid = np.random.default_rng(0), pk.Grid({"y": np.arange(3), "x": np.arange(4)})
+    forward, weights = rng.normal(size=(7, 12, 2)) @ [1, 1j], rng.random((3, 4))
+    given = {"cov": pk.Complex(pk.Matern(grid, 0.5, 2.0)), "observed": rng.normal(size=(7, 2)) @ [1, 1j]}
+    post = pk.LinearProblem(forward, noise_sd=0.3, **given).posterior()
+    np.testing.assert_allclose(post.functional(weights).mean, (post.mean * weights).sum(axis=(1, 2)))
+    with pytest.raises(TypeError, match="Whiten"):
+        pk.LinearProblem(forward, noise_cov=np.eye(7) + 0j, **given)

@@ -1,5 +1,6 @@
 """`linear_problem` and its predictions, against dense algebra over the field and its effects together."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
@@ -156,3 +157,14 @@ def test_cells_outside_the_mask_are_nan_in_a_models_results(spelling):
         np.testing.assert_array_equal(np.isfinite(field), MASK)
     np.testing.assert_allclose(idata.posterior["s"].sum(["y", "x"]), idata.posterior["total"])
     assert np.isfinite(replicas.posterior_predictive["s_obs"]).all()
+
+
+def test_the_prior_variance_of_a_field_includes_its_random_level():
+    cov = pk.Matern(pk.Grid({"x": np.arange(5)}), 0.5, 2.0)
+    with pm.Model():
+        pk.KrylovLinearGaussian("s", np.eye(1, 5), cov, observed=[1.0], noise_sd=1.0, mu=pm.Normal("level", 0, 3))
+        problem = pk.linear_problem("s")
+    axes = pk.plots.variance_reduction(problem.posterior())
+    shown = next(ax.lines[0].get_ydata() for ax in axes if len(ax.lines[0].get_ydata()) == 5)
+    np.testing.assert_allclose(shown, (9 + cov.dense()[0]) ** 2 / 11 / 10)
+    plt.close("all")

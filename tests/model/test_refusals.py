@@ -186,3 +186,19 @@ def test_the_independence_sampler_corrects_its_proposals_under_a_nonlinear_model
     mean, cov = np.average(prior, 0, weights), np.cov(prior.T, aweights=weights)
     np.testing.assert_allclose((draws.mean(axis=0) - mean) / np.sqrt(np.diag(cov)), 0, atol=0.1)
     np.testing.assert_allclose(draws.std(axis=0), np.sqrt(np.diag(cov)), rtol=0.08)
+
+
+def test_gaps_need_a_mean_of_their_shape_and_stay_out_of_the_linear_problem():
+    rng, cov = np.random.default_rng(0), pk.Matern(pk.Grid({"x": np.arange(5)}), 0.5, 2.0)
+    forward, data = rng.random((12, 5)), rng.normal(size=(3, 4))
+    data[1, 2] = np.nan
+
+    def problem(shape):
+        with pm.Model(), pytest.warns(pm.exceptions.ImputationWarning):
+            pm.Normal("y", pk.matvec(forward, pk.KrylovGaussian("s", cov)).reshape(shape), 0.3, observed=data)
+            return pk.linear_problem("s")
+
+    expected = pk.LinearProblem(forward, cov, data.ravel(), noise_sd=0.3).posterior().mean
+    np.testing.assert_allclose(problem((3, 4)).posterior().mean, expected)
+    with pytest.raises(ValueError, match=r"'y' has shape \(3, 4\), but .* \(1, 12\)"):
+        problem((12,))

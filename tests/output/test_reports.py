@@ -98,7 +98,7 @@ def test_a_report_follows_its_own_run_and_doubts_hyperparameters_that_disagree()
     assert pk.summary(pk.diagnose(without, model=fresh)).loc["lam", "value"] == pytest.approx(median, rel=0.05)
 
     idata.posterior["lam"].values[0] *= 1.3
-    with pytest.warns(pk.KrylovWarning, match="not mixed in 'lam'"):
+    with pytest.warns(pk.KrylovWarning, match="not mixed in .*'lam'"):
         notes = pk.summary(pk.diagnose(idata, model=fresh)).attrs
     assert notes["exactness"] != "exact"
     assert "'lam'" in notes["mixing"]
