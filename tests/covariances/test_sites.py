@@ -70,7 +70,7 @@ def test_the_mesh_is_as_exact_as_it_says(data):
 
 
 def test_spread_sites_get_a_mesh_and_clumped_ones_the_multipole():
-    sites, block = scattered("uniform", 5000), np.random.default_rng(1).normal(size=(5000, 2))
+    sites, block = scattered("uniform", 12_000), np.random.default_rng(1).normal(size=(12_000, 2))
     cov = pk.Matern(pk.Points(sites), 1.5, [0.1, 0.3], rotation=0.4)
     assert isinstance(cov.product, mesh.Mesh)
     assert isinstance(pk.Matern(pk.Points(np.vstack([sites, [50, 90]])), 1.5, 0.2).product, multipole.Multipole)

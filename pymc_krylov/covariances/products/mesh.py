@@ -30,6 +30,8 @@ _KEPT_NEAR = 5 * 10**7
 _LARGEST_TILE = 2**22
 #: The bytes in a row of the blocks that go through the mesh together.
 _PANEL_BYTES = 128
+#: A product's share in the cost of the tables, which are made anew for each kernel.
+_TABLES = 3e7
 #: The sites from which the crowding is estimated.
 _SAMPLE = 3000
 #: The error of an entry that the kernel's table and the FFTs leave.
@@ -133,7 +135,7 @@ class Mesh(Symmetric):
         by_entries = 3.0 * count * crowds  # the tiles hold a quarter of the pairs within two reaches
         by_mesh = 2.5 * self.dim**2 * nodes * np.log2(nodes) + 12.0 * count * _order(_TYPICAL) ** self.dim
         best = np.argmin(by_entries + by_mesh)
-        self.reach, self.cost = reaches[best], float(by_entries[best] + by_mesh[best])
+        self.reach, self.cost = reaches[best], float(by_entries[best] + by_mesh[best]) + _TABLES
         #: The sites within two reaches of each.
         self._crowd = crowds[best]
         self._parts: dict[int, tuple[_Capped, NearEntries]] = {}
@@ -178,7 +180,7 @@ class Mesh(Symmetric):
             self._parts[fineness] = capped, NearEntries(capped.peak, sites, tiles, _KEPT_NEAR)
         capped, near = self._parts[fineness]
         ordered, out = block[order], np.empty(block.shape, block.dtype)
-        image = near.product(ordered.astype(np.float64, order="C", copy=False))
+        image = near.near_product(ordered.astype(np.float64, order="C", copy=False))
         for part in slices(block.shape[1], _PANEL_BYTES // block.itemsize):
             image[:, part] += capped.apply(ordered[:, part])
         out[order] = image

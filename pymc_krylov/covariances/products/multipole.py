@@ -75,7 +75,7 @@ def _tree(domain: Domain, stretch: Array) -> tuple[Array, BoxTree]:
     return np.linalg.solve(frame, stretch), known[0][1]
 
 
-class Multipole(Symmetric):
+class Multipole(NearEntries, Symmetric):
     """Kernels that differ only in scale share one tree, so that their products differ smoothly."""
 
     portable = True
@@ -84,10 +84,9 @@ class Multipole(Symmetric):
     def __init__(self, kernel: Kernel, domain: Domain, dim: int) -> None:
         self.kernel, self.domain, self.dim, self.shape = kernel, domain, dim, (domain.size, domain.size)
         self.stretch, self.tree = _tree(domain, kernel.stretched(np.eye(dim)))
-        self._entries, self._sites = matern_table(kernel.nu), self.tree.sites @ self.stretch
+        super().__init__(matern_table(kernel.nu), self.tree.sites @ self.stretch, self.tree.tiles, _KEPT_NEAR)
         self._scale = np.linalg.norm(self.stretch, 2)
         self.cost = self._cost([_TYPICAL_DEGREE[dim]] * len(self.tree.levels))
-        self._near = NearEntries(self._entries, self._sites, self.tree.tiles, _KEPT_NEAR)
         self._far: dict[tuple[int, int, int], list[Array]] = {}
         self._term_matrices: dict[tuple[int, int], Sparse] = {}
         self._on_device: dict[tuple[Any, ...], list[Array]] = {}
@@ -259,7 +258,7 @@ class Multipole(Symmetric):
         dtype = f"f{block.itemsize}"
         if not isinstance(block, np.ndarray):
             summed = self._summing.apply(backend_of(block).cast(block, np.float64))
-            self._add_far(degrees, dtype, summed, out := self._near.matrix.apply(summed))
+            self._add_far(degrees, dtype, summed, out := self.near_matrix.apply(summed))
             return backend_of(block).cast(self._summing.adjoint(out), dtype)
         summed = self._summing.apply(block.astype(np.float64, copy=False))
         out, width = np.zeros(summed.shape), min(32, -(-block.shape[1] // thread_count()))
@@ -267,5 +266,5 @@ class Multipole(Symmetric):
             partial(self._add_far, degrees, dtype, summed[:, part], out[:, part])
             for part in slices(block.shape[1], width)
         ]
-        out += self._near.product(summed, far)
+        out += self.near_product(summed, far)
         return out.astype(block.dtype, copy=False)[self.tree.places]

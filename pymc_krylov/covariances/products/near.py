@@ -49,24 +49,26 @@ class NearEntries:
     """
 
     def __init__(self, table: Array, sites: Array, tiles: Array, most_kept: float) -> None:
-        self.table = table
-        self.sites = sites
-        self.tiles = tiles
-        self.ends = tile_ends(tiles)
-        self._room = self.ends[-1] if self.ends[-1] <= most_kept else 0
+        self._entries = table
+        self._sites = sites
+        self._tiles = tiles
+        self._ends = tile_ends(tiles)
+        self._room = self._ends[-1] if self._ends[-1] <= most_kept else 0
         self._kept: Array | None = None
 
-    def _part(self, block: Array, kept: Array, fill: bool, first: int, last: int) -> Array:
+    def _near_part(self, block: Array, kept: Array, fill: bool, first: int, last: int) -> Array:
         out = np.zeros(block.shape)
-        _add_tiles(self.table, self.sites, self.tiles[first:last], self.ends[first : last + 1], kept, fill, block, out)
+        _add_tiles(
+            self._entries, self._sites, self._tiles[first:last], self._ends[first : last + 1], kept, fill, block, out
+        )
         return out
 
-    def product(self, block: Array, beside: Sequence[Callable[[], None]] = ()) -> Array:
+    def near_product(self, block: Array, beside: Sequence[Callable[[], None]] = ()) -> Array:
         """With a float64 block. The tasks `beside` it share the threads."""
         known = self._kept
         kept = np.empty(self._room) if known is None else known
-        cuts = np.searchsorted(self.ends, np.linspace(0, self.ends[-1], min(thread_count(), 8) + 1))
-        own = [partial(self._part, block, kept, known is None, *part) for part in pairwise(cuts)]
+        cuts = np.searchsorted(self._ends, np.linspace(0, self._ends[-1], min(thread_count(), 8) + 1))
+        own = [partial(self._near_part, block, kept, known is None, *part) for part in pairwise(cuts)]
         tasks: list[Callable[[], Any]] = [*beside, *own]
         total, *others = parallel_map(lambda task: task(), tasks)[len(beside) :]
         for other in others:
@@ -75,11 +77,11 @@ class NearEntries:
         return total
 
     @cached_property
-    def matrix(self) -> Sparse:
+    def near_matrix(self) -> Sparse:
         """All entries, for a device."""
-        tiles, ends, size = self.tiles, self.ends, len(self.sites)
+        tiles, ends, size = self._tiles, self._ends, len(self._sites)
         require_memory(60.0 * ends[-1], "The near entries of the sites, for a device,", "Use device=None.")
-        self._part(np.zeros((size, 1)), values := np.empty(ends[-1]), True, 0, len(tiles))
+        self._near_part(np.zeros((size, 1)), values := np.empty(ends[-1]), True, 0, len(tiles))
         places = np.hstack(
             [np.mgrid[top:bottom, left:right].reshape(2, -1).astype(np.int32) for top, bottom, left, right in tiles]
         )

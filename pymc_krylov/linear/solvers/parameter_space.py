@@ -132,7 +132,7 @@ class ParameterSpace(Route):
         # A cycle costs as much as a few steps, so none is short.
         wanted = np.where(reduction < 1, np.clip(reduction, 0.1 * self.gain, 0.01), 1.0)
         run = solve(apply, self._precondition, residual, maxiter=maxiter, reduction=wanted)
-        if self.on_trial and run.iterations.max() == maxiter:  # the next cycle would need as many steps again
+        if self.on_trial and run.iterations.max() == maxiter:
             raise ConvergenceError("The trial is too slow.")
         # The data magnify what separates Q·dual from the update.
         dual = solve(
@@ -166,13 +166,15 @@ def offer(request: Request) -> Offer | str:
     route.on(budget.device)
     route.data_space_cost, rng = request.rival / solves, np.random.default_rng(0)
     affordable = int((request.rival / (solves + 1) - route.cycles_cost) / route.step_cost)
+    # The first cycle gets half of the trial's steps, and takes about three quarters of a solve's.
+    steps = min(3 * affordable // 2, 3000)
     if system.forward.black_boxes:  # a trial that fails must waste few calls
-        affordable = min(affordable, 15 * solves)
+        steps = min(steps, 15 * solves)
     if affordable > 10:
         rhs = system.apply_forward(system.cov.inverse_cholesky[1].apply(rng.standard_normal((cells, 1))))
         route.on_trial = True
         with suppress(ConvergenceError):
-            trial = Route.solve(route, system, rhs + rng.standard_normal(rhs.shape), 0.01, min(affordable, 3000))
+            trial = Route.solve(route, system, rhs + rng.standard_normal(rhs.shape), 0.01, steps)
             route.on_trial = False
             return Offer(solves * (trial.report.iterations * route.step_cost + route.cycles_cost), lambda: route)
     return "its trial was too slow"
