@@ -213,7 +213,8 @@ def chain_ranks(likelihood, kind, options, draws, error, rng, planted):
         data, exact, weights = simulated(likelihood, kind, rng)
         with pm.Model(), error() if planted else nullcontext():
             likelihood.build(data, kind, options)
-            settings = {"chains": 1, "progressbar": False, "compute_convergence_checks": False, "random_seed": rng}
+            seed = int(rng.integers(2**31))  # PyMC copies a generator, which would give every run the same noise
+            settings = {"chains": 1, "progressbar": False, "compute_convergence_checks": False, "random_seed": seed}
             posterior = pm.sample(draws // 2 if planted else draws, tune=150, **settings).posterior.isel(chain=0)
         found = {name: own[: posterior.sizes["draw"]] for name, own in exact.items()}
         found |= {name: own.values.reshape(-1, 6) if name == "s" else own.values for name, own in posterior.items()}
