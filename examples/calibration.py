@@ -5,6 +5,7 @@ any function of the truth among that of its draws is uniform. A chain's set-up i
 roles are swapped: each of its draws is ranked within the exact posterior, which importance sampling gives.
 
 The script fails if a right sampler's ranks are uneven, if a wrong one's are not, or if a shift of a third of an sd would pass.
+The last needs the full run.
 """
 
 import argparse
@@ -336,7 +337,7 @@ for ax, (title, route) in zip(axes.flat, chosen.items()):
         f"| {title} | {len(ranks['misfit'])} | {right:.2g} | {shifted:.1g} | {planted:.1g} | {time.perf_counter() - began:.0f} |",
         flush=True,
     )
-    if right < LEVEL or max(shifted, planted) >= LEVEL:
+    if right < LEVEL or planted >= LEVEL or (shifted >= LEVEL and not arguments.quick):
         misjudged.append(title)
     for name, each in ranks.items():
         ax.stairs(*np.histogram(each, BINS, (0, 1), density=True), label=name, baseline=None)
