@@ -54,7 +54,9 @@ def counts():
             "preconditioner": preconditioner,
         }
         (mean, sd), _, seconds, memory = run_peer("GPBoost, counts", options.gpboost, 0, **given)
-        note = f"from our matched Gaussian: mean {rms((mean - fit.mean) / fit.sd):.2g} sd, sds {rms(sd / fit.sd - 1):.1%}"
+        note = (
+            f"from our matched Gaussian: mean {rms((mean - fit.mean) / fit.sd):.2g} sd, sds {rms(sd / fit.sd - 1):.1%}"
+        )
         row(case, f"GPBoost, {preconditioner}", seconds, memory, note)
     if not options.quick:
         idata, seconds, memory = timed(lambda: pk.sample(400, chains=2, random_seed=0, progressbar=False, model=model))

@@ -341,7 +341,7 @@ for ax, (title, route) in zip(axes.flat, chosen.items()):
         misjudged.append(title)
     for name, each in ranks.items():
         ax.stairs(*np.histogram(each, BINS, (0, 1), density=True), label=name, baseline=None)
-    ax.set(title=f"{title}: p = {right:.2g}", xlabel="rank", ylabel="density", ylim=(0, 2.5))
+    ax.set(title=f"{title}\np = {right:.2g}", xlabel="rank", ylabel="density", ylim=(0, 2.5))
     ax.legend(fontsize="x-small", ncols=3, loc="upper center")
 for ax in axes.flat[len(chosen) :]:
     ax.set_axis_off()

@@ -82,7 +82,7 @@ def _pattern(system: System, solves: int) -> Neighbours | Pools:
         pools = find_pools(
             data_sites(system), PointData(large), _responses(large), _MOST_CELLS // cells, min(count, 30)
         )
-        if pools:
+        if pools and (count <= 30 or pools.members.shape[1] > 4):  # small pools lose to twice the neighbours
             return pools
     return data_neighbours(system, solves)
 
