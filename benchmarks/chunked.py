@@ -6,6 +6,7 @@ import threading
 
 import dask.array as da
 import numpy as np
+import zarr
 from distributed import Client
 from measure import timed
 
@@ -59,6 +60,6 @@ if __name__ == "__main__":
             killer.cancel()
         print(f"{stored.nbytes / 1e9:.2g} GB, read in {reading:.3g} s. {report.route}")
         print(f"Chunked: {seconds:.3g} s, {report.passes:.0f} passes, {memory} GB", flush=True)
-        (held_mean, held_draws, _), seconds, memory = timed(lambda: answer(stored.compute(), cov, observed))
+        (held_mean, held_draws, _), seconds, memory = timed(lambda: answer(zarr.load(path), cov, observed))
     gap = max(np.abs(mean - held_mean).max(), np.abs(draws - held_draws).max()) / held_draws.std(axis=0).min()
     print(f"In memory, with its reading: {seconds:.3g} s, {memory} GB. The two differ by {gap:.1g} sd at most")
