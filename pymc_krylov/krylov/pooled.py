@@ -92,9 +92,8 @@ class _Averages:
 def find_pools(sites: Array, blocks: Blocks, sizes: Array, most: int, count: int) -> Pools | None:
     """The largest pools, of up to `most` readings, that the averages predict well; None if not even small ones are."""
     rng = np.random.default_rng(0)
-    sites = sites + rng.uniform(
-        0, 1e-7 * (np.ptp(sites) or 1.0), sites.shape
-    )  # without ties, every split is at the median
+    # Without ties, every split is at the median.
+    sites = sites + rng.uniform(0, 1e-7 * (np.ptp(sites) or 1.0), sites.shape)
     order, halvings = KDTree(sites, leafsize=2).indices, [np.array([0, len(sites)])]
     while np.diff(edges := halvings[-1]).min() >= 5:
         halvings.append(np.union1d(edges, (edges[:-1] + edges[1:]) // 2))

@@ -18,6 +18,8 @@ from .box import Box
 from .data import Observations
 from .system import System
 
+_MEAN_DRAWS = 400
+
 
 def cells_outside(observations: Sequence[Observations]) -> Array | None:
     masks = [kind.outside for kind in observations if kind.outside is not None]
@@ -30,9 +32,6 @@ def prior_mean(mu: Any, domain: Domain, outside: Array | None) -> Array:
         mu = domain.of_each_part.flat_field(mu, "mu", allow_missing=outside is not None) + 0j
     flat = domain.flat_field(mu, "mu", allow_missing=outside is not None)
     return flat if outside is None else domain.flat_field(np.where(outside & np.isnan(flat), 0.0, flat), "mu")
-
-
-_MEAN_DRAWS = 400
 
 
 class LinearModel:

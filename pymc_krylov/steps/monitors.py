@@ -27,9 +27,12 @@ def warn_of_low_acceptance(name: str, rank: int, finding: str) -> None:
     )
 
 
+def failure_figures(counts: Counter[str]) -> dict[str, int]:
+    return {"hyper_failed": counts["failures"] > 0, "hyper_invalid": counts["out of range"]}
+
+
 def failures_since(sampler: HyperSampler, before: Counter[str]) -> dict[str, int]:
-    new = sampler.target.counts - before
-    return {"hyper_failed": new["failures"] > 0, "hyper_invalid": new["out of range"]}
+    return failure_figures(sampler.target.counts - before)
 
 
 def checked_figures(space: HyperSpace, sampler: HyperSampler) -> dict[str, float]:
