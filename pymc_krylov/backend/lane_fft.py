@@ -1,11 +1,12 @@
-"""A circular convolution of many columns at once, with one column in each lane of the vector registers.
+"""Fourier transforms of many columns at once, with one column in each lane of the vector registers.
 
-A row of a block is one complex vector: its first half real, and its second imaginary. The matrix is real, so the halves do
-not mix. Nothing is transposed, and the spectrum stays in the scrambled order in which the butterflies leave it.
+A row of a block is one complex vector: its first half real, and its second imaginary. A real matrix does not mix the
+halves. Nothing is transposed, and the spectrum stays in the scrambled order in which the butterflies leave it.
 """
 
 import math
-from functools import cache
+from collections.abc import Callable
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,22 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from .arrays import column_norms
 from .compile import CACHE_LINE, Array, aligned_empty, compiled
 from .threads import map_slices, slices, thread_count
+
+_RADICES = (4, 2, 3, 5)
+#: A block goes through the lanes if its rows fill enough of them, and if it is worth loading their code for.
+_FEWEST_BYTES, _FEWEST_ENTRIES = 40, 2**15
 
 
 def smooth_length(least: int) -> int:
     """The first length from `least` on that is a product of the radices, with few threes."""
     return min(odd << max(0, math.ceil(math.log2(max(least, 1) / odd))) for odd in (1, 3, 9, 27))
+
+
+def has_transform(length: int) -> bool:
+    return math.prod(_radices(length)) == length
 
 
 class _Vectors:
@@ -60,14 +70,26 @@ class _Vectors:
         """Times ±i."""
         return [self.builder.fneg(value[1]), value[0]] if sign > 0 else [value[1], self.builder.fneg(value[0])]
 
+    def times(self, value: Any, number: Any, sign: int = 1) -> list[Any]:
+        """Times the complex number at the address `number`, or with a negative `sign` its conjugate."""
+        real, imaginary = (
+            self.spread(self.builder.load(self.builder.gep(number, [ir.IntType(32)(k)]))) for k in (0, 1)
+        )
+        return self.add(self.scale(value, real), self.scale(self.turn(value, sign), imaginary))
+
     def transform(self, x: list[Any], sign: int) -> list[Any]:
-        """The Fourier transform of two, three or four values."""
+        """The Fourier transform of two, four or an odd number of values."""
         if len(x) == 2:
             return [self.add(*x), self.add(x[0], x[1], -1)]
-        if len(x) == 3:
-            total, gap = self.transform(x[1:], sign)
-            side, middle = self.turn(self.scale(gap, 0.75**0.5), sign), self.add(x[0], self.scale(total, 0.5), -1)
-            return [self.add(x[0], total), *self.transform([middle, side], sign)]
+        if len(x) % 2:
+            totals, gaps = zip(*(self.transform([x[j], x[-j]], sign) for j in range(1, len(x) // 2 + 1)))
+            out = [reduce(self.add, totals, x[0])] * len(x)
+            for k in range(1, len(x) // 2 + 1):
+                angles = 2 * math.pi * k / len(x) * np.arange(1, len(gaps) + 1)
+                middle = reduce(self.add, map(self.scale, totals, np.cos(angles).tolist()), x[0])
+                side = reduce(self.add, map(self.scale, gaps, np.sin(angles).tolist()))
+                out[k], out[-k] = self.transform([middle, self.turn(side, sign)], sign)
+            return out
         (a, b), (c, d) = self.transform(x[::2], sign), self.transform(x[1::2], sign)
         even, odd = self.transform([a, c], sign), self.transform([b, self.turn(d, sign)], sign)
         return [even[0], odd[0], even[1], odd[1]]
@@ -85,9 +107,9 @@ def _butterfly(_: Any, line: Any, first: Any, stride: Any, circle: Any, angle: A
         places = [builder.add(arguments[1], builder.mul(arguments[2], integer(k))) for k in range(count)]
 
         def twiddled(value: Any, k: int) -> Any:
-            entry = builder.gep(table, [builder.mul(arguments[4], integer(2 * k))])
-            cosine, sine = (emit.spread(builder.load(builder.gep(entry, [integer(part)]))) for part in (0, 1))
-            return emit.add(emit.scale(value, cosine), emit.scale(emit.turn(value, way), sine)) if k else value
+            return (
+                emit.times(value, builder.gep(table, [builder.mul(arguments[4], integer(2 * k))]), way) if k else value
+            )
 
         values = [emit.load(data, place) for place in places]
         values = emit.transform(values, way) if way < 0 else values
@@ -99,7 +121,7 @@ def _butterfly(_: Any, line: Any, first: Any, stride: Any, circle: Any, angle: A
 
 
 @intrinsic
-def _move(_: Any, source: Any, origin: Any, target: Any, place: Any, factor: Any) -> Any:
+def move(_: Any, source: Any, origin: Any, target: Any, place: Any, factor: Any) -> Any:
     """target[place] = factor·source[origin], in complex vectors."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -111,7 +133,21 @@ def _move(_: Any, source: Any, origin: Any, target: Any, place: Any, factor: Any
 
 
 @intrinsic
-def _clear(_: Any, target: Any, place: Any) -> Any:
+def mix(_: Any, source: Any, first: Any, second: Any, target: Any, place: Any, factors: Any, row: Any) -> Any:
+    """target[place] = a·source[first] + b·source[second], for the two complex numbers in a `row` of `factors`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        emit, integer = _Vectors(context, builder, source.dtype), arguments[1].type
+        data = emit.data(source, arguments[0])
+        numbers = builder.gep(emit.data(factors, arguments[5]), [builder.mul(arguments[6], integer(4))])
+        a, b = (emit.times(emit.load(data, arguments[1 + k]), builder.gep(numbers, [integer(2 * k)])) for k in (0, 1))
+        emit.store(emit.add(a, b), emit.data(target, arguments[3]), arguments[4])
+
+    return types.void(source, types.intp, types.intp, target, types.intp, factors, types.intp), generate
+
+
+@intrinsic
+def clear(_: Any, target: Any, place: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         emit = _Vectors(context, builder, target.dtype)
         emit.store([emit.kind(None)] * 2, emit.data(target, arguments[0]), arguments[1])
@@ -133,7 +169,7 @@ def _scale(_: Any, source: Any, origin: Any, target: Any, place: Any, factors: A
 
 
 @compiled(error_model="numpy")
-def _transform(line: Array, start: int, radices: Array, circle: Array, inverse: bool) -> None:
+def transform(line: Array, start: int, radices: Array, circle: Array, inverse: bool) -> None:
     """In place, on as many vectors from `start` as `circle` has points."""
     size = len(circle)
     span = 1 if inverse else size
@@ -152,6 +188,10 @@ def _transform(line: Array, start: int, radices: Array, circle: Array, inverse: 
                     _butterfly(line, base + j, stride, circle, j * step, 3, 1)  # type: ignore[call-arg]
                 elif radix == 3:
                     _butterfly(line, base + j, stride, circle, j * step, 3, -1)  # type: ignore[call-arg]
+                elif radix == 5 and inverse:
+                    _butterfly(line, base + j, stride, circle, j * step, 5, 1)  # type: ignore[call-arg]
+                elif radix == 5:
+                    _butterfly(line, base + j, stride, circle, j * step, 5, -1)  # type: ignore[call-arg]
                 elif inverse:
                     _butterfly(line, base + j, stride, circle, j * step, 2, 1)  # type: ignore[call-arg]
                 else:
@@ -159,139 +199,74 @@ def _transform(line: Array, start: int, radices: Array, circle: Array, inverse: 
 
 
 @compiled(error_model="numpy")
-def _last_axis(
-    work: Array,
-    starts: Array,
-    rows: Array,
-    lines: Array,
-    left: int,
-    scales: Array,
-    radices: Array,
-    circle: Array,
-    inverse: bool,
-) -> None:
-    """Between the `lines` of `rows` (line, cell, column), from column `left` on, and their transforms at `starts`."""
+def copy_line(work: Array, start: int, rows: Array, line: int, left: int, scales: Array, back: bool) -> None:
+    """From a `line` of `rows` (line, cell, column), from column `left` on, to the vectors from `start` on; or `back`."""
     cells, width, lanes = rows.shape[1], np.uint64(rows.shape[2]), np.uint64(work.shape[1])
     inside, outside = work.ravel(), rows.ravel()  # with unsigned indices, so that the loops vectorise
-    for number in range(len(starts)):
-        start = starts[number]
-        if inverse:
-            _transform(work, start, radices, circle, True)
+    for cell in range(cells):
+        here, there = np.uint64(start + cell) * lanes, np.uint64(line * cells + cell) * width + np.uint64(left)
+        if len(scales) == lanes and back:
+            _scale(inside, here, outside, there, scales)  # type: ignore[call-arg]
+        elif len(scales) == lanes:
+            _scale(outside, there, inside, here, scales)  # type: ignore[call-arg]
+        elif back:
+            for k in range(np.uint64(len(scales))):
+                outside[there + k] = inside[here + k] * scales[k]
         else:
-            for k in range(start, start + len(circle)):
-                _clear(work, k)  # type: ignore[call-arg]
-        for cell in range(cells):
-            here, there = (
-                np.uint64(start + cell) * lanes,
-                np.uint64(lines[number] * cells + cell) * width + np.uint64(left),
-            )
-            if len(scales) == lanes and inverse:
-                _scale(inside, here, outside, there, scales)  # type: ignore[call-arg]
-            elif len(scales) == lanes:
-                _scale(outside, there, inside, here, scales)  # type: ignore[call-arg]
-            elif inverse:
-                for k in range(np.uint64(len(scales))):
-                    outside[there + k] = inside[here + k] * scales[k]
-            else:
-                for k in range(np.uint64(len(scales))):
-                    inside[here + k] = outside[there + k] * scales[k]
-        if not inverse:
-            _transform(work, start, radices, circle, False)
+            clear(work, start + cell)  # type: ignore[call-arg]
+            for k in range(np.uint64(len(scales))):
+                inside[here + k] = outside[there + k] * scales[k]
 
 
-@compiled(error_model="numpy")
-def _other_axis(
-    work: Array,
-    starts: Array,
-    stride: int,
-    taken: int,
-    kept: int,
-    line: Array,
-    spectra: Array,
-    radices: Array,
-    circle: Array,
-) -> None:
-    """Read `taken` vectors of each line and write `kept`: forwards if they grow, backwards if they shrink, and with
-    `spectra` both."""
-    for number in range(len(starts)):
-        for k in range(taken):
-            _move(work, starts[number] + k * stride, line, k, 1)  # type: ignore[call-arg]
-        for k in range(taken, len(line)):
-            _clear(line, k)  # type: ignore[call-arg]
-        _transform(line, 0, radices, circle, not spectra.size and taken > kept)
-        if spectra.size:
-            for k in range(len(circle)):
-                _move(line, k, line, k, spectra[number, k])  # type: ignore[call-arg]
-            _transform(line, 0, radices, circle, True)
-        for k in range(kept):
-            _move(line, k, work, starts[number] + k * stride, 1)  # type: ignore[call-arg]
+def _radices(length: int) -> list[int]:
+    radices = []
+    for radix in _RADICES:
+        while length % radix == 0:
+            radices.append(radix)
+            length //= radix
+    return radices
 
 
 @cache
-def _plan(size: int, dtype: Any) -> tuple[Array, Array]:
+def plan(size: int, dtype: Any) -> tuple[Array, Array]:
     """The radices, and the points of the unit circle."""
-    radices, left = [], size
-    for radix in (4, 2, 3):
-        while left % radix == 0:
-            radices.append(radix)
-            left //= radix
     angles = 2 * np.pi * np.arange(size) / size
-    return np.array(radices, np.int64), np.column_stack([np.cos(angles), np.sin(angles)]).astype(dtype)
+    return np.array(_radices(size), np.int64), np.column_stack([np.cos(angles), np.sin(angles)]).astype(dtype)
 
 
-def _frequencies(size: int) -> Array:
-    return np.arange(size).reshape(_plan(size, np.float64)[0][::-1]).T.ravel()
+def frequencies(size: int) -> Array:
+    """That of each place in a scrambled spectrum."""
+    return np.arange(size).reshape(_radices(size)[::-1]).T.ravel()
 
 
-class LaneConvolution:
-    """The corner `field` of the circulant matrix whose real eigenvalues are `spectrum`, on two or more axes."""
+def line_starts(extents: tuple[int, ...], axis: int, room: tuple[int, ...]) -> Array:
+    """Where the lines along `axis` start, in the corner `extents` of an array with the shape `room`."""
+    return np.ravel_multi_index(np.ix_(*map(range, (*extents[:axis], 1, *extents[axis + 1 :]))), room).ravel()
 
-    def __init__(self, field: tuple[int, ...], spectrum: Array) -> None:
-        self.field, self.periods = field, spectrum.shape
-        scrambled = spectrum[np.ix_(*map(_frequencies, self.periods))] / spectrum.size
-        self._spectra = {np.dtype(float): np.ascontiguousarray(scrambled.reshape(len(spectrum), -1).T)}
-        # One more along each axis, or a stride of a power of two would keep hitting the same sets of the cache.
-        self._room = (field[0], *(period + 1 for period in self.periods[1:]))
-        self._starts = [
-            np.ravel_multi_index(np.ix_(*map(range, (*field[:axis], 1, *self.periods[axis + 1 :]))), self._room).ravel()
-            for axis in range(len(field))
-        ]
 
-    def _panel(self, block: Array, out: Array, left: int, scales: Array, work: Array) -> None:
-        last, spectra, lines = len(self.field) - 1, self._spectra[block.dtype], np.arange(len(self._starts[-1]))
+def share_lines(run: Callable[[slice], None], count: int, work: Array) -> None:
+    """Among as many threads as `work` is large enough for."""
+    map_slices(run, count, -(-count // min(thread_count(), 1 + len(work) // 2**15)))
 
-        def sweep(axis: int, inverse: bool) -> None:
-            starts, plan = self._starts[axis], _plan(self.periods[axis], block.dtype)
 
-            def run(part: slice) -> None:
-                if axis == last:
-                    rows = (out if inverse else block).reshape(len(starts), self.field[-1], -1)
-                    _last_axis(work, starts[part], rows, lines[part], left, scales[int(inverse)], *plan, inverse)
-                    return
-                sizes = (self.field[axis], self.periods[axis] if axis else self.field[0])[:: -1 if inverse else 1]
-                line, stride = (
-                    aligned_empty((self.periods[axis], work.shape[1]), work.dtype),
-                    math.prod(self._room[axis + 1 :]),
-                )
-                _other_axis(work, starts[part], stride, *sizes, line, spectra[:0] if axis else spectra[part], *plan)
+def suits_lanes(block: Array) -> bool:
+    wide = block.shape[1] * block.itemsize >= _FEWEST_BYTES
+    return isinstance(block, np.ndarray) and wide and block.size >= _FEWEST_ENTRIES
 
-            map_slices(run, len(starts), -(-len(starts) // min(thread_count(), 1 + len(work) // 2**15)))
 
-        for axis in range(last, -1, -1):
-            sweep(axis, False)
-        for axis in range(1, last + 1):
-            sweep(axis, True)
+def in_panels(panel: Callable[[Array, Array, int, Array, Array], None], block: Array, room: int) -> Array | None:
+    """Call panel(block, out, first column, scales, work) for each panel, unless a column is not finite.
 
-    def multiply(self, block: Array, sizes: Array) -> Array:
-        """`sizes` are the columns' norms. Each is scaled to about 1, so that none takes on the rounding of a larger one."""
-        if block.dtype not in self._spectra:
-            self._spectra[block.dtype] = self._spectra[np.dtype(float)].astype(block.dtype)
-        powers = np.ldexp(
-            1.0, np.frexp(sizes)[1].clip(-np.finfo(block.dtype).maxexp + 2, np.finfo(block.dtype).maxexp - 2)
-        )
-        scales = np.array([1 / powers, powers * (sizes > 0)], block.dtype)
-        work = aligned_empty((math.prod(self._room), 2 * CACHE_LINE // block.itemsize), block.dtype)
-        out = aligned_empty(block.shape, block.dtype)
-        for part in slices(block.shape[1], work.shape[1]):
-            self._panel(block, out, part.start, scales[:, part].copy(), work)
-        return out
+    The first row of scales brings each column's norm to about 1, so that none takes on the rounding of a larger one.
+    The second undoes that. `work` has `room` vectors.
+    """
+    sizes, most = column_norms(block := np.ascontiguousarray(block)), np.finfo(block.dtype).maxexp - 2
+    if not np.isfinite(sizes).all():
+        return None
+    powers = np.ldexp(1.0, np.frexp(sizes)[1].clip(-most, most))
+    scales = np.array([1 / powers, powers * (sizes > 0)], block.dtype)
+    work = aligned_empty((room, 2 * CACHE_LINE // block.itemsize), block.dtype)
+    out = aligned_empty(block.shape, block.dtype)
+    for part in slices(block.shape[1], work.shape[1]):
+        panel(block, out, part.start, scales[:, part].copy(), work)
+    return out

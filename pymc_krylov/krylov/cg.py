@@ -27,6 +27,80 @@ class CGRun:
         return 1 / steps + np.append(0.0, ratios / steps[:-1]), np.sqrt(ratios) / steps[:-1]
 
 
+class Iteration:
+    """The state of conjugate gradients, in the precision and the place of `rhs`. A step calls both maps once.
+
+    A column that is not `active` takes steps of length zero. It stops being so if the matrix proves not to be positive definite.
+    """
+
+    def __init__(self, apply: BlockMap, precondition: BlockMap, rhs: Array) -> None:
+        self.apply, self.precondition, self.backend = apply, precondition, backend_of(rhs)
+        self.residual, self.solution, self._direction = (self.backend.zeros(rhs.shape, rhs) for _ in range(3))
+        self.residual += rhs
+        self.counts, self._previous = (self.backend.numbers(each, rhs) for each in (0.0, 1.0))
+        self.active = self._previous > 0
+        self.steps: list[Array] = []
+        self.ratios: list[Array] = []
+        self._searched: tuple[Array, Array] | None = None
+        self._shifted = False
+        #: The last direction's image and curvature.
+        self._last: tuple[Array, Array]
+
+    def _search(self) -> tuple[Array, Array]:
+        if self._searched is None:
+            search = self.precondition(self.residual)
+            self._searched = search, self.backend.dots(self.residual, search)
+        return self._searched
+
+    @property
+    def preconditioned(self) -> Array:
+        """The preconditioner times the residual."""
+        return self._search()[0]
+
+    def norms(self, preconditioned: bool = True) -> Array:
+        """Of the residuals: in the norm of the preconditioner, or else in the 2-norm."""
+        return abs(self._search()[1] if preconditioned else self.backend.dots(self.residual, self.residual)) ** 0.5
+
+    def shift(self, change: Array) -> None:
+        """Add to the right-hand side, and keep what has been learnt: the next direction is conjugate to the last one."""
+        self.residual += change
+        self._searched = None
+        if self.steps:
+            image, curvature = self._last
+            self._move(self._quotient(self.backend.dots(self._direction, self.residual), curvature), image)
+            self._shifted = True
+
+    def _move(self, length: Array, image: Array) -> None:
+        self.backend.combine(self.solution, 1.0, self._direction, length)
+        self.backend.combine(self.residual, 1.0, image, -length)
+
+    def _quotient(self, first: Array, second: Array) -> Array:
+        return self.backend.where(self.active, first / self.backend.where(self.active, second, 1.0), 0.0)
+
+    def step(self) -> None:
+        backend, (search, energy) = self.backend, self._search()
+        self.active &= energy > 0
+        if self._shifted:
+            self.ratios.append(-self._quotient(backend.dots(search, self._last[0]), self._last[1]))
+        else:
+            self.ratios.append(self._quotient(energy, self._previous))
+        backend.combine(self._direction, self.ratios[-1], search, self.active)
+        image = self.apply(self._direction)
+        curvature = backend.dots(self._direction, image)
+        self.active &= curvature > 0
+        self.steps.append(self._quotient(energy, curvature))
+        self._move(self.steps[-1], image)
+        self.counts += self.active
+        self._previous, self._last, self._searched, self._shifted = energy, (image, curvature), None, False
+
+    def advance(self, limit: Array, maxiter: int) -> None:
+        """Step with all columns, until all `norms` are within `limit`, or there have been `maxiter` steps in all."""
+        limit = self.backend.numbers(limit, self.residual) if isinstance(limit, np.ndarray) else limit
+        while len(self.steps) < maxiter and (self.active & (self.norms() > limit)).any():
+            for _ in range(min(self.backend.steps_between_looks, maxiter - len(self.steps))):
+                self.step()
+
+
 def conjugate_gradients(
     apply: BlockMap,
     precondition: BlockMap,
@@ -35,51 +109,19 @@ def conjugate_gradients(
     maxiter: int,
     *,
     preconditioned_norm: bool = False,
-    reduction: Array | float = 0.0,
 ) -> CGRun:
-    """Iterate in the precision of `rhs` until each column's residual is below `target`, or `maxiter`.
+    """Iterate until each column's residual is below `target`, or `maxiter`. Each column stops on its own.
 
-    The residual is measured in the 2-norm, or in the norm of the preconditioner. A column also stops where that has fallen
-    by `reduction`, or the matrix proves not to be positive definite. Each step costs one call of both maps.
+    The residual is measured in the 2-norm, or in the norm of the preconditioner.
     """
-    backend, width = backend_of(rhs), rhs.shape[1]
-    residual, solution, direction = (backend.zeros(rhs.shape, rhs) for _ in range(3))
-    residual += rhs
-    # All that the loop needs stays where `rhs` is. A column that has stopped takes steps of length zero.
-    limit, share, previous, iterations = (backend.numbers(each, rhs) for each in (target, reduction, 1.0, 0.0))
-    active = previous > 0
-    steps: list[Array] = []
-    ratios: list[Array] = []
-
-    def quotient(first: Array, second: Array) -> Array:
-        return backend.where(active, first / backend.where(active, second, 1.0), 0.0)
-
-    def stopped(iteration: int) -> bool:
-        return iteration == maxiter or (iteration % backend.steps_between_looks == 0 and not active.any())
-
-    for iteration in range(maxiter + 1):
-        if preconditioned_norm:
-            search = precondition(residual)
-            energy = backend.dots(residual, search)
-        norms = abs(energy if preconditioned_norm else backend.dots(residual, residual)) ** 0.5
-        if iteration == 0:
-            limit = backend.where(limit > share * norms, limit, share * norms)
-        active &= norms > limit
-        if stopped(iteration):
+    backend, state = backend_of(rhs), Iteration(apply, precondition, rhs)
+    limit = backend.numbers(target, rhs)
+    for count in range(maxiter + 1):
+        norms = state.norms(preconditioned_norm)
+        state.active &= norms > limit
+        if count == maxiter or (count % backend.steps_between_looks == 0 and not state.active.any()):
             break
-        if not preconditioned_norm:
-            search = precondition(residual)
-            energy = backend.dots(residual, search)
-        active &= energy > 0
-        ratios.append(quotient(energy, previous))
-        backend.combine(direction, ratios[-1], search, active)
-        image = apply(direction)
-        curvature = backend.dots(direction, image)
-        active &= curvature > 0
-        steps.append(quotient(energy, curvature))
-        backend.combine(solution, 1.0, direction, steps[-1])
-        backend.combine(residual, 1.0, image, -steps[-1])
-        iterations += active
-        previous = energy
-    table = backend.to_host(backend.concatenate([iterations, norms, *steps, *ratios[1:]])).reshape(-1, width)
-    return CGRun(solution, table[0].astype(int), table[1], table[2 : 2 + len(steps)], table[2 + len(steps) :])
+        state.step()
+    table = backend.to_host(backend.concatenate([state.counts, norms, *state.steps, *state.ratios[1:]]))
+    counts, residuals, steps, ratios = np.split(table.reshape(-1, rhs.shape[1]), [1, 2, 2 + len(state.steps)])
+    return CGRun(state.solution, counts[0].astype(int), residuals[0], steps, ratios)

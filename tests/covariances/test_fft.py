@@ -5,9 +5,10 @@ import pymc as pm
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import fft
 
 import pymc_krylov as pk
-from pymc_krylov.covariances.products import toeplitz
+from pymc_krylov.backend import cosines, lane_fft
 
 
 @given(st.lists(st.integers(1, 11), min_size=2, max_size=3), st.integers(10, 40), st.booleans(), st.booleans())
@@ -18,10 +19,28 @@ def test_lanes_give_each_column_its_own_precision(shape, width, single, rotated)
     sizes = 10.0 ** rng.integers(-12, 12, width) * (np.arange(width) != 2)
     block = (rng.normal(size=(grid.size, width)) * sizes).astype("f4" if single else "f8")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(toeplitz, "_FEWEST_ENTRIES", 0)
+        patch.setattr(lane_fft, "_FEWEST_ENTRIES", 0)
         image = (product := cov.make_product()).apply(block)
     assert product._lanes
     assert (np.abs(image - cov.dense() @ block) <= 300 * np.finfo(block.dtype).eps * sizes).all()
+
+
+@given(
+    st.lists(st.sampled_from([1, 2, 3, 5, 6, 7, 8, 15, 25]), min_size=1, max_size=3), st.integers(10, 40), st.booleans()
+)
+def test_a_cosine_filter_is_scipys_in_each_columns_own_precision(shape, width, single):
+    rng, axes = np.random.default_rng(0), range(len(shape))
+    weights, sizes = rng.random(shape), 10.0 ** rng.integers(-12, 12, width) * (np.arange(width) != 2)
+    block = (rng.normal(size=(weights.size, width)) * sizes).astype("f4" if single else "f8")
+    waves = fft.dctn(block.astype(float).reshape(*shape, width), axes=axes)
+    expected = fft.idctn(waves * weights[..., None], axes=axes).reshape(block.shape)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lane_fft, "_FEWEST_ENTRIES", 0)
+        if 7 not in shape:
+            patch.delattr(cosines, "cosine_transform")  # the lanes must do it
+        image = cosines.CosineFilter(weights)(block)
+    assert image.dtype == block.dtype
+    assert (np.abs(image - expected) <= 50 * np.finfo(block.dtype).eps * sizes).all()
 
 
 def test_large_draws_take_numpys_own_stream():

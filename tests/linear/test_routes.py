@@ -36,7 +36,7 @@ def test_the_bound_in_parameter_space_holds_for_any_residual(data):
     residuals = np.column_stack([rng.normal(size=(63, 40)), np.ones(63), rich.T @ np.ones(90)])
     posterior = np.linalg.inv(np.linalg.inv(cov.dense()) + 400 * forward.T @ forward)
     exact, plain = (np.sqrt(np.sum(residuals * (each @ residuals), axis=0)) for each in (posterior, cov.dense()))
-    some, every = (ParameterSpace(system, 32, 16, None, waves)._bound(system, residuals) for waves in (16, 64))
+    some, every = (ParameterSpace(system, 32, 16, None, waves)._smooth.bound(system, residuals) for waves in (16, 64))
     assert (exact * (1 - 1e-6) <= some).all()
     assert (some <= plain * (1 + 1e-6)).all()
     np.testing.assert_allclose(every, exact, rtol=1e-4)

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from ...backend import Array, Stored, backend_of, column_norms, compiled, thread_count
-from ...backend.lane_fft import LaneConvolution, smooth_length
+from ...backend import Array, Stored, backend_of, compiled, thread_count
+from ...backend.lane_convolution import LaneConvolution
+from ...backend.lane_fft import smooth_length, suits_lanes
 from ...operators.base import Symmetric
 
 _CHUNK_CELLS = 2**17  # padded cells transformed together: few enough to stay in the cache
-#: A block goes through the lanes if its rows fill enough of them, and if it is worth loading their code for.
-_FEWEST_BYTES, _FEWEST_ENTRIES = 40, 2**15
 
 
 @compiled()
@@ -129,11 +128,9 @@ class Convolution(Symmetric):
         return self._lanes[periods]
 
     def apply(self, block: Array) -> Array:
-        backend, wide = backend_of(block), block.shape[1] * block.itemsize >= _FEWEST_BYTES
-        if wide and isinstance(block, np.ndarray) and len(self.field) > 1 and block.size >= _FEWEST_ENTRIES:
-            sizes = column_norms(block := np.ascontiguousarray(block))
-            if np.isfinite(sizes).all():
-                return self._in_lanes(block.dtype).multiply(block, sizes)
+        backend, in_lanes = backend_of(block), len(self.field) > 1 and suits_lanes(block)
+        if in_lanes and (image := self._in_lanes(block.dtype).multiply(block)) is not None:
+            return image
         spectrum, cells = self._spectrum.like(block), self._spectrum.array.size
         rows = backend.contiguous(block.T).reshape(-1, *self.field)
         out = backend.zeros(rows.shape, rows)

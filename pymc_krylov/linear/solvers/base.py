@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -65,6 +65,17 @@ class Solution:
             backend_of(block).convert(each, block) for each in (self.weights, self.dual, self.update)
         )
         return replace(self, weights=weights, dual=dual, update=update)
+
+
+class Iterate(NamedTuple):
+    """What a route corrects, the vectors of a `Solution` that follow from it, their error bounds, and what is left to solve."""
+
+    state: Array | float
+    weights: Array
+    dual: Array
+    update: Array
+    errors: Array
+    residual: Array
 
 
 class Preconditioner(Protocol):
@@ -185,12 +196,14 @@ class Route:
         solution = self.solve(system, rhs, tol, maxiter)
         return solution.weights, solution.dual, solution.update
 
-    def _certify(self, system: System, rhs: Array, state: Array | None) -> tuple[Array, Array, Array, Array, Array]:
-        """The weights, dual, update, error bounds and residual of an iterate; None stands for zero."""
+    def _certify(self, system: System, rhs: Array, state: Array | None) -> Iterate:
+        """All that follows from a `state`; None stands for the first one."""
         raise NotImplementedError
 
-    def _correct(self, system: System, residual: Array, reduction: Array, maxiter: int) -> tuple[Array, Array]:
-        """A change of the iterate that scales the error by about `reduction`, and its numbers of steps."""
+    def _correct(
+        self, system: System, residual: Array, errors: Array, reduction: Array, maxiter: int
+    ) -> tuple[Array, Array]:
+        """A change of the iterate that scales its `errors` by about `reduction`, and its numbers of steps."""
         raise NotImplementedError
 
     @limit_threads()
@@ -208,7 +221,7 @@ class Route:
             min(0.9 * tol if system.cov.inexact else tol, aim or tol),
         )
         with counting() as products, system.allowing(allowed) as allowance, running_on(self.device) as copied:
-            parts, errors, iterations = self._refine(system, to_device(rhs, self.device), aim, maxiter)
+            (_, *parts, errors, _), iterations = self._refine(system, to_device(rhs, self.device), aim, maxiter)
             weights, dual, update = map(to_host, parts) if isinstance(rhs, np.ndarray) else parts
         if allowance.achieved:
             sizes = column_norms(backend_of(weights).contiguous(weights))
@@ -243,11 +256,10 @@ class Route:
             raise ConvergenceError(f"The solve reached {worst:.2g} posterior sd, not tol={tol:g}, {cause}.", report)
         return Solution(weights, dual, update, errors, iterations, report)
 
-    def _refine(self, system: System, rhs: Array, aim: float, maxiter: int) -> tuple[list[Array], Array, Array]:
-        state, iterations, single, stalls = None, np.zeros(rhs.shape[1], int), self.single, 0
-        margin = 0.8
-        *parts, errors, residual = self._certify(system, rhs, None)
-        while not (errors <= aim).all() and iterations.max() < maxiter and stalls < 2:
+    def _refine(self, system: System, rhs: Array, aim: float, maxiter: int) -> tuple[Iterate, Array]:
+        iterations, single, stalls, margin = np.zeros(rhs.shape[1], int), self.single, 0, 0.8
+        best = self._certify(system, rhs, None)
+        while not ((errors := best.errors) <= aim).all() and iterations.max() < maxiter and stalls < 2:
             reduction = np.where(errors <= aim, 2.0, margin * aim / np.maximum(errors, aim))
             if single:  # equal cycles, so that the last is not a short one
                 reduction **= 1 / max(1, np.ceil(np.log(reduction.min()) / np.log(self.gain)))
@@ -255,20 +267,21 @@ class Route:
             left = int(maxiter - iterations.max())
             allowed = min(1000, (left + 1) // 2) if single else left
             with np.errstate(over="ignore", invalid="ignore"), system.allowing(ROUGH) if not stalls else nullcontext():
-                scaled = backend_of(rhs).cast(residual, np.float32 if single else np.float64)
-                change, steps = self._correct(system, scaled, reduction, allowed)
+                scaled = backend_of(rhs).cast(best.residual, np.float32 if single else np.float64)
+                change, steps = self._correct(system, scaled, errors, reduction, allowed)
             iterations += steps
-            trial = backend_of(rhs).cast(change, np.float64) + (0.0 if state is None else state)
-            *trial_parts, trial_errors, trial_residual = self._certify(system, rhs, trial)
-            if not trial_errors.max() <= max(0.2 * errors.max(), 2 * aim):
+            state = backend_of(rhs).cast(change, np.float64)
+            state += best.state
+            trial = self._certify(system, rhs, state)
+            if not trial.errors.max() <= max(0.2 * errors.max(), 2 * aim):
                 stalls, single = stalls + (not single), False
-            elif trial_errors.max() > max(0.9 * errors.max(), aim):
+            elif trial.errors.max() > max(0.9 * errors.max(), aim):
                 stalls += 1
-            if trial_errors.max() < errors.max():
-                state, parts, errors, residual = trial, trial_parts, trial_errors, trial_residual
+            if trial.errors.max() < errors.max():
+                best = trial
             else:  # a correction measures its progress in a norm of its own, so a short one can do harm
                 margin /= 30
-        return parts, errors, iterations
+        return best, iterations
 
 
 class DataSpace(Route):
@@ -286,10 +299,10 @@ class DataSpace(Route):
         self.stiff = not single or system.of_low_precision
         self.name = f"data space, {preconditioner.name}"
 
-    def _certify(self, system: System, rhs: Array, state: Array | None) -> tuple[Array, Array, Array, Array, Array]:
+    def _certify(self, system: System, rhs: Array, state: Array | None) -> Iterate:
         if state is None:
             zero = backend_of(rhs).zeros((system.cov.shape[0], rhs.shape[1]), rhs)
-            return backend_of(rhs).zeros(rhs.shape, rhs), zero, zero, column_norms(rhs), rhs
+            return Iterate(0.0, backend_of(rhs).zeros(rhs.shape, rhs), zero, zero, column_norms(rhs), rhs)
         weights = state[: system.size]
         pulled = system.apply_adjoint(weights)
         dual = state[system.size :] if self.stiff else pulled
@@ -298,7 +311,7 @@ class DataSpace(Route):
         errors = column_norms(residual)
         if self.stiff:
             errors += np.sqrt(np.abs(column_dots(pulled - dual, system.apply_cov(pulled - dual))))
-        return weights, dual, update, errors, residual
+        return Iterate(state, weights, dual, update, errors, residual)
 
     def _change(self, system: System, weights: Array) -> Array:
         backend = backend_of(weights)
@@ -308,7 +321,9 @@ class DataSpace(Route):
             else weights
         )
 
-    def _correct(self, system: System, residual: Array, reduction: Array, maxiter: int) -> tuple[Array, Array]:
+    def _correct(
+        self, system: System, residual: Array, errors: Array, reduction: Array, maxiter: int
+    ) -> tuple[Array, Array]:
         target = reduction * column_norms(residual)
         precondition = reweighted(self.precondition, noise_ratios(self.noise_sds, system.noise_sds))
         run = conjugate_gradients(system.apply, precondition, residual, target, maxiter)
@@ -356,9 +371,11 @@ class Factored(DataSpace):
         dual = self.system.apply_adjoint(weights)
         return weights, dual, self.system.apply_cov(dual)
 
-    def _correct(self, system: System, residual: Array, reduction: Array, maxiter: int) -> tuple[Array, Array]:
+    def _correct(
+        self, system: System, residual: Array, errors: Array, reduction: Array, maxiter: int
+    ) -> tuple[Array, Array]:
         if system is not self.system:
-            return super()._correct(system, residual, reduction, maxiter)
+            return super()._correct(system, residual, errors, reduction, maxiter)
         return self._step(residual), np.zeros(residual.shape[1], int)
 
     def _step(self, residual: Array) -> Array:

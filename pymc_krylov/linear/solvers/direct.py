@@ -27,7 +27,7 @@ from ...covariances.base import DENSE_ROOT_SIZE
 from ...krylov.cg import BlockMap
 from ...operators.base import Operator
 from ..system import System
-from .base import SINGLE_LIMIT, STEP_OVERHEAD, Factored, Offer, Request, Solution, inverse_draws_by_prior
+from .base import SINGLE_LIMIT, STEP_OVERHEAD, Factored, Iterate, Offer, Request, Solution, inverse_draws_by_prior
 from .small_matrix import direct_cost, direct_memory, factor_cost, in_panels, small_matrix, upper_root
 
 #: Triangular matrices are multiplied in tiles of this order, to skip their zeros.
@@ -253,9 +253,9 @@ class Direct(Factored):
         """About how many posterior sds a solution moves if Q is replaced by EEᵀ, which equals it only to rounding."""
         assert self.factor.least_squares is not None
         system, root = self.system, self.factor.least_squares[0]
-        dual = self._certify(system, np.random.default_rng(0).normal(size=(system.size, 8)), None)[1]
+        dual = self._certify(system, np.random.default_rng(0).normal(size=(system.size, 8)), None).dual
         gap = system.apply_forward(system.apply_cov(dual) - root @ (root.T @ dual))
-        weights, *_, step = self._certify(system, gap, None)
+        _, weights, *_, step = self._certify(system, gap, None)
         return 3 * float(np.hypot(column_norms(weights), column_norms(np.ascontiguousarray(step))).max())
 
     def solve(
@@ -273,7 +273,7 @@ class Direct(Factored):
             )
         return replace(solution, errors=solution.errors + self._floor, report=report)
 
-    def _certify(self, system: System, rhs: Array, state: Array | None) -> tuple[Array, Array, Array, Array, Array]:
+    def _certify(self, system: System, rhs: Array, state: Array | None) -> Iterate:
         if system is not self.system or self.factor.least_squares is None:
             return super()._certify(system, rhs, state)
         # The iterate u minimises ‖rhs − ÃEu‖² + ‖u‖². For its gradient g, ‖L⁻¹g‖ is the error in posterior sds.
@@ -286,7 +286,7 @@ class Direct(Factored):
         weights -= system.apply_forward(root @ step)  # or Ãᵀ would magnify their rounding
         # L is exact only to rounding, and a gradient this small is mostly rounding too.
         errors = 2 * column_norms(np.ascontiguousarray(half)) + 1e-15 * column_norms(rhs)
-        return weights, system.apply_adjoint(weights), update, errors, step
+        return Iterate(state, weights, system.apply_adjoint(weights), update, errors, step)
 
     def _step(self, residual: Array) -> Array:
         return residual if self.factor.least_squares else super()._step(residual)

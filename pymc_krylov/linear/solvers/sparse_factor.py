@@ -18,7 +18,7 @@ from ...operators.cholesky import ENTRY_BYTES, Pattern, ones_at
 from ...operators.sparse import Sparse
 from ..budget import Budget
 from ..system import System
-from .base import STEP_OVERHEAD, Factored, Offer, Request, inverse_draws_by_prior
+from .base import STEP_OVERHEAD, Factored, Iterate, Offer, Request, inverse_draws_by_prior
 from .reweighted import Reweighted
 from .small_matrix import direct_cost
 
@@ -261,7 +261,7 @@ class SparseDirect(Factored):
         weights = rhs - factor.seen.apply(state)
         return weights, self.system.apply_adjoint(weights), factor.hidden.reading.apply(state)
 
-    def _certify(self, system: System, rhs: Array, state: Array | None) -> tuple[Array, Array, Array, Array, Array]:
+    def _certify(self, system: System, rhs: Array, state: Array | None) -> Iterate:
         if system is not self.system:
             return super()._certify(system, rhs, state)
         # The iterate u minimises ‖rhs − Bu‖² + uᵀPu. The length of Newton's step is its error in posterior sds.
@@ -273,7 +273,7 @@ class SparseDirect(Factored):
         step = factor.covariance(gradient)
         weights -= factor.seen.apply(step)  # or Ãᵀ would magnify their rounding
         errors = 2 * np.sqrt(np.abs(column_dots(gradient, step))) + 1e-15 * column_norms(rhs)
-        return weights, system.apply_adjoint(weights), update, errors, step
+        return Iterate(state, weights, system.apply_adjoint(weights), update, errors, step)
 
     def _step(self, residual: Array) -> Array:
         return residual
