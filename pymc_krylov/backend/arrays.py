@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import fft, linalg, sparse
+from scipy import fft, linalg
 
 from .compile import Array, compiled
 from .sparse_product import SparseRows
@@ -75,7 +75,7 @@ class Backend:
 
     def sparse(self, matrix: Any) -> Callable[[Array], Array]:
         """The product with a SciPy sparse matrix."""
-        return SparseRows(sparse.csr_array(matrix)).multiply
+        return SparseRows(matrix).multiply
 
     def dots(self, first: Array, second: Array) -> Array:
         """The inner products of matching columns, summed in float64, as `numbers`."""

@@ -246,7 +246,7 @@ def line_starts(extents: tuple[int, ...], axis: int, room: tuple[int, ...]) -> A
 
 def share_lines(run: Callable[[slice], None], count: int, work: Array) -> None:
     """Among as many threads as `work` is large enough for."""
-    map_slices(run, count, -(-count // min(thread_count(), 1 + len(work) // 2**15)))
+    map_slices(run, count, -(-count // min(thread_count(), 1 + len(work) // 2**16)))
 
 
 def suits_lanes(block: Array) -> bool:

@@ -72,6 +72,45 @@ def cut_rows(pointers: Array, columns: Array, strip: int) -> tuple[Array, Array]
 
 
 @compiled()
+def count_pieces(pointers: Array, rows: Array, size: int, strip: int) -> int:
+    """How many pieces the `size` rows of a CSC matrix are cut into by strips of columns."""
+    last, count = np.full(size, -1, np.int32), 0
+    for number, first in enumerate(range(0, len(pointers) - 1, strip)):
+        for row in rows[pointers[first] : pointers[min(first + strip, len(pointers) - 1)]]:
+            count += last[np.uint32(row)] != number
+            last[np.uint32(row)] = number
+    return count
+
+
+@compiled()
+def transpose_strips(matrix: tuple[Array, Array, Array], size: int, strip: int, out: tuple[Array, ...]) -> None:
+    """Fill `out` with the pointers, columns, values and rows of those pieces, one strip after another.
+
+    A strip's entries stay in the cache while they are sorted, which those of the whole matrix would not.
+    """
+    (pointers, rows, values), (starts, columns, moved, owners) = matrix, out
+    places, piece = np.zeros(size, np.int64), 0
+    starts[0] = 0
+    for first in range(0, len(pointers) - 1, strip):
+        stop, begin = min(first + strip, len(pointers) - 1), piece
+        lowest, highest = size, -1
+        for row in rows[pointers[first] : pointers[stop]]:
+            places[np.uint32(row)] += 1
+            lowest, highest = min(lowest, row), max(highest, row)
+        for row in range(lowest, highest + 1):
+            if places[row]:
+                owners[piece], starts[piece + 1] = row, starts[piece] + places[row]
+                places[row], piece = starts[piece], piece + 1
+        for column in range(first, stop):
+            for entry in range(np.uint64(pointers[column]), np.uint64(pointers[column + 1])):
+                place = np.uint64(places[np.uint32(rows[entry])])
+                columns[place], moved[place] = column, values[entry]
+                places[np.uint32(rows[entry])] += 1
+        for own in range(begin, piece):
+            places[owners[own]] = 0
+
+
+@compiled()
 def add_products(
     pointers: Array, columns: Array, values: Array, rows: Array, block: Array, out: Array, top: int
 ) -> None:

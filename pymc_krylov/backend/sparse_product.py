@@ -1,17 +1,46 @@
 """The threaded product of a sparse matrix with a block of columns."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .compile import CACHE_LINE, Array, aligned_empty
-from .sparse_loops import add_products, add_vector_products, cut_rows
+from .sparse_loops import add_products, add_vector_products, count_pieces, cut_rows, transpose_strips
 from .threads import map_slices, slices, thread_count
 
 _STRIP, _WIDEST = 4096, 128  # the rows of a block, and the bytes in each, that fit in the second-level cache
 _SHORTEST_PIECE = 6  # mean entries below which cutting rows costs more than it saves
-_THREADED_WORK = 2e6  # multiplications below which starting threads costs more than it saves
+#: The bytes read below which starting threads costs more than it saves; an entry itself counts as `_ENTRY` of them.
+_THREADED_WORK, _ENTRY = 2e8, 80
+
+
+def _repays_cutting(matrix: Any) -> bool:
+    return matrix.shape[1] > 2 * _STRIP and matrix.nnz > 2 * _SHORTEST_PIECE * matrix.shape[0]
+
+
+def _from_rows(matrix: sparse.csr_array, cut: bool) -> tuple[Array, ...]:
+    """The pointers, columns, values and rows of the pieces."""
+    rows = np.arange(matrix.shape[0])
+    if cut:
+        columns = matrix.indices.astype(np.int32, copy=False)
+        starts, owners = cut_rows(matrix.indptr.astype(np.int64), columns, _STRIP)
+        if matrix.nnz > _SHORTEST_PIECE * len(owners):
+            order = np.argsort(columns[starts[:-1]] // _STRIP, kind="stable")
+            pieces = (matrix.data, matrix.indices, starts.astype(matrix.indptr.dtype))
+            matrix, rows = sparse.csr_array(pieces, shape=(len(owners), matrix.shape[1]))[order], owners[order]
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data, rows
+
+
+def _from_columns(matrix: sparse.csc_array, cut: bool) -> tuple[Array, ...]:
+    """As `_from_rows`, without a transposed copy in between."""
+    size, given = matrix.shape[0], (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False))
+    if not cut or _SHORTEST_PIECE * (count := count_pieces(*given, size, _STRIP)) >= matrix.nnz:
+        return _from_rows(matrix.tocsr(), False)
+    out = np.empty(count + 1, np.int64), np.empty(matrix.nnz, np.int32), np.empty(matrix.nnz), np.empty(count, np.int64)
+    transpose_strips((*given, matrix.data), size, _STRIP, out)
+    return out
 
 
 class SparseRows:
@@ -21,17 +50,10 @@ class SparseRows:
     stays in the cache. `rows` says which row each piece belongs to.
     """
 
-    def __init__(self, matrix: sparse.csr_array) -> None:
-        self.shape, self.rows = matrix.shape, np.arange(matrix.shape[0])
-        if self.shape[1] > 2 * _STRIP and matrix.nnz > 2 * _SHORTEST_PIECE * self.shape[0]:
-            columns = matrix.indices.astype(np.int32, copy=False)
-            starts, rows = cut_rows(matrix.indptr.astype(np.int64), columns, _STRIP)
-            if matrix.nnz > _SHORTEST_PIECE * len(rows):
-                order = np.argsort(columns[starts[:-1]] // _STRIP, kind="stable")
-                pieces = (matrix.data, matrix.indices, starts.astype(matrix.indptr.dtype))
-                matrix, self.rows = sparse.csr_array(pieces, shape=(len(rows), self.shape[1]))[order], rows[order]
-        self.pointers = matrix.indptr.astype(np.int64)
-        self.columns, self.values = matrix.indices.astype(np.int32, copy=False), matrix.data
+    def __init__(self, matrix: Any) -> None:
+        self.shape, cut = matrix.shape, _repays_cutting(matrix)
+        pieces = _from_columns(matrix, cut) if matrix.format == "csc" else _from_rows(sparse.csr_array(matrix), cut)
+        self.pointers, self.columns, self.values, self.rows = pieces
 
     @cached_property
     def _single(self) -> Array:
@@ -61,7 +83,7 @@ class SparseRows:
             add = add_vector_products if block.shape[1] == 1 else add_products
             add(self.pointers, self.columns, values, self.rows, block, out[part], part.start)
 
-        threads = thread_count() if len(values) * block.shape[1] > _THREADED_WORK else 1
+        threads = thread_count() if len(values) * (_ENTRY + block.strides[0]) > _THREADED_WORK else 1
         if threads == 1:
             run(slice(0, len(out)))
         else:

@@ -7,9 +7,10 @@ one call. Numba's own thread pool is avoided, since forked chains die if the par
 import contextvars
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cache
 from typing import TypeVar
 
@@ -57,21 +58,28 @@ def _take_control(blas: ThreadpoolController) -> None:
 
 
 @contextmanager
-def limit_threads(count: int | None = None) -> Iterator[None]:
-    """Limit this package and BLAS to `count` threads; by default to `thread_count`, as BLAS knows of no quota.
+def limit_blas(count: int) -> Iterator[None]:
+    """A BLAS that is within the limit is left alone, so threads that overlap never restore each other's limit.
 
-    A BLAS that is within the limit is left alone, so threads that overlap never restore each other's limit.
+    Its threads spin for a tenth of a second after each call. So between this package's own kernels it is best kept to one.
     """
+    above = [library.filepath for library in _blas().lib_controllers if library.num_threads > count]
+    with ExitStack() as stack:
+        if above:
+            blas = _blas().select(filepath=above)
+            _take_control(blas)
+            stack.enter_context(blas.limit(limits=count))
+            stack.callback(_take_control, blas)
+        yield
+
+
+@contextmanager
+def limit_threads(count: int | None = None) -> Iterator[None]:
+    """Limit this package and BLAS to `count` threads; by default to `thread_count`, as BLAS knows of no quota."""
     previous = getattr(_local, "limit", None)
     _local.limit = count = count or thread_count()
-    above = [library.filepath for library in _blas().lib_controllers if library.num_threads > count]
     try:
-        with ExitStack() as stack:
-            if above:
-                blas = _blas().select(filepath=above)
-                _take_control(blas)
-                stack.enter_context(blas.limit(limits=count))
-                stack.callback(_take_control, blas)
+        with limit_blas(count):
             yield
     finally:
         _local.limit = previous
@@ -86,9 +94,29 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item], most
             return [function(item) for item in items]
     context = contextvars.copy_context()  # so that the threads add to their caller's counts
     context.run(_workers.set, workers)
-    # OpenBLAS's own pool has one limit for the process; MKL and OpenMP have one for each thread.
-    with limit_threads(1), ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(lambda item: context.copy().run(limit_threads(1)(function), item), items))
+    results, waiting = dict[int, Result](), deque(enumerate(items))
+
+    @limit_threads(1)  # MKL and OpenMP have a limit for each thread
+    def work() -> None:
+        try:
+            while (task := _taken(waiting)) is not None:
+                results[task[0]] = context.copy().run(function, task[1])
+        finally:  # after an error or an interrupt, no thread starts another item
+            waiting.clear()
+
+    # The caller works too, since waking a core takes as long as a small product. OpenBLAS has one limit for the process.
+    with limit_threads(1), ThreadPoolExecutor(workers - 1) as pool:
+        helpers = [pool.submit(work) for _ in range(workers - 1)]
+        work()
+        for helper in helpers:
+            helper.result()
+    return [results[number] for number in range(len(items))]
+
+
+def _taken(waiting: deque[Item]) -> Item | None:
+    with suppress(IndexError):
+        return waiting.popleft()
+    return None
 
 
 def slices(size: int, width: int) -> list[slice]:

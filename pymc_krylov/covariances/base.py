@@ -197,7 +197,7 @@ class BaseCovariance(Parametrised, Symmetric):
             lower, failed = backend_of(matrix).cholesky(matrix + np.diag(ROUNDING * np.diag(matrix)))
             root = DenseRoot(dense_root(matrix) if failed else lower)
         else:
-            neighbours = (like and like.neighbours) or find_neighbours(self.metric_positions(), self.neighbour_count)
+            neighbours = (like and like.neighbours) or self._neighbours()
             root = self._lanczos_root(self._vecchia(neighbours))
             root.neighbours = neighbours
         return PaddedRoot(root, like.size) if like and periods else root
@@ -253,7 +253,7 @@ class BaseCovariance(Parametrised, Symmetric):
         if not self.has_entries:
             scale = np.full(self.domain.size, np.sqrt(self.variance) if self.variance > 0 else 1.0)
             return Diagonal(1 / scale), Diagonal(scale)
-        return self._vecchia(find_neighbours(self.metric_positions(), self.neighbour_count))
+        return self._vecchia(self._neighbours())
 
     @cached_property
     def approximate_inverse(self) -> Operator:
@@ -264,6 +264,9 @@ class BaseCovariance(Parametrised, Symmetric):
             return CholeskyInverse(matrix)
         factor = self.inverse_cholesky[0]
         return Product(Transposed(factor), factor)
+
+    def _neighbours(self) -> Neighbours:
+        return find_neighbours(self.metric_positions(), self.neighbour_count, self.domain.shape)
 
     def _vecchia(self, neighbours: Neighbours) -> tuple[Operator, Operator]:
         vecchia = VecchiaFactor(neighbours, self.lower_blocks, ROUNDING)

@@ -42,7 +42,7 @@ class Iteration:
         self.steps: list[Array] = []
         self.ratios: list[Array] = []
         self._searched: tuple[Array, Array] | None = None
-        self._shifted = False
+        self._before_shift: Array | None = None
         #: The last direction's image and curvature.
         self._last: tuple[Array, Array]
 
@@ -62,13 +62,14 @@ class Iteration:
         return abs(self._search()[1] if preconditioned else self.backend.dots(self.residual, self.residual)) ** 0.5
 
     def shift(self, change: Array) -> None:
-        """Add to the right-hand side, and keep what has been learnt: the next direction is conjugate to the last one."""
+        """Add to the right-hand side. If that is small against the residual, the next direction is conjugate to the last."""
+        if self.steps:
+            self._before_shift = self._search()[1]
         self.residual += change
         self._searched = None
         if self.steps:
             image, curvature = self._last
             self._move(self._quotient(self.backend.dots(self._direction, self.residual), curvature), image)
-            self._shifted = True
 
     def _move(self, length: Array, image: Array) -> None:
         self.backend.combine(self.solution, 1.0, self._direction, length)
@@ -80,10 +81,11 @@ class Iteration:
     def step(self) -> None:
         backend, (search, energy) = self.backend, self._search()
         self.active &= energy > 0
-        if self._shifted:
-            self.ratios.append(-self._quotient(backend.dots(search, self._last[0]), self._last[1]))
-        else:
+        if self._before_shift is None:
             self.ratios.append(self._quotient(energy, self._previous))
+        else:
+            conjugate = -self._quotient(backend.dots(search, self._last[0]), self._last[1])
+            self.ratios.append(backend.where(energy < 2 * self._before_shift, conjugate, 0.0))
         backend.combine(self._direction, self.ratios[-1], search, self.active)
         image = self.apply(self._direction)
         curvature = backend.dots(self._direction, image)
@@ -91,7 +93,8 @@ class Iteration:
         self.steps.append(self._quotient(energy, curvature))
         self._move(self.steps[-1], image)
         self.counts += self.active
-        self._previous, self._last, self._searched, self._shifted = energy, (image, curvature), None, False
+        self._previous, self._last = energy, (image, curvature)
+        self._searched = self._before_shift = None
 
     def advance(self, limit: Array, maxiter: int) -> None:
         """Step with all columns, until all `norms` are within `limit`, or there have been `maxiter` steps in all."""

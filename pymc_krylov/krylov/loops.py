@@ -33,6 +33,26 @@ def coarse_to_fine(points: Array, spacing: float) -> Array:
     return level_of
 
 
+@compiled()
+def nearest_earlier(cells: Array, lags: Array, places: Array, sets: Array) -> None:
+    """For the `cells` of a grid, in their order: fill `sets` from its end with the `places` of the nearest earlier ones.
+
+    `cells` and `lags` have three indices each, and the lags are sorted by their length.
+    """
+    for place in range(len(cells)):
+        slot, last = sets.shape[1] - 2, max(sets.shape[1] - 1 - place, 0)
+        for lag in range(len(lags)):
+            if slot < last:
+                break
+            # A negative index turns huge.
+            i = np.uint64(cells[place, 0] + lags[lag, 0])
+            j = np.uint64(cells[place, 1] + lags[lag, 1])
+            k = np.uint64(cells[place, 2] + lags[lag, 2])
+            if i < places.shape[0] and j < places.shape[1] and k < places.shape[2] and places[i, j, k] < place:
+                sets[place, slot] = places[i, j, k]
+                slot -= 1
+
+
 @compiled(fastmath=True)
 def conditional_rows(blocks: Array, counts: Array, jitter: float) -> Array:
     """For each matrix, the last row of the inverse Cholesky factor of its trailing `counts` rows and columns.

@@ -1,6 +1,7 @@
 """Vecchia's sparse inverse Cholesky factor G, with GᵀG ≈ M⁻¹, from a few entries of M."""
 
 import hashlib
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +13,7 @@ from scipy.spatial import KDTree
 
 from ..backend import Array, parallel_map, slices, thread_count
 from ..operators.sparse import Sparse, TriangularInverse, Unprepared, permuted
-from .loops import coarse_to_fine, conditional_rows
+from .loops import coarse_to_fine, conditional_rows, nearest_earlier
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,21 +45,51 @@ class Neighbours:
 _IN_USE: WeakValueDictionary[tuple[bytes, tuple[int, ...], int], Neighbours] = WeakValueDictionary()
 
 
-def find_neighbours(points: Array, count: int) -> Neighbours:
-    """Order `points` (n, dim) from coarse to fine, and find `count` earlier neighbours of each."""
+def find_neighbours(points: Array, count: int, shape: tuple[int, ...] = ()) -> Neighbours:
+    """Order `points` (n, dim) from coarse to fine, and find `count` earlier neighbours of each.
+
+    If they are the cells of a grid, its `shape` may speed that up.
+    """
     # Rounding makes ties, of which a grid has many, fall the same way whatever the units.
     points = np.round((points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1.0), 10)
     key = hashlib.sha256(points.tobytes()).digest(), points.shape, count
-    return _IN_USE.get(key) or _IN_USE.setdefault(key, _searched(points, count))
+    return _IN_USE.get(key) or _IN_USE.setdefault(key, _searched(points, count, shape))
 
 
-def _searched(points: Array, count: int) -> Neighbours:
+def _searched(points: Array, count: int, shape: tuple[int, ...]) -> Neighbours:
     size = len(points)
     shuffle = np.random.default_rng(0).permutation(size)
     order = shuffle[np.argsort(coarse_to_fine(points, 1.0)[shuffle], kind="stable")]
-    points = points[order]
     sets = np.full((size, count + 1), -1, np.int32)
     sets[:, -1] = np.arange(size)
+    shape = (1,) * (3 - len(shape)) + shape
+    if (steps := _lattice_steps(points, shape)) is None:
+        _search_tree(points[order], sets)
+    else:
+        _search_lattice(steps, shape, order, sets)
+    return Neighbours(order, sets)
+
+
+def _lattice_steps(points: Array, shape: tuple[int, ...]) -> Array | None:
+    """The step along each of three axes, if the points are a lattice of this `shape`."""
+    if len(shape) > 3 or math.prod(shape) != len(points):
+        return None
+    grid = points.reshape(*shape, -1)
+    ends = np.array([grid[-1, 0, 0], grid[0, -1, 0], grid[0, 0, -1]])
+    steps = (ends - points[0]) / np.maximum(np.array(shape) - 1, 1)[:, None]
+    return steps if np.abs(np.indices(shape).reshape(3, -1).T @ steps + points[0] - points).max() < 1e-8 else None
+
+
+def _search_lattice(steps: Array, shape: tuple[int, ...], order: Array, sets: Array) -> None:
+    lags = np.indices([2 * size - 1 for size in shape], np.int32).reshape(3, -1).T - (np.array(shape, np.int32) - 1)
+    lags = lags[np.argsort(np.square(lags @ steps).sum(axis=1).round(14), kind="stable")]
+    places = np.empty(len(order), np.int32)
+    places[order] = np.arange(len(order))
+    nearest_earlier(np.column_stack(np.unravel_index(order, shape)), lags, places.reshape(shape), sets)
+
+
+def _search_tree(points: Array, sets: Array) -> None:
+    size, count = len(points), sets.shape[1] - 1
     start = 1
     while start < size:
         stop = min(size, max(start + count, int(1.3 * start)))
@@ -73,7 +104,6 @@ def _searched(points: Array, count: int) -> Neighbours:
             pending = pending[place[:, -1] < np.minimum(count, pending)]
             asked *= 2
         start = stop
-    return Neighbours(order, sets)
 
 
 class VecchiaFactor:

@@ -53,7 +53,8 @@ class Planner:
         if (free := self._made.get((size, False))) and (free.route.preconditioner or free.route.factor):
             return free
         if (size, in_data_space) not in self._made:
-            fallback = partial(self.route, size, in_data_space=True)
+            # A route that held its own planner would keep all their memory until the next garbage collection.
+            fallback = partial(Planner(self.system, self.solver, self.budget).route, size, in_data_space=True)
             self._made[size, in_data_space] = self._plan(
                 Request(self.system, size, self.budget, self.solver, in_data_space, fallback)
             )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, limit_blas
 from ..covariances.base import BaseCovariance
 from ..covariances.fields import Fields
 from ..operators.allowance import ProductTolerance, allowing
@@ -114,7 +114,9 @@ class System:
         for name, matrix in self.columns.items():
             cov = self.cov.parts[name][1]
             if matrix.nnz:
-                smaller = cov.covering(np.flatnonzero(np.bincount(matrix.indices, minlength=cov.domain.size)))
+                seen = np.zeros(cov.domain.size, bool)
+                seen[matrix.indices] = True
+                smaller = cov.covering(np.flatnonzero(seen))
                 covs[name], cells[name] = smaller or (cov, np.arange(cov.domain.size))
                 columns[name] = matrix[:, cells[name]] if smaller else matrix
         return covs, columns, cells
@@ -158,6 +160,10 @@ class System:
             / (self.size * self.width)
             or 1.0
         )
+
+    def few_columns(self) -> AbstractContextManager[None]:
+        """For work on narrow blocks: if the products are sparse ones and FFTs, it leaves all the cores to them."""
+        return limit_blas(1) if self.forward.entries is not None and self.cov.domain.even else nullcontext()
 
     def allowing(self, error: float) -> AbstractContextManager[ProductTolerance]:
         """Within it, products with Q may leave this error in a row of C."""

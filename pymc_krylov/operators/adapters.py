@@ -22,7 +22,8 @@ def sparse_matrix(source: Any, name: str) -> sparse.csr_array:
     matrix.check_format(full_check=True)  # the compiled product trusts the indices
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    matrix.data = real_array(matrix.data, name)
+    if not np.isfinite(matrix.data).all():
+        real_array(matrix.data, name)  # for its message
     return matrix
 
 

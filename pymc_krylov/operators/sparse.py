@@ -61,7 +61,9 @@ class Sparse(Operator):
         return Sparse(sparse.csr_array((old.data, columns, old.indptr), shape=(self.shape[0], size)))
 
     def scaled(self, weights: Array) -> "Sparse":
-        return self._with_values(self.entries.data * np.repeat(weights, np.diff(self.entries.indptr)))
+        values = np.repeat(np.asarray(weights, float), np.diff(self.entries.indptr))
+        values *= self.entries.data
+        return self._with_values(values)
 
     def scaled_columns(self, weights: Array) -> "Sparse":
         return self._with_values(self.entries.data * weights[self.entries.indices])

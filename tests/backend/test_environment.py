@@ -172,3 +172,21 @@ def test_a_pickled_model_samples_in_a_new_process(tmp_path):
 def test_another_package_may_have_rebound_the_step_methods():
     rebind = "import pymc as pm; pm.STEP_METHODS = list(getattr(pm, 'STEP_METHODS', ()))"  # as pymc-bart does
     assert python(f"{rebind}\n{SMALL_MODEL}\n{ITS_MEAN}") == "4\n"
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+def test_an_error_in_any_thread_stops_the_items_that_wait(failing, monkeypatch):
+    monkeypatch.setenv("PYMC_KRYLOV_THREADS", "2")
+    both, started = threading.Barrier(2), []
+
+    def run(item):
+        started.append(item)
+        if item < 2:
+            both.wait()
+        if item == failing:
+            raise KeyError(item)
+        threading.Event().wait(0.05)
+
+    with pytest.raises(KeyError):
+        threads.parallel_map(run, range(200))
+    assert len(started) < 200

@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from scipy import linalg, sparse
@@ -9,7 +12,7 @@ from pymc_krylov.covariances.products.layered import Layered
 from pymc_krylov.covariances.products.tiled import Tiled
 from pymc_krylov.linear.solvers.base import Route
 from pymc_krylov.linear.solvers.parameter_space import ParameterSpace
-from pymc_krylov.linear.system import System
+from pymc_krylov.linear.system import System, counting
 from pymc_krylov.operators.sparse import Sparse
 
 from ..helpers import Dense, make_case, matern, points
@@ -50,6 +53,39 @@ def test_parameter_space_is_chosen_for_rich_data_and_gives_the_same_draws():
         3, -1
     )
     assert np.linalg.norm(problem.system.forward.apply(gaps.T), axis=0).max() < 0.02
+
+
+@pytest.mark.parametrize("lam", [1.0, 4.4])
+def test_parameter_space_needs_one_proof_for_a_block_with_a_column_of_zeros(lam, monkeypatch):
+    problem, states, certify = pk.problems.spherical_means(40).problem(lam=lam), [], ParameterSpace._certify
+    monkeypatch.setattr(ParameterSpace, "_certify", lambda *given: states.append(given[-1]) or certify(*given))
+    system, rhs = problem.system, problem.white_data[:, None] * [1.0, 0.0, -1e-3]
+    solution = ParameterSpace(system, 32, 16, None, 64).solve(system, rhs, 0.01, None)
+    A, Q = system.forward.entries.toarray(), system.cov.dense()
+    precision = np.linalg.inv(Q) + A.T @ A
+    gaps = solution.update - np.linalg.solve(precision, A.T @ rhs)
+    assert (np.sqrt(np.sum(gaps * (precision @ gaps), axis=0)) <= solution.errors).all()
+    assert len(states) == 2  # the start, and the end
+
+
+def test_parameter_space_gives_up_soon_under_a_prior_that_is_too_smooth_for_it():
+    example = pk.problems.spherical_means(64)
+    problem = example.problem(lam=0.3, cov=pk.Matern(example.cov.domain, 2.5, 0.5))
+    with counting() as products, pytest.raises(pk.ConvergenceError):
+        ParameterSpace(problem.system, 32, 16, None).trial(problem.system, problem.white_data[:, None], 0.01, 1000)
+    assert products["forward"] < 200
+
+
+def test_a_route_is_freed_with_its_posterior():
+    posterior = pk.problems.spherical_means(80).problem(lam=2.0).posterior(solver="krylov")
+    route = weakref.ref(posterior.planner.route(1000))
+    assert isinstance(route(), ParameterSpace)
+    gc.disable()
+    try:
+        del posterior
+        assert route() is None
+    finally:
+        gc.enable()
 
 
 def assert_matches_dense(domain, Q, forward, nu, ls):

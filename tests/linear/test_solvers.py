@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import linalg
 
 import pymc_krylov as pk
-from pymc_krylov.krylov.cg import conjugate_gradients
+from pymc_krylov.krylov import vecchia as searches
+from pymc_krylov.krylov.cg import Iteration, conjugate_gradients
 from pymc_krylov.krylov.lanczos import lanczos_root
 from pymc_krylov.krylov.nystrom import Nystrom
 from pymc_krylov.krylov.vecchia import VecchiaFactor, find_neighbours
@@ -63,6 +66,40 @@ def test_cg_solves_each_column_to_its_own_target():
     run = conjugate_gradients(lambda x: M @ x, lambda x: x / np.diag(M)[:, None], rhs, np.array([1e-1, 1e-8, 1e3]), 999)
     assert (np.linalg.norm(M @ run.solution - rhs, axis=0) < [1e-1, 1e-8, 1e3]).all()
     assert run.iterations[2] == 0 < run.iterations[0] < run.iterations[1]
+
+
+@pytest.mark.parametrize("size", [0.01, 100.0])
+def test_cg_goes_on_after_its_right_hand_side_has_moved(size):
+    rng = np.random.default_rng(1)
+    M, rhs = spd(40), rng.normal(size=(40, 3)) * [1, 0, 1e3]
+    state = Iteration(M.__matmul__, np.copy, rhs)
+    for _ in range(3):
+        state.advance(0.1 * state.norms(), 999)
+        change = size * rng.normal(size=rhs.shape) * state.norms() / 6
+        state.shift(change)
+        rhs = rhs + change
+    state.advance(np.full(3, 1e-8), 999)
+    assert len(state.steps) < 999
+    assert np.abs(M @ state.solution - rhs).max() < 1e-5
+
+
+@given(st.lists(st.integers(1, 7), min_size=1, max_size=3), st.integers(1, 12), st.integers(0, 99))
+def test_a_lattice_gives_the_nearest_earlier_points_without_a_tree(shape, count, seed):
+    steps = np.random.default_rng(seed).normal(size=(len(shape),) * 2)
+    points = np.indices(shape).reshape(len(shape), -1).T @ steps
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delattr(searches, "KDTree")
+        found = find_neighbours(points, count, tuple(shape))
+    ordered = points[found.order]
+    for place, own in enumerate(found.sets):
+        distances = np.linalg.norm(ordered[:place] - ordered[place], axis=1)
+        np.testing.assert_allclose(distances[own[own >= 0][-2::-1]], np.sort(distances)[:count], atol=1e-6)
+
+
+def test_an_uneven_grid_is_not_taken_for_a_lattice():
+    points = np.indices((6, 7)).reshape(2, -1).T ** 2.0
+    expected = find_neighbours(points, 5).sets.copy()
+    np.testing.assert_array_equal(find_neighbours(points, 5, (6, 7)).sets, expected)
 
 
 @pytest.mark.parametrize("rank", [70, 11, 0])

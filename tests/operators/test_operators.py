@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from pymc_krylov.backend import sparse_product
 from pymc_krylov.operators.adapters import as_operator
 from pymc_krylov.operators.base import DenseSymmetric
 from pymc_krylov.operators.noise import factor_noise
@@ -42,8 +43,12 @@ def test_compiled_sparse_product_equals_numpy(m, n, width, dtype):
 
 
 @pytest.mark.parametrize("shape", [(3001, 900), (301, 9000)], ids=["whole rows", "rows cut into strips"])
-def test_threaded_sparse_product_equals_scipy(shape):
+def test_threaded_sparse_product_equals_scipy(shape, monkeypatch):
+    monkeypatch.setattr(sparse_product, "_THREADED_WORK", 0)
     A, x = sparse.random_array(shape, density=0.05, rng=0), np.random.default_rng(0).normal(size=(shape[1], 61))
+    rows, columns = map(np.arange, shape)
+    A = sparse.coo_array(A * (rows % 7 > 0)[:, None] * (columns // 4096 != 1))  # empty rows, and an empty strip
+    A.eliminate_zeros()
     np.testing.assert_allclose(as_operator(A, "A").apply(x), A @ x, atol=1e-12)
     np.testing.assert_allclose(as_operator(A.T, "A").adjoint(np.float32(x)), A @ x, atol=1e-3)
 

@@ -30,15 +30,16 @@ class LowRankPlan:
         max_rank = int(min(budget.total / 2 / (16 * system.size), math.sqrt(budget.total / 100)))
         width = max(1, min(max(solves, 8), system.panel if system.forward.chunked else 32, max_rank // 4))
         self.width = width
-        self.nystrom = Nystrom(
-            partial(via_device, system.signal, budget.device),
-            system.size,
-            width,
-            max(max_rank, 1),
-            np.random.default_rng(0),
-        )
         self.history: list[tuple[int, float]] = []
-        self.grow_to(3 * width)
+        with system.few_columns():
+            self.nystrom = Nystrom(
+                partial(via_device, system.signal, budget.device),
+                system.size,
+                width,
+                max(max_rank, 1),
+                np.random.default_rng(0),
+            )
+            self.grow_to(3 * width)
         self.largest = max(remainder for _, remainder in self.history)
 
     def grow_to(self, rank: int) -> None:

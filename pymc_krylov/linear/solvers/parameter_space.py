@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 from scipy import ndimage
@@ -14,6 +13,7 @@ from ...backend import (
     Streams,
     backend_of,
     column_dots,
+    column_norms,
     map_slices,
     sign_columns,
     to_host,
@@ -28,6 +28,15 @@ _STAGE = 0.04
 _MOST_STAGES = 16
 #: About the ratio of the error's bound to the residual's norm in the preconditioner.
 _LOOSENESS = 4.0
+#: A trial first solves to this rough `tol`. A whole solve takes about `_SLOWING` times its steps.
+_ROUGH_TOL, _SLOWING = 3.0, 3
+
+
+def _whitening(gram: Array, least: float) -> Array:
+    """B with BᵀGB = I, but for columns of zeros where an eigenvalue is under the share `least` of the largest."""
+    values, vectors = np.linalg.eigh(gram)
+    kept = values > least * values[-1]
+    return vectors * kept / np.sqrt(np.where(kept, values, 1.0))
 
 
 class _SmoothFields:
@@ -35,23 +44,24 @@ class _SmoothFields:
 
     def __init__(self, system: System, waves: Array) -> None:
         data = system.apply_forward(waves)
-        values, vectors = np.linalg.eigh(data.T @ data)
-        seen = values > 1e-9 * values[-1]
-        duals = system.apply_adjoint(data @ (vectors * seen / np.sqrt(np.where(seen, values, 1.0))))
+        duals = system.apply_adjoint(data @ _whitening(data.T @ data, 1e-9))
         fields = system.apply_cov(duals)
         data, gram = system.apply_forward(fields), duals.T @ fields
-        self._duals, self._fields, self._data = map(Stored, (duals, fields, data))
+        self._duals, self._fields = Stored(duals), Stored(fields)
         self._best = Stored(np.linalg.inv(np.eye(len(gram)) + gram))
-        self._nearest = Stored(np.linalg.pinv(gram + data.T @ data, 1e-14, hermitian=True))
+        basis = _whitening(gram + data.T @ data, 1e-14)  # orthonormal in the posterior's norm
+        self._basis, self._data = Stored(basis), Stored(data @ basis)
         values = np.abs(np.linalg.eigvalsh(gram))
         #: About how far the data magnify an error in the prior's norm: in these fields, and in the `bound` of the others.
         self.magnification = 1 + math.sqrt(values.max()) + np.median(values) * math.sqrt(len(gram) / len(duals))
 
-    def nearest(self, rhs: Array) -> tuple[Array, Array, Array]:
-        """The weights, dual and update of the one that is nearest to the solution."""
-        data = self._data.like(rhs)
-        shares = self._nearest.like(rhs) @ (data.T @ rhs)
-        return rhs - data @ shares, self._duals.like(rhs) @ shares, self._fields.like(rhs) @ shares
+    def nearest(self, rhs: Array) -> tuple[Array, Array]:
+        """The dual of the one that is nearest to the solution, and in float32 what it leaves of `rhs`."""
+        backend = backend_of(rhs)
+        rest = backend.cast(rhs, np.float32)
+        shares = self._data.like(rest).T @ rest
+        rest -= self._data.like(rest) @ shares
+        return self._duals.like(rhs) @ (self._basis.like(rhs) @ backend.cast(shares, np.float64)), rest
 
     def bound(self, system: System, residual: Array) -> Array:
         """Bounds √(rᵀΣr), the error in posterior sds that a residual r stands for.
@@ -98,7 +108,7 @@ class ParameterSpace(Route):
     """
 
     name = "parameter space, cosine preconditioner"
-    gain = 1e-6
+    gain = 1e-7
     on_trial = False
 
     def __init__(self, system: System, probes: int, width: int, fallback: Callable[[], Route], waves: int = 16) -> None:
@@ -142,11 +152,11 @@ class ParameterSpace(Route):
         return self.inverse_cholesky.adjoint(self.inverse_cholesky.apply(block))
 
     def _certify(self, system: System, rhs: Array, state: Array | None) -> Iterate:
-        if state is None:  # this residual only starts a correction in float32
-            weights, state, update = self._smooth.nearest(rhs)
-            residual = system.apply_adjoint(backend_of(rhs).cast(weights, np.float32)) - state
-            errors = np.sqrt(column_dots(weights, weights) + np.abs(column_dots(state, update)))
-            return Iterate(state, weights, state, update, errors, residual)
+        if state is None:  # corrections start from a better place than zero, but no claim rests on that
+            state, rest = self._smooth.nearest(rhs)
+            residual, zero = system.apply_adjoint(rest), backend_of(rhs).zeros(state.shape, rhs)
+            residual -= state
+            return Iterate(state, rhs, zero, zero, column_norms(rhs), residual)
         update = system.apply_cov(state)
         weights = rhs - system.apply_forward(update)
         residual = system.apply_adjoint(weights) - state
@@ -182,11 +192,20 @@ class ParameterSpace(Route):
             raise ConvergenceError("The trial is too slow.")
         return dual.finish(main.solution, goal / self._smooth.magnification), to_host(main.counts).astype(int)
 
+    def trial(self, system: System, rhs: Array, tol: float, most: int) -> int:
+        """The steps of a solve. It raises as soon as a cycle takes over `most`."""
+        self.on_trial = True
+        try:
+            return super().solve(system, rhs, tol, 2 * most).report.iterations
+        finally:
+            self.on_trial = False
+
     def solve(
         self, system: System, rhs: Array, tol: float, maxiter: int | None, *, aim: float | None = None
     ) -> Solution:
         try:
-            return super().solve(system, rhs, tol, maxiter, aim=aim)
+            with system.few_columns():
+                return super().solve(system, rhs, tol, maxiter, aim=aim)
         except ConvergenceError:  # its bound is the more easily stalled by rounding
             return self.fallback().solve(system, to_host(rhs), tol, maxiter, aim=aim).like(rhs)
 
@@ -202,21 +221,27 @@ def offer(request: Request) -> Offer | str:
     cheap = request.rival < 1e6 * min(cells, 1e5) + 15 * (solves + 1) * system.cost
     if cheap or 20 * system.size < cells or request.budget.total < 1000 * cells:  # the last is for its Vecchia factor
         return "not worth a trial"
-    probes, budget = int(np.clip(4 * solves, 32, 256)), request.budget
-    waves = min(max(solves, 16), 64, int(2 * budget.total / budget.column))
-    route = ParameterSpace(system, probes, budget.width(16), request.fallback, waves)
+    with system.few_columns():
+        return _tried(request)
+
+
+def _tried(request: Request) -> Offer | str:
+    system, solves, budget, cells = request.system, request.solves, request.budget, request.system.cov.domain.size
+    waves = min(int(np.clip(solves // 4, 32, 64)), int(2 * budget.total / budget.column))
+    route = ParameterSpace(system, 32 if solves < 256 else 64, budget.width(16), request.fallback, waves)
     route.on(budget.device)
     route.data_space_cost, rng = request.rival / solves, np.random.default_rng(0)
     affordable = int((request.rival / (solves + 1) - route.cycles_cost) / route.step_cost)
-    # The first cycle gets half of the trial's steps, and takes about three quarters of a solve's.
-    steps = min(3 * affordable // 2, 3000)
     if system.forward.black_boxes:  # a trial that fails must waste few calls
-        steps = min(steps, 15 * solves)
-    if affordable > 10:
-        rhs = system.apply_forward(system.cov.inverse_cholesky[1].apply(rng.standard_normal((cells, 1))))
-        route.on_trial = True
-        with suppress(ConvergenceError):
-            trial = Route.solve(route, system, rhs + rng.standard_normal(rhs.shape), 0.01, steps)
-            route.on_trial = False
-            return Offer(solves * (trial.report.iterations * route.step_cost + route.cycles_cost), lambda: route)
-    return "its trial was too slow"
+        affordable = min(affordable, 8 * solves)
+    if affordable <= 10:
+        return "its steps would be too dear"
+    rhs = system.apply_forward(system.cov.inverse_cholesky[1].apply(rng.standard_normal((cells, 1))))
+    rhs += rng.standard_normal(rhs.shape)
+    try:
+        steps = _SLOWING * route.trial(system, rhs, _ROUGH_TOL, min(affordable, 1000) // 2)
+        if solves > 64 or 2 * steps > affordable:  # else a better guess would not repay its cost
+            steps = route.trial(system, rhs, 0.01, min(affordable, 1000))
+    except ConvergenceError:
+        return "its trial was too slow"
+    return Offer(solves * (steps * route.step_cost + route.cycles_cost), lambda: route)
