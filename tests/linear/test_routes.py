@@ -68,6 +68,12 @@ def test_parameter_space_needs_one_proof_for_a_block_with_a_column_of_zeros(lam,
     assert len(states) == 2  # the start, and the end
 
 
+def test_parameter_space_goes_on_where_its_bound_is_far_above_the_residual():
+    problem = pk.problems.spherical_means(64).problem(lam=0.2)
+    rhs = problem.white_data[:, None] - problem.system.apply_forward(problem.prior.sample(4, rng=0).reshape(4, -1).T)
+    assert ParameterSpace(problem.system, 32, 16, None, 4).solve(problem.system, rhs, 0.01, None).errors.max() <= 0.01
+
+
 def test_parameter_space_gives_up_soon_under_a_prior_that_is_too_smooth_for_it():
     example = pk.problems.spherical_means(64)
     problem = example.problem(lam=0.3, cov=pk.Matern(example.cov.domain, 2.5, 0.5))

@@ -25,7 +25,7 @@ from .base import Iterate, Offer, Request, Route, Solution
 
 #: What the residual falls by before the dual catches up. Further on, the difference of GᵀG from Q⁻¹ would be most of it.
 _STAGE = 0.04
-_MOST_STAGES = 16
+_MOST_STAGES = 24
 #: About the ratio of the error's bound to the residual's norm in the preconditioner.
 _LOOSENESS = 4.0
 #: A trial first solves to this rough `tol`. A whole solve takes about `_SLOWING` times its steps.
@@ -56,12 +56,10 @@ class _SmoothFields:
         self.magnification = 1 + math.sqrt(values.max()) + np.median(values) * math.sqrt(len(gram) / len(duals))
 
     def nearest(self, rhs: Array) -> tuple[Array, Array]:
-        """The dual of the one that is nearest to the solution, and in float32 what it leaves of `rhs`."""
-        backend = backend_of(rhs)
-        rest = backend.cast(rhs, np.float32)
-        shares = self._data.like(rest).T @ rest
-        rest -= self._data.like(rest) @ shares
-        return self._duals.like(rhs) @ (self._basis.like(rhs) @ backend.cast(shares, np.float64)), rest
+        """The dual of the one that is nearest to the solution, and what it leaves of `rhs`."""
+        data = self._data.like(rhs)
+        shares = data.T @ rhs
+        return self._duals.like(rhs) @ (self._basis.like(rhs) @ shares), rhs - data @ shares
 
     def bound(self, system: System, residual: Array) -> Array:
         """Bounds √(rᵀΣr), the error in posterior sds that a residual r stands for.
@@ -154,7 +152,7 @@ class ParameterSpace(Route):
     def _certify(self, system: System, rhs: Array, state: Array | None) -> Iterate:
         if state is None:  # corrections start from a better place than zero, but no claim rests on that
             state, rest = self._smooth.nearest(rhs)
-            residual, zero = system.apply_adjoint(rest), backend_of(rhs).zeros(state.shape, rhs)
+            residual, zero = system.apply_adjoint(backend_of(rhs).cast(rest, np.float32)), backend_of(rhs).zeros(state.shape, rhs)
             residual -= state
             return Iterate(state, rhs, zero, zero, column_norms(rhs), residual)
         update = system.apply_cov(state)
@@ -172,22 +170,26 @@ class ParameterSpace(Route):
 
         main, dual = Iteration(apply, self._precondition, residual), _Dual(system.apply_cov, self._precision, residual)
         goal = np.minimum(reduction, 0.1) * errors + 1e-30  # a cycle costs as much as a few steps, so none is short
-        final, norms, reached = goal / _LOOSENESS, to_host(main.norms()), False
+        final, norms, stage, reached = goal / _LOOSENESS, to_host(main.norms()), _STAGE, False
         for _ in range(_MOST_STAGES if np.isfinite(norms).all() else 0):
             start = np.maximum(norms, final)
-            stages = max(1, math.ceil(math.log((final / start).min()) / math.log(_STAGE)))
+            stages = max(1, math.ceil(math.log((final / start).min()) / math.log(stage)))
             main.advance(start * (final / start) ** (1 / stages), maxiter)
+            norms = to_host(main.norms())
             if len(main.steps) == maxiter:
                 break
             if stages == 1:
                 excess = self._smooth.bound(system, main.residual) / goal
                 if reached := (excess <= 1).all():
                     break
-                final = np.where(excess > 1, 0.9 * to_host(main.norms()) / np.fmax(excess, 1), final)
+                final = np.where(excess > 1, 0.9 * norms / np.fmax(excess, 1), final)
             main.shift(dual.follow(main.solution))
-            norms = to_host(main.norms())
-            if not (norms <= np.maximum(0.5 * start, 4 * final)).all():
-                break  # under a very smooth prior, GᵀG can be too far from Q⁻¹
+            before, norms = norms, to_host(main.norms())
+            # The smoother the prior, the further GᵀG is from Q⁻¹, and the shorter a stage must be.
+            setback = float(np.max(np.sqrt(np.abs(norms**2 - before**2)) / start))
+            if not setback < 0.7:
+                break
+            stage = np.clip(2 * setback, _STAGE, 0.3)
         if self.on_trial and not reached:
             raise ConvergenceError("The trial is too slow.")
         return dual.finish(main.solution, goal / self._smooth.magnification), to_host(main.counts).astype(int)
