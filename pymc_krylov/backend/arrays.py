@@ -92,7 +92,8 @@ class Backend:
         """The lower factor, from the lower triangle, and whether a pivot was not positive."""
         # OpenBLAS's threaded factorisation crashes the process on a large matrix: on two threads, from order 24,000 or less.
         with limit_threads(1 if len(matrix) > 15_000 else None):
-            return linalg.lapack.dpotrf(matrix, lower=True, overwrite_a=overwrite) if len(matrix) else (matrix, False)
+            factorise = linalg.lapack.spotrf if matrix.dtype == np.float32 else linalg.lapack.dpotrf
+            return factorise(matrix, lower=True, overwrite_a=overwrite) if len(matrix) else (matrix, False)
 
 
 BACKENDS: dict[type, Backend] = {np.ndarray: Backend()}

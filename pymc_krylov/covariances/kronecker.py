@@ -50,7 +50,8 @@ class KroneckerOperator(Operator):
                 continue
             # Large slabs stay in the cache if only as many go together as fill the vector registers.
             few = len(slabs) <= 64 and size * slabs.shape[2] >= 4096
-            step, values = max(1, 32 // slabs.shape[2]) if few else len(slabs), backend.zeros(slabs.shape, block)
+            step = max(1, 32 // slabs.shape[2]) if few else len(slabs)
+            values = backend.zeros(slabs.shape, block) if values is block else slabs  # fresh memory is slow
             for part in slices(len(slabs), step):
                 columns = product(slabs[part].swapaxes(0, 1).reshape(size, -1))
                 values[part] = columns.reshape(size, -1, slabs.shape[2]).swapaxes(0, 1)

@@ -152,7 +152,10 @@ class ParameterSpace(Route):
     def _certify(self, system: System, rhs: Array, state: Array | None) -> Iterate:
         if state is None:  # corrections start from a better place than zero, but no claim rests on that
             state, rest = self._smooth.nearest(rhs)
-            residual, zero = system.apply_adjoint(backend_of(rhs).cast(rest, np.float32)), backend_of(rhs).zeros(state.shape, rhs)
+            residual, zero = (
+                system.apply_adjoint(backend_of(rhs).cast(rest, np.float32)),
+                backend_of(rhs).zeros(state.shape, rhs),
+            )
             residual -= state
             return Iterate(state, rhs, zero, zero, column_norms(rhs), residual)
         update = system.apply_cov(state)
