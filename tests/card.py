@@ -19,6 +19,13 @@ def _count(direction, size):
     COUNTS["bytes"] += size
 
 
+@contextmanager
+def _timed():
+    began = time.perf_counter()
+    yield
+    COUNTS["seconds"] += time.perf_counter() - began
+
+
 class OnCard(torch.Tensor):
     @classmethod
     def __torch_function__(cls, function, types, arguments=(), options=None):
@@ -26,7 +33,8 @@ class OnCard(torch.Tensor):
         if name in ("numpy", "__array__"):
             raise TypeError("NumPy cannot read a tensor on a card.")
         if name == "cpu":
-            copy = arguments[0].as_subclass(torch.Tensor).clone()
+            with _timed():
+                copy = arguments[0].as_subclass(torch.Tensor).clone()
             _count("download", copy.nbytes)
             return copy
         if name in ("item", "tolist", "__bool__", "__int__", "__float__"):
@@ -38,10 +46,8 @@ class OnCard(torch.Tensor):
                 _count("upload", index.nbytes)
         elif any(type(each) is torch.Tensor and each.ndim and not each.is_sparse_csr for each in given):
             raise RuntimeError("A tensor on a card has met one on the host.")
-        began = time.perf_counter()
-        result = super().__torch_function__(function, types, arguments, options or {})
-        COUNTS["seconds"] += time.perf_counter() - began
-        return result
+        with _timed():
+            return super().__torch_function__(function, types, arguments, options or {})
 
 
 @contextmanager
@@ -50,12 +56,15 @@ def stand_in():
     place, compress = tensors.place, torch.sparse_csr_tensor
 
     def upload(*arguments):
-        copy = place(*arguments).clone()
-        _count("upload", copy.nbytes)
+        with _timed():
+            copy = place(*arguments).clone()
+        if copy.numel():
+            _count("upload", copy.nbytes)
         return copy.as_subclass(OnCard)
 
     def sparse_matrix(*arguments, **options):  # a sparse tensor has no subclass
-        return compress(*(each.as_subclass(torch.Tensor) for each in arguments[:3]), *arguments[3:], **options)
+        with _timed():
+            return compress(*(each.as_subclass(torch.Tensor) for each in arguments[:3]), *arguments[3:], **options)
 
     COUNTS.clear()
     tensors._cosines.cache_clear()

@@ -10,11 +10,12 @@ from scipy import fft, sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import pymc_krylov as pk
-from pymc_krylov.backend import normal_rows, running_on, to_device
+from pymc_krylov.backend import arrays, normal_rows, running_on, to_device
 from pymc_krylov.covariances import base, stationary
 from pymc_krylov.covariances.products import tree
+from pymc_krylov.krylov.cg import Iteration
 from pymc_krylov.linear import planner
-from pymc_krylov.linear.solvers import parameter_space
+from pymc_krylov.linear.solvers import parameter_space, time_blocks
 from pymc_krylov.linear.solvers.base import Offer, Route
 from pymc_krylov.operators.black_box import BlackBox
 
@@ -160,6 +161,34 @@ def test_with_its_own_noise_a_block_of_draws_makes_few_transfers(card):
     steps = sampler.sample(4, 1).stats["iterations"].max()
     assert steps > 30 and card["upload"] + card["download"] < steps
     assert card["bytes"] < 3 * 4 * 8 * 420  # little more than the draws themselves
+
+
+@pytest.mark.parametrize("route", ["parameter space", "frames"])
+def test_a_set_up_and_its_steps_stay_on_the_device(route, monkeypatch, card):
+    example = pk.problems.dynamic(24, frames=4) if route == "frames" else pk.problems.spherical_means(24)
+    system = example.problem(lam=4.4).system
+    if route == "frames":
+        frames = time_blocks.find_frames(system)
+        system.norm  # noqa: B018  two single columns
+    monkeypatch.delattr(arrays, "SparseRows")
+    monkeypatch.setattr(arrays.Backend, "cholesky", None)
+    if route == "frames":
+        made = time_blocks._FrameRoute(frames, frames.halved(), "cpu").on("cpu")
+    else:
+        made = parameter_space.ParameterSpace(system, 32, 8, None, 16, "cpu")
+    rhs, steps, step = to_device(RNG.normal(size=(system.size, 3)), "cpu"), [], Iteration.step
+    made.solve(system, rhs, 0.01, None)
+    card.clear()
+
+    def counted(self):
+        before = card["upload"] + card["download"]
+        step(self)
+        steps.append(card["upload"] + card["download"] - before)
+
+    monkeypatch.setattr(Iteration, "step", counted)
+    made.solve(system, rhs, 0.01, None)
+    assert steps and not any(steps)
+    assert card["upload"] + card["download"] <= len(steps) + 8  # the looks between steps, and a cycle's proof
 
 
 @pytest.mark.parametrize("size", [1, 7, 600])

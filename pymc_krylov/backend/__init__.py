@@ -2,7 +2,7 @@
 
 from .arrays import Stored, backend_of, column_dots, column_norms
 from .compile import Array, compiled
-from .devices import checked_device, device_memory, running_on, to_device, to_host, via_device, via_host
+from .devices import checked_device, device_memory, running_on, to_device, to_host, via_host
 from .errors import ConvergenceError, KrylovWarning, OutOfRange, warn
 from .memory import available_memory, format_bytes, require_memory
 from .random import Generators, Seed, Streams, normal_rows, sign_columns, unit_columns

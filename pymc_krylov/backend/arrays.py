@@ -73,6 +73,13 @@ class Backend:
     def zeros(self, shape: tuple[int, ...], like: Array) -> Array:
         return np.zeros(shape, like.dtype)
 
+    def empty(self, shape: tuple[int, ...], like: Array) -> Array:
+        return np.empty(shape, like.dtype)
+
+    def dense(self, matrix: Any, like: Array) -> Array:
+        """A SciPy sparse matrix, as a block in the precision and the place of `like`."""
+        return matrix.astype(like.dtype).toarray(order="C")
+
     def sparse(self, matrix: Any) -> Callable[[Array], Array]:
         """The product with a SciPy sparse matrix."""
         return SparseRows(matrix).multiply
@@ -94,6 +101,20 @@ class Backend:
         with limit_threads(1 if len(matrix) > 15_000 else None):
             factorise = linalg.lapack.spotrf if matrix.dtype == np.float32 else linalg.lapack.dpotrf
             return factorise(matrix, lower=True, overwrite_a=overwrite) if len(matrix) else (matrix, False)
+
+    def solve_lower(self, lower: Array, block: Array, *, transposed: bool = False) -> Array:
+        """L⁻¹ or L⁻ᵀ times a block, which may be overwritten."""
+        return linalg.get_blas_funcs("trsm", (lower,))(
+            1.0, lower, block, lower=True, trans_a=transposed, overwrite_b=True
+        )
+
+    def invert_lower(self, lower: Array) -> Array:
+        """It may be overwritten."""
+        return linalg.get_lapack_funcs("trtri", (lower,))(lower, lower=True, overwrite_c=True)[0]
+
+    def less_gram(self, matrix: Array, block: Array) -> Array:
+        """A copy of `matrix` whose lower triangle is less that of blockᵀ·block."""
+        return linalg.get_blas_funcs("syrk", (matrix,))(-1.0, block, 1.0, matrix, trans=True, lower=True)
 
 
 BACKENDS: dict[type, Backend] = {np.ndarray: Backend()}

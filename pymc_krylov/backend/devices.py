@@ -59,11 +59,6 @@ def running_on(device: str | None) -> Iterator[set[str]]:
         _copied.reset(token)
 
 
-def via_device(product: Callable[[Array], Array], device: str | None, block: Array) -> Array:
-    with running_on(device):
-        return to_host(product(to_device(block, device)))
-
-
 def via_host(product: Callable[[Any, Array], Array]) -> Callable[[Any, Array], Array]:
     """Lets an operator's method that knows only NumPy take any block."""
 

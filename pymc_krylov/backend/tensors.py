@@ -149,6 +149,15 @@ class Tensors(Backend):
     def zeros(self, shape: tuple[int, ...], like: Any) -> Any:
         return like.new_zeros(shape)
 
+    def empty(self, shape: tuple[int, ...], like: Any) -> Any:
+        return like.new_empty(shape)
+
+    def dense(self, matrix: Any, like: Any) -> Any:
+        entries, block = sparse.coo_array(matrix), like.new_zeros(matrix.shape)
+        places = place(entries.row.astype(np.int64) * matrix.shape[1] + entries.col, like.device)
+        block.view(-1).index_add_(0, places, self.convert(entries.data, like))
+        return block
+
     def sparse(self, matrix: Any) -> Callable[[Array], Array]:
         return _SparseProduct(sparse.csr_array(matrix))
 
@@ -159,6 +168,19 @@ class Tensors(Backend):
         if not isinstance(keep, float) or keep != 1:
             target.mul_(keep if isinstance(keep, float) else keep.to(target.dtype))
         target.addcmul_(source, add.to(target.dtype))
+
+    def cholesky(self, matrix: Any, *, overwrite: bool = False) -> tuple[Any, bool]:
+        lower, failed = torch.linalg.cholesky_ex(matrix.tril() + matrix.tril(-1).T)
+        return lower, bool(failed)
+
+    def solve_lower(self, lower: Any, block: Any, *, transposed: bool = False) -> Any:
+        return torch.linalg.solve_triangular(lower.T if transposed else lower, block, upper=transposed)
+
+    def invert_lower(self, lower: Any) -> Any:
+        return self.solve_lower(lower, lower.new_ones(len(lower)).diag())
+
+    def less_gram(self, matrix: Any, block: Any) -> Any:
+        return matrix.addmm(block.T, block, alpha=-1)
 
 
 BACKENDS[torch.Tensor] = Tensors()

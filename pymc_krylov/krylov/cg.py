@@ -96,12 +96,18 @@ class Iteration:
         self._previous, self._last = energy, (image, curvature)
         self._searched = self._before_shift = None
 
-    def advance(self, limit: Array, maxiter: int) -> None:
-        """Step with all columns, until all `norms` are within `limit`, or there have been `maxiter` steps in all."""
-        limit = self.backend.numbers(limit, self.residual) if isinstance(limit, np.ndarray) else limit
-        while len(self.steps) < maxiter and (self.active & (self.norms() > limit)).any():
-            for _ in range(min(self.backend.steps_between_looks, maxiter - len(self.steps))):
+    def advance(self, limit: Array, maxiter: int, first: int | None = None) -> Array:
+        """Step with all columns, until all `norms` are within `limit`, or there have been `maxiter` steps in all.
+
+        It takes `first` steps before it looks, by default the back end's usual number. It returns the norms, on the host.
+        """
+        batch = self.backend.steps_between_looks if first is None else first
+        while True:
+            for _ in range(min(batch, maxiter - len(self.steps))):
                 self.step()
+            batch, norms = self.backend.steps_between_looks, self.backend.to_host(self.norms() * self.active)
+            if len(self.steps) >= maxiter or not (norms > limit).any():
+                return norms
 
 
 def conjugate_gradients(

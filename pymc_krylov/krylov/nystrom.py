@@ -5,51 +5,58 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ..backend import Array, Stored
+from ..backend import Array, Stored, backend_of, to_device, to_host
 from .cg import BlockMap
 
 
 def _orthonormalise(block: Array) -> Array:
     """An orthonormal basis of the columns' span, by Cholesky where that is safe."""
+    backend = backend_of(block)
     try:
-        lower = np.linalg.cholesky(block.T @ block)
+        lower = np.linalg.cholesky(to_host(block.T @ block))
         if np.diag(lower).min() > 1e-5 * np.diag(lower).max():
-            return block @ np.linalg.inv(lower).T
+            return block @ backend.convert(np.linalg.inv(lower).T, block)
     except np.linalg.LinAlgError:
         pass
-    return np.linalg.qr(block)[0]
+    return backend.convert(np.linalg.qr(to_host(block))[0], block)
 
 
 class Nystrom:
     """K̂ = KU(UᵀKU)⁻¹UᵀK ⪯ K, where U spans a block Krylov space that `grow` extends.
 
     This is the approximation that Golub-Kahan gives, built from blocks so that it runs at the speed of
-    matrix products. Only NumPy's BLAS is used in the loop: SciPy's has a rival thread pool.
+    matrix products. Only NumPy's BLAS is used in the loop: SciPy's has a rival thread pool. The basis lies on `device`.
     """
 
-    def __init__(self, apply: BlockMap, size: int, width: int, max_rank: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, apply: BlockMap, size: int, width: int, max_rank: int, rng: np.random.Generator, device: str | None = None
+    ) -> None:
         self._apply, self._width, self._rng = apply, min(width, size), rng
         self.max_rank = min(max_rank, size)
         capacity = min(self.max_rank + 2 * self._width, size)
-        self._basis = np.empty((capacity, size))  # rows that are never reached take no memory
+        start = to_device(rng.standard_normal((size, self._width)), device)
+        self._backend = backend_of(start)
+        self._basis = self._backend.empty(
+            (capacity, size), start
+        )  # on the host, rows that are never reached take no memory
         self._projection = np.zeros((capacity, capacity))
         self._schur = np.zeros((0, 0))
         self.rank = self._filled = 0
         #: An estimate of ‖K − K̂‖₂ before the last block, from that block's Schur complement.
         self.remainder = np.inf
-        self._append(rng.standard_normal((size, self._width)))
+        self._append(start)
 
     def _append(self, block: Array) -> None:
         known = self._basis[: self._filled]
         block = block[:, : len(self._basis) - self._filled]
-        if not block.size:
+        if 0 in block.shape:
             return
         block = _orthonormalise(block)
         for _ in range(3):
             block -= known.T @ (known @ block)
-            survives = np.linalg.eigvalsh(block.T @ block)[0]
+            survives = np.linalg.eigvalsh(to_host(block.T @ block))[0]
             if survives < 1e-8:  # K has no direction left to offer
-                block += 1e-3 * self._rng.standard_normal(block.shape)
+                block += self._backend.convert(1e-3 * self._rng.standard_normal(block.shape), block)
             block = _orthonormalise(block)
             if survives > 0.5:
                 break
@@ -59,11 +66,11 @@ class Nystrom:
     def grow(self) -> None:
         """Add one block."""
         new, before = slice(self.rank, self._filled), slice(max(0, self.rank - self._width), self.rank)
-        image = self._apply(np.ascontiguousarray(self._basis[new].T))
+        image = self._apply(self._backend.contiguous(self._basis[new].T))
         recent = self._basis[before.start : new.stop]
         self._append(image - recent.T @ (recent @ image))
         rows = slice(before.start, self._filled)
-        self._projection[rows, new] = self._basis[rows] @ image
+        self._projection[rows, new] = to_host(self._basis[rows] @ image)
         schur, coupling = self._projection[new, new], self._projection[before, new]
         if self.rank:
             schur = schur - coupling.T @ np.linalg.pinv(self._schur, 1e-13, hermitian=True) @ coupling
@@ -77,7 +84,7 @@ class Nystrom:
     def eigenpairs(self, above: float = 0.0) -> tuple[Array, Array]:
         """The eigenvalues of K̂ over `above`, largest first, and their eigenvectors as rows."""
         values, rotation = self._small_eigenpairs(above)
-        return values, rotation @ self._basis[: self._filled]
+        return values, to_host(self._backend.convert(rotation, self._basis) @ self._basis[: self._filled])
 
     def _small_eigenpairs(self, above: float) -> tuple[Array, Array]:
         image = self._projection[: self._filled, : self.rank].copy()

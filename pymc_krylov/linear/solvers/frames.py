@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ...backend import Array, map_slices, via_device
+from ...backend import Array, backend_of, map_slices
 from ...covariances.kronecker import KroneckerOperator
 from ...operators.base import Operator
 from ...operators.sparse import Sparse
@@ -17,6 +17,8 @@ from ..system import System
 _MOST_FRAMES = 2048
 #: The data that show how much one half of a frame leaves unknown of the other.
 _SAMPLE = 64
+#: The most entries in a block of fields on a device.
+_DEVICE_ENTRIES = 2**23
 
 
 class Group(NamedTuple):
@@ -72,27 +74,33 @@ class Frames:
         cells = rows.indices // (inner * sizes[self.axis]) * inner + rows.indices % inner
         return Sparse(sparse.csr_array((rows.data, cells, rows.indptr), (rows.shape[0], self.terms[0][1].shape[0])))
 
-    def blocks(self, seen: list[tuple[int, Sparse]], dtype: Any, device: str | None) -> list[Array]:
-        """Those of C between the last of some groups and each of them. A group is given by its frame and its `forward`."""
-        frame, own = seen[-1]
-        blocks = [np.zeros((own.shape[0], forward.shape[0]), dtype) for _, forward in seen]
+    def blocks(self, seen: list[tuple[int, Sparse]], like: Array) -> list[Array]:
+        """Those of C between the last of some groups and each of them, in the precision and the place of `like`.
+
+        A group is given by its frame and its `forward`.
+        """
+        (frame, own), backend = seen[-1], backend_of(like)
+        blocks = [backend.zeros((own.shape[0], forward.shape[0]), like) for _, forward in seen]
 
         def fill(part: slice) -> None:
-            rows = own.entries[part].astype(dtype).T.toarray(order="C")
+            rows = backend.dense(own.entries[part].T, like)
             for across, within in self.terms:
-                image = via_device(within.apply, device, rows)
+                image = within.apply(rows)
                 for block, (other, forward) in zip(blocks, seen):
                     block[part] += float(across[frame, other]) * forward.apply(image).T
 
-        map_slices(fill, own.shape[0], 128 // np.dtype(dtype).itemsize)
-        blocks[-1][np.diag_indices(own.shape[0])] += 1
+        if isinstance(like, np.ndarray):
+            map_slices(fill, own.shape[0], 128 // like.itemsize)  # one panel of the kernels
+        else:
+            map_slices(fill, own.shape[0], min(_DEVICE_ENTRIES // own.shape[1], 512), most=1)
+        blocks[-1].reshape(-1)[:: own.shape[0] + 1] += 1
         return [*blocks[:-1], blocks[-1].T]
 
     def left_by_a_half(self) -> float:
         """The typical signal variance of a datum, over its noise's, once every second one of its frame is known."""
         group = max(self.whole(0), key=lambda group: len(group.data))
         sample = group.data[max(0, len(group.data) - _SAMPLE) // 2 :][:_SAMPLE]
-        (matrix,) = self.blocks([(group.frame, self.forward(sample))], np.float64, None)
+        (matrix,) = self.blocks([(group.frame, self.forward(sample))], np.zeros(0))
         left = matrix[1::2, 1::2] - matrix[1::2, ::2] @ np.linalg.pinv(matrix[::2, ::2]) @ matrix[::2, 1::2]
         return float(np.median(np.linalg.eigvalsh(left))) - 1 if left.size else 0.0
 

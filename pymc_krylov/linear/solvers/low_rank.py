@@ -1,11 +1,10 @@
 """Conjugate gradients with a Nyström preconditioner, which needs only products and so suits any problem."""
 
 import math
-from functools import partial
 
 import numpy as np
 
-from ...backend import via_device
+from ...backend import running_on
 from ...krylov.nystrom import LowRankPreconditioner, Nystrom
 from ..budget import Budget
 from ..system import System
@@ -31,14 +30,10 @@ class LowRankPlan:
         width = max(1, min(max(solves, 8), system.panel if system.forward.chunked else 32, max_rank // 4))
         self.width = width
         self.history: list[tuple[int, float]] = []
-        with system.few_columns():
-            self.nystrom = Nystrom(
-                partial(via_device, system.signal, budget.device),
-                system.size,
-                width,
-                max(max_rank, 1),
-                np.random.default_rng(0),
-            )
+        self.device = budget.device
+        with system.few_columns(), running_on(self.device):
+            rng = np.random.default_rng(0)
+            self.nystrom = Nystrom(system.signal, system.size, width, max(max_rank, 1), rng, self.device)
             self.grow_to(3 * width)
         self.largest = max(remainder for _, remainder in self.history)
 
@@ -68,10 +63,11 @@ class LowRankPlan:
         return min(options)
 
     def route(self) -> DataSpace:
-        while (wanted := self.best()[1]) > 1.05 * self.nystrom.rank:
-            self.grow_to(min(wanted, int(1.5 * self.nystrom.rank) + 1))
-        complete = self.nystrom.rank == self.system.size
-        values, vectors = self.nystrom.eigenpairs(above=0.0 if complete else 0.5 * self.nystrom.remainder)
+        with running_on(self.device):
+            while (wanted := self.best()[1]) > 1.05 * self.nystrom.rank:
+                self.grow_to(min(wanted, int(1.5 * self.nystrom.rank) + 1))
+            complete = self.nystrom.rank == self.system.size
+            values, vectors = self.nystrom.eigenpairs(above=0.0 if complete else 0.5 * self.nystrom.remainder)
         # Float32 takes more steps, and saves nothing where calls or passes are their cost.
         dear = self.system.forward.black_boxes or self.system.forward.chunked
         single = not dear and values.max(initial=0.0) < SINGLE_LIMIT

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -12,10 +13,11 @@ from ...backend import (
     Stored,
     Streams,
     backend_of,
-    column_dots,
     column_norms,
     map_slices,
+    running_on,
     sign_columns,
+    to_device,
     to_host,
 )
 from ...backend.cosines import CosineFilter, cosine_transform
@@ -43,14 +45,15 @@ class _SmoothFields:
     """The fields QÃᵀU, where the orthonormal columns of U are the data of some long `waves`. The data fix these best."""
 
     def __init__(self, system: System, waves: Array) -> None:
-        data = system.apply_forward(waves)
-        duals = system.apply_adjoint(data @ _whitening(data.T @ data, 1e-9))
+        data, convert = system.apply_forward(waves), partial(backend_of(waves).convert, like=waves)
+        duals = system.apply_adjoint(data @ convert(_whitening(to_host(data.T @ data), 1e-9)))
         fields = system.apply_cov(duals)
-        data, gram = system.apply_forward(fields), duals.T @ fields
-        self._duals, self._fields = Stored(duals), Stored(fields)
-        self._best = Stored(np.linalg.inv(np.eye(len(gram)) + gram))
-        basis = _whitening(gram + data.T @ data, 1e-14)  # orthonormal in the posterior's norm
-        self._basis, self._data = Stored(basis), Stored(data @ basis)
+        data, gram = system.apply_forward(fields), to_host(duals.T @ fields)
+        basis = _whitening(gram + to_host(data.T @ data), 1e-14)  # orthonormal in the posterior's norm
+        self._duals, self._fields, self._data = (
+            Stored(to_host(each)) for each in (duals, fields, data @ convert(basis))
+        )
+        self._basis, self._best = Stored(basis), Stored(np.linalg.inv(np.eye(len(gram)) + gram))
         values = np.abs(np.linalg.eigvalsh(gram))
         #: About how far the data magnify an error in the prior's norm: in these fields, and in the `bound` of the others.
         self.magnification = 1 + math.sqrt(values.max()) + np.median(values) * math.sqrt(len(gram) / len(duals))
@@ -69,7 +72,8 @@ class _SmoothFields:
         """
         data = self._best.like(residual) @ (self._fields.like(residual).T @ residual)
         rest = residual - self._duals.like(residual) @ data
-        return np.sqrt(np.abs(column_dots(rest, system.apply_cov(rest))) + column_dots(data, data))
+        dots = backend_of(residual).dots
+        return np.sqrt(to_host(abs(dots(rest, system.apply_cov(rest))) + dots(data, data)))
 
 
 class _Dual:
@@ -83,7 +87,7 @@ class _Dual:
         """Close most of the gap, and return what that changes in the residual."""
         inner = Iteration(self.cov, self.precision, update - self.image)
         change = inner.preconditioned
-        inner.advance(0.1 * inner.norms(), 10)
+        inner.advance(0.1 * to_host(inner.norms()), 10, first=1)
         self.dual += inner.solution
         self.image = update - inner.residual
         return change - inner.solution - inner.preconditioned
@@ -109,27 +113,31 @@ class ParameterSpace(Route):
     gain = 1e-7
     on_trial = False
 
-    def __init__(self, system: System, probes: int, width: int, fallback: Callable[[], Route], waves: int = 16) -> None:
-        self.shape, self.inverse_cholesky, self.fallback = (
-            system.cov.domain.shape,
-            system.cov.inverse_cholesky[0],
-            fallback,
-        )
+    def __init__(
+        self,
+        system: System,
+        probes: int,
+        width: int,
+        fallback: Callable[[], Route],
+        waves: int = 16,
+        device: str | None = None,
+    ) -> None:
+        self.shape, self.inverse_cholesky = system.cov.domain.shape, system.cov.inverse_cholesky[0]
+        self.fallback, self.device = fallback, device
         (m, n), streams = system.forward.shape, Streams((0,))
 
         def power(part: slice) -> Array:
             generators = streams.generators(range(probes)[part])
-            block = system.apply_adjoint(sign_columns(generators, m)) + self.inverse_cholesky.adjoint(
-                sign_columns(generators, n)
-            )
-            return np.square(cosine_transform(block, self.shape)).sum(axis=-1)
+            block = system.apply_adjoint(to_device(sign_columns(generators, m), device))
+            block += self.inverse_cholesky.adjoint(to_device(sign_columns(generators, n), device))
+            return to_host((cosine_transform(block, self.shape) ** 2).sum(-1))
 
-        diagonal = np.sum(map_slices(power, probes, min(width, 16)), axis=0) / probes
+        diagonal = np.sum(map_slices(power, probes, min(width, 16), 1 if device else None), axis=0) / probes
         smooth = np.exp(ndimage.uniform_filter(np.log(diagonal), 3, mode="nearest"))
         corner = tuple(slice(3) for _ in self.shape)
         smooth[corner] = diagonal[corner]  # where it falls too steeply to be smoothed
         self._precondition = CosineFilter(1 / smooth)
-        self._smooth = _SmoothFields(system, self._longest_waves(waves))
+        self._smooth = _SmoothFields(system, to_device(self._longest_waves(waves), device))
         self.step_cost = 0.55 * (
             2 * system.forward.cost + 2 * self.inverse_cholesky.cost + (24 * math.log2(n) + 150) * n
         )
@@ -177,8 +185,7 @@ class ParameterSpace(Route):
         for _ in range(_MOST_STAGES if np.isfinite(norms).all() else 0):
             start = np.maximum(norms, final)
             stages = max(1, math.ceil(math.log((final / start).min()) / math.log(stage)))
-            main.advance(start * (final / start) ** (1 / stages), maxiter)
-            norms = to_host(main.norms())
+            norms = main.advance(start * (final / start) ** (1 / stages), maxiter)
             if len(main.steps) == maxiter:
                 break
             if stages == 1:
@@ -195,7 +202,7 @@ class ParameterSpace(Route):
             stage = np.clip(2 * setback, _STAGE, 0.3)
         if self.on_trial and not reached:
             raise ConvergenceError("The trial is too slow.")
-        return dual.finish(main.solution, goal / self._smooth.magnification), to_host(main.counts).astype(int)
+        return dual.finish(main.solution, goal / self._smooth.magnification), np.full(len(goal), len(main.steps))
 
     def trial(self, system: System, rhs: Array, tol: float, most: int) -> int:
         """The steps of a solve. It raises as soon as a cycle takes over `most`."""
@@ -226,23 +233,22 @@ def offer(request: Request) -> Offer | str:
     cheap = request.rival < 1e6 * min(cells, 1e5) + 15 * (solves + 1) * system.cost
     if cheap or 20 * system.size < cells or request.budget.total < 1000 * cells:  # the last is for its Vecchia factor
         return "not worth a trial"
-    with system.few_columns():
+    with system.few_columns(), running_on(request.budget.device):
         return _tried(request)
 
 
 def _tried(request: Request) -> Offer | str:
     system, solves, budget, cells = request.system, request.solves, request.budget, request.system.cov.domain.size
     waves = min(int(np.clip(solves // 4, 32, 64)), int(2 * budget.total / budget.column))
-    route = ParameterSpace(system, 32 if solves < 256 else 64, budget.width(16), request.fallback, waves)
-    route.on(budget.device)
+    route = ParameterSpace(system, 32 if solves < 256 else 64, budget.width(16), request.fallback, waves, budget.device)
     route.data_space_cost, rng = request.rival / solves, np.random.default_rng(0)
     affordable = int((request.rival / (solves + 1) - route.cycles_cost) / route.step_cost)
     if system.forward.black_boxes:  # a trial that fails must waste few calls
         affordable = min(affordable, 8 * solves)
     if affordable <= 10:
         return "its steps would be too dear"
-    rhs = system.apply_forward(system.cov.inverse_cholesky[1].apply(rng.standard_normal((cells, 1))))
-    rhs += rng.standard_normal(rhs.shape)
+    field = system.cov.inverse_cholesky[1].apply(rng.standard_normal((cells, 1)))
+    rhs = to_host(system.apply_forward(to_device(field, budget.device))) + rng.standard_normal((system.size, 1))
     try:
         steps = _SLOWING * route.trial(system, rhs, _ROUGH_TOL, min(affordable, 1000) // 2)
         if solves > 64 or 2 * steps > affordable:  # else a better guess would not repay its cost

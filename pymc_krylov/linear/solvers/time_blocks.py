@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ...backend import Array, ConvergenceError, Stored, available_memory, backend_of, slices
-from ...operators.sparse import Sparse
+from ...backend import Array, ConvergenceError, Stored, available_memory, backend_of, running_on, slices, to_device
+from ...operators.sparse import Sparse, picking
 from ..budget import Budget
 from .base import SINGLE_LIMIT, DataSpace, Offer, Request
 from .frames import Frames, Group, find_frames
@@ -30,24 +30,28 @@ _Panel = tuple[slice, slice, Stored]
 def _conditional(window: list[list[Array]]) -> tuple[Array, Array]:
     """For the lower blocks of a part of C: the last's regression on the others, and the inverse root of what is left."""
     *above, (*cross, own) = window
-    weights, failed = np.zeros((0, len(own))), False
-    trsm, syrk = linalg.get_blas_funcs(("trsm", "syrk"), (own,))
+    backend, weights, failed = backend_of(own), own[:0], False
     if above:
-        ends = np.cumsum([0, *(len(row[0]) for row in above)])
-        lower = np.zeros((ends[-1], ends[-1]), own.dtype, order="F")
+        ends = np.cumsum([0, *(len(row[0]) for row in above)]).tolist()
+        lower = backend.zeros((ends[-1], ends[-1]), own).T
         for i, row in enumerate(above):
             for j, block in enumerate(row):
                 lower[ends[i] : ends[i + 1], ends[j] : ends[j + 1]] = block
-        lower, failed = backend_of(lower).cholesky(lower, overwrite=True)
-        weights = trsm(1.0, lower, np.hstack(cross).T, lower=True, overwrite_b=True)
-        own = syrk(-1.0, weights, 1.0, own, trans=True, lower=True)
-        weights = trsm(1.0, lower, weights, lower=True, trans_a=True, overwrite_b=True)
-    lower, indefinite = backend_of(own).cholesky(own, overwrite=bool(above))
+        lower, failed = backend.cholesky(lower, overwrite=True)
+        weights = backend.solve_lower(lower, backend.concatenate(cross, 1).T)
+        own = backend.less_gram(own, weights)
+        weights = backend.solve_lower(lower, weights, transposed=True)
+    lower, indefinite = backend.cholesky(own, overwrite=bool(above))
     if failed or indefinite:
         raise ConvergenceError(
             "A frame's covariance is not positive definite. Check that cov is, and the units of noise_sd."
         )
-    return weights.T, linalg.get_lapack_funcs("trtri", (lower,))(lower, lower=True, overwrite_c=True)[0]
+    return weights.T, backend.invert_lower(lower)
+
+
+def _stored(panel: Array) -> Stored:
+    backend = backend_of(panel)
+    return Stored(backend.to_host(backend.contiguous(backend.cast(panel, np.float32))))
 
 
 def _factorised(
@@ -56,21 +60,21 @@ def _factorised(
     """The parts of B and of D, from the top down. D is cut into panels too, to skip its zeros."""
     predictors, whiteners = list[_Panel](), list[_Panel]()
     seen, blocks = dict[int, tuple[int, Sparse]](), dict[int, dict[int, Array]]()
+    like, height = to_device(np.zeros(0, dtype), device), _PANEL if device is None else 8 * _PANEL
     for number, (frame, data, span, parents) in enumerate(groups):
         window = [*parents, number]
         seen = {k: seen[k] for k in parents} | {number: (frame, frames.forward(data))}
         blocks = {i: {j: blocks[i][j] for j in parents if j <= i} for i in parents}
-        blocks[number] = dict(zip(window, frames.blocks(list(seen.values()), dtype, device)))
+        blocks[number] = dict(zip(window, frames.blocks(list(seen.values()), like)))
         weights, whitener = _conditional([list(row.values()) for row in blocks.values()])
-        if dtype == np.float32 and not np.diag(whitener).max() < 1.02:  # C ⪰ I, so no true pivot is below 1
+        if dtype == np.float32 and not whitener.diagonal().max() < 1.02:  # C ⪰ I, so no true pivot is below 1
             raise ConvergenceError("Float32 is too coarse for these frames.")
-        for part in slices(len(data), _PANEL):
+        for part in slices(len(data), height):
             rows = slice(span.start + part.start, span.start + part.stop)
-            panel = np.array(whitener[part, : part.stop], np.float32, order="C")
-            whiteners.append((rows, slice(span.start, rows.stop), Stored(panel)))
+            whiteners.append((rows, slice(span.start, rows.stop), _stored(whitener[part, : part.stop])))
             if parents:
                 columns = slice(groups[parents[0]].rows.start, groups[parents[-1]].rows.stop)
-                predictors.append((rows, columns, Stored(np.array(weights[part], np.float32, order="C"))))
+                predictors.append((rows, columns, _stored(weights[part])))
         del weights, whitener
     return sorted(predictors, key=lambda panel: panel[0].start), whiteners
 
@@ -89,6 +93,8 @@ class FramePreconditioner:
         self.name = f"preconditioner of {count} frames, each given {given} before it"
         self.order = np.concatenate([group.data for group in sorted(groups, key=lambda group: group.rows.start)])
         self.values, self.vectors = np.zeros(0), np.zeros((0, frames.system.size))
+        self._ordering = picking(self.order, frames.system.size)
+        self._unseen = Stored(np.isin(np.arange(frames.system.size), self.order, invert=True)[:, None] * 1.0)
         parts = None
         if max(len(group.data) for group in groups) >= _LARGE_GROUP and frames.system.norm < SINGLE_LIMIT:
             with suppress(ConvergenceError):
@@ -101,12 +107,13 @@ class FramePreconditioner:
     def _panels(panels: list[_Panel], block: Array) -> Iterator[tuple[slice, slice, Array]]:
         """In the block's precision. Copies in float64 would treble the memory, so they are not kept."""
         backend = backend_of(block)
+        single = backend.cast(block[:0], np.float32)
         for rows, columns, stored in panels:
-            matrix = stored.like(backend.cast(block[:0], np.float32))
+            matrix = stored.like(single)
             yield rows, columns, matrix if block.itemsize == 4 else backend.cast(matrix, np.float64)
 
     def precondition(self, block: Array) -> Array:
-        ordered, out = block[self.order], block * 1
+        ordered = self._ordering.apply(block)
         left, half = ordered * 1, backend_of(block).zeros(ordered.shape, block)
         for rows, columns, matrix in self._panels(self._predictors, block):
             left[rows] -= matrix @ ordered[columns]
@@ -114,7 +121,8 @@ class FramePreconditioner:
             half[columns] += matrix.T @ (matrix @ left[columns])
         for rows, columns, matrix in self._panels(self._predictors, block):  # it changes only earlier rows
             half[columns] -= matrix.T @ half[rows]
-        out[self.order] = half
+        out = self._ordering.adjoint(half)
+        out += self._unseen.like(block) * block
         return out
 
     solve = precondition
@@ -153,9 +161,9 @@ class FramePreconditioner:
 
 class _FrameRoute(DataSpace):
     def __init__(self, frames: Frames, groups: list[Group], device: str | None) -> None:
-        super().__init__(
-            FramePreconditioner(frames, groups, device), frames.system, single=frames.system.norm < SINGLE_LIMIT
-        )
+        with running_on(device):
+            preconditioner = FramePreconditioner(frames, groups, device)
+        super().__init__(preconditioner, frames.system, single=frames.system.norm < SINGLE_LIMIT)
         self.gain = 1e-5
 
     def suited(self, budget: Budget) -> Budget:
