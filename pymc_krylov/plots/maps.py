@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from ..backend import Seed
+from ..covariances.complex import PARTS
 from ..domains.base import Domain
 from ..domains.matrices import read_operator
-from ..inputs import one_of, real_array
+from ..inputs import is_complex, one_of, real_array
 from ..linear.posterior import Posterior
 from ..linear.results import Estimate
 from .layout import Selection, as_text, given_axes, one_part, select_slices, show_field
@@ -30,7 +31,8 @@ def field(
     ----------
     values
         A field, flat or in its shape, or an `Estimate` of one. NaN is left blank. A complex field is shown by its magnitude and
-        its phase, and an `Estimate` such as its sd by the root mean square of its parts.
+        its phase, and an `Estimate` such as its sd by the root mean square of its parts. Two real parts without a
+        negative value could be either, and are shown side by side.
     domain
         The field's cells.
     ax
@@ -61,11 +63,18 @@ def field(
     >>> import matplotlib.pyplot as plt
     >>> plt.close(ax.figure)
     """
-    if isinstance(values, Estimate) and domain.of_each_part and "part" not in (along, *(select or {})):
-        values, domain = one_part(values.value, domain.coords, None)[0], domain.of_each_part
+    each_part = None if "part" in (along, *(select or {})) else domain.of_each_part
+    if isinstance(values, Estimate) and each_part:
+        values, domain, each_part = one_part(values.value, domain.coords, None)[0], each_part, None
     array = domain.flat_field(
         values.value if isinstance(values, Estimate) else values, "values", allow_missing=True
     ).reshape(domain.shape)
+    if each_part and not is_complex(values) and not domain.lacks_parts(np.shape(values)) and not (array < 0).any():
+        axes = given_axes(ax, 2)  # these may be sds, which have no phase
+        for own, name, part in zip(axes, PARTS, array):
+            options = {"along": along, "select": select, "polygons": polygons}
+            field(part, each_part, ax=own, label=f"{label}, {name}", **options, **style)
+        return axes
     if domain.members:
         pieces = np.split(array, np.cumsum([member.size for member in domain.members.values()])[:-1])
         axes = given_axes(ax, len(pieces))

@@ -120,6 +120,16 @@ def test_a_model_has_the_parts_on_an_axis_and_plots_magnitude_and_phase(spelling
     plt.close("all")
 
 
+def test_the_sds_of_two_parts_are_never_drawn_as_a_phase():
+    cov, A = pk.Complex(COV), numbers(np.random.default_rng(0), 5, 12)
+    sds = pk.LinearProblem(A, cov, A[:, 0], noise_sd=1.0).posterior().sd(rng=0).value * [[[1.0]], [[2.0]]]
+    for values, expected in ((sds, sds), (sds[0] + 1j * sds[1], [np.hypot(*sds), np.arctan2(*sds[::-1])])):
+        np.testing.assert_allclose(
+            [ax.collections[0].get_array() for ax in pk.plots.field(values, cov.domain)], expected
+        )
+    plt.close("all")
+
+
 def test_new_complex_readings_take_an_offset_and_a_noise_as_the_data_do():
     A = numbers(np.random.default_rng(0), 5, 12)
     post = pk.LinearProblem(A, COV, A[:, 0], noise_sd=1.0).posterior()
