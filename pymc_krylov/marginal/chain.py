@@ -26,6 +26,7 @@ FEW, MOST = 12, 30
 _INNER_MOVES = 4
 #: The share of an exact chain's moves that pass the emulator by, and so reach what it has missed.
 _UNGUIDED_SHARE = 0.1
+_MOST_CORRECTIONS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,13 +100,34 @@ class HyperSampler:
         state = self.state(self.fit.resample(rng, 1, 0.7)[0])
         return state if math.isfinite(state.value) else self.state(self.modes[0].x)
 
+    def _corrections(self) -> tuple[int, float]:
+        """The exact moves that an independent draw takes, and about the error of the emulator that is left after them."""
+        error, count = self.emulator.error if self.emulator else 0.0, 0
+        staying = max(math.erf(error / 2), 0.1)  # the chance that a move is refused
+        while self.exact and error > 2 * EMULATOR_TOL and count < _MOST_CORRECTIONS:
+            error, count = error * staying, count + 1
+        return count, error
+
+    @property
+    def independent_error(self) -> float:
+        """That of the log density that `independent_draw` follows."""
+        return self._corrections()[1]
+
     def independent_draw(self, rng: np.random.Generator) -> Array:
-        """A point that importance sampling chooses. Moves on the emulator, if there is one, part it from its repeats."""
+        """A point that importance sampling chooses.
+
+        Moves on the emulator, if there is one, part it from its repeats. If that is rough, exact moves follow.
+        """
         x = self.fit.resample(rng, 1)[0]
         if self.emulator:
             value = self.emulator.density(x)
             for _ in range(2):
                 x, value, _ = self.fit.mixture.move(self.emulator.density, x, value, rng)
+        if count := self._corrections()[0]:
+            state = self.state(x)
+            for _ in range(count):
+                state = self.move(state, rng)[0]
+            return state.x
         return x
 
     def _evaluated_move(self, here: HyperState, rng: np.random.Generator) -> tuple[HyperState, float]:

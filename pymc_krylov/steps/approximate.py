@@ -37,9 +37,7 @@ class ApproximateDraws(KrylovStep):
         self.run = _SHARED if typical.system.cost > _CHEAP or not space.size else 1
         self.figures: Figures = {"draws_in_a_run": self.run if space.size else 1}
         if self.sampler.hyper:
-            self.figures |= hyper_figures(space, laplace, self.sampler.hyper)
-            if emulator := self.sampler.hyper.emulator:  # nothing corrects it here
-                self.figures["surface_error"] = emulator.error
+            self.figures |= hyper_figures(space, laplace, self.sampler.hyper, independent=True)
         kinds = Sampler.stats | dict.fromkeys(["log_weight", *self.figures], np.float64) | {"approximate": np.bool_}
         super().__init__([*group.values, *space.variables], group.name, kinds)
 

@@ -35,8 +35,8 @@ def failures_since(sampler: HyperSampler, before: Counter[str]) -> dict[str, int
     return failure_figures(sampler.target.counts - before)
 
 
-def checked_figures(space: HyperSpace, sampler: HyperSampler) -> dict[str, float]:
-    """How accurate the chain's target is. It warns or raises if that is not enough."""
+def checked_figures(space: HyperSpace, sampler: HyperSampler, *, independent: bool = False) -> dict[str, float]:
+    """How accurate the chain's target is, or that of its `independent` draws. It warns or raises if that is not enough."""
     who = names(space.moved)
     weights = special.softmax(sampler.fit.log_weights)
     # A point holds the chain for about as many moves as it outweighs the average. Nearly even weights have any shape.
@@ -48,7 +48,7 @@ def checked_figures(space: HyperSpace, sampler: HyperSampler) -> dict[str, float
         )
     error = shift = 0.0
     if sampler.emulator:
-        error = 0.0 if sampler.exact else sampler.emulator.error
+        error = 0.0 if sampler.exact and not independent else sampler.independent_error
         shift = sampler.emulator.probe_shift
     if not error <= 0.5:
         raise ConvergenceError(
@@ -70,7 +70,9 @@ def evidence_figures(space: HyperSpace, mass: Estimate | None) -> dict[str, floa
     return {"log_evidence": mass.value + float(np.log(space.units).sum()), "log_evidence_error": mass.error}
 
 
-def hyper_figures(space: HyperSpace, laplace: HyperPosterior | None, hyper: HyperSampler) -> dict[str, float]:
+def hyper_figures(
+    space: HyperSpace, laplace: HyperPosterior | None, hyper: HyperSampler, *, independent: bool = False
+) -> dict[str, float]:
     """For a sampler on pseudo-data. The evidence is that of `laplace` at its mode, over the density that it has there."""
     x = hyper.modes[0].x
     position = laplace.at(x, fresh=True) if laplace else None
@@ -79,7 +81,7 @@ def hyper_figures(space: HyperSpace, laplace: HyperPosterior | None, hyper: Hype
         mass = Estimate(
             position.value + hyper.log_mass.value - hyper.state(x).value, position.error + hyper.log_mass.error
         )
-    return checked_figures(space, hyper) | evidence_figures(space, mass)
+    return checked_figures(space, hyper, independent=independent) | evidence_figures(space, mass)
 
 
 def mixing(draws: Array) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from pymc_krylov.marginal.chain import HyperSampler
 from pymc_krylov.model.plan import Plan
 from pymc_krylov.model.space import HyperSpace
 from pymc_krylov.steps import draws as draw_steps
-from pymc_krylov.steps.monitors import mixing
+from pymc_krylov.steps.monitors import checked_figures, mixing
 from pymc_krylov.steps.pymc_steps import collapsed_submodel
 
 from ..helpers import SOLVERS, Dense, correlated, make_case, matern, points
@@ -289,6 +289,27 @@ def test_an_emulator_on_vecchias_likelihood_is_corrected_to_the_exact_likelihood
         exact.append(stats.multivariate_normal(cov=eta**2 * matern(sites, 1.5, ls) + 0.01 * np.eye(120)).logpdf(d))
     assert np.std([sampler.target.by_vecchia().at(x).likelihood for x in draws] - np.array(exact)) > 0.5
     assert np.std([sampler.emulator.likelihood(x) for x in draws] - np.array(exact)) < 0.2
+
+
+def test_independent_draws_correct_a_rough_emulator_or_are_refused(monkeypatch):
+    with pm.Model() as model:
+        h = pm.Normal("h", 0, 0.5)
+        cov = pm.math.exp(2 * h) * pk.Covariance(pk.Grid({"x": np.arange(9.0)}), np.eye(9))
+        pm.Normal("d", pk.KrylovGaussian("s", cov), 1.0, observed=np.full(9, 2.0))
+    space, rng = HyperSpace(plan := Plan(model), plan.others), np.random.default_rng(0)
+    sampler, grid = HyperSampler(space.posterior(Streams((0,))), rng), np.linspace(-3, 3, 2001)
+    weights = special.softmax(9 * stats.norm.logpdf(2.0, 0, np.sqrt(1 + np.exp(2 * grid))) - 2 * grid**2)
+    mean = weights @ grid
+    sd = np.sqrt(weights @ (grid - mean) ** 2)
+    right = sampler.emulator.likelihood
+    monkeypatch.setattr(sampler.emulator, "likelihood", lambda x: right(x) + 0.7 * float(space.point(x)["h"]) / sd)
+    sampler.emulator.error = 0.7
+    draws = [space.point(sampler.independent_draw(rng))["h"] for _ in range(500)]
+    assert abs(np.mean(draws) - mean) < 0.2 * sd
+    assert checked_figures(space, sampler, independent=True)["surface_error"] <= 0.1
+    sampler.emulator.error = 5.0
+    with pytest.raises(pk.ConvergenceError, match="could only be interpolated"):
+        checked_figures(space, sampler, independent=True)
 
 
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")
