@@ -227,5 +227,6 @@ def find_MAP(
     for group in plan.all_groups:
         group.require_gaussian("find_MAP")
     refuse_unsearchable(plan)
-    with within_calls(plan, max_calls, plan.model.deterministics):
+    with within_calls(plan, max_calls, plan.model.deterministics) as spend:
+        spend()
         return fit(plan, Streams.from_seed(random_seed), several=start is None)

@@ -6,7 +6,7 @@ import re
 import secrets
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -40,7 +40,7 @@ from ..steps.base import chain_streams
 from ..steps.dispatch import build_steps, claiming_any_model, suits_own_chain
 from ..steps.pymc_steps import StepOptions
 from .executors import run_here, run_on_cluster
-from .identity import describe_run
+from .identity import describe_ranks, describe_run
 from .jobs import ChainJob, IndependentJob, Job, Span
 from .recording import Recorder, chosen_variables
 from .sinks import Layout, MemorySink, Sink
@@ -168,7 +168,9 @@ def _add_diagnostics(idata: Any, run: _Run, diagnostics: bool | None, by_pymc: b
             add_diagnostics(idata, run.plan, run.chains[0].generator(0))
 
 
-def _open_store(run: _Run, recorder: Recorder, sketch: Layout, path: Path, seed: int | None) -> tuple[Job, Sink]:
+def _open_store(
+    run: _Run, recorder: Recorder, sketch: Layout, path: Path, seed: int | None, spend: Callable[[], None]
+) -> tuple[Job, Sink]:
     """Call it under the lock. All that can be refused is refused before the set-up."""
     from . import folder, store
 
@@ -178,8 +180,12 @@ def _open_store(run: _Run, recorder: Recorder, sketch: Layout, path: Path, seed:
         "tune": None if plan.independent else run.tune,
     }
     with by_calls():
-        identity = describe_run(plan, run.variables, sketch, settings) | {"chosen_seed": seed}
+        identity: dict[str, Any] = describe_run(plan, run.variables, sketch, settings) | {"chosen_seed": seed}
     folder.require_space(path, sketch.size)
+    store.check_early(path, plan.model, sketch, identity)
+    spend()
+    with by_calls():
+        identity["parts"]["ranks"] = describe_ranks(plan)
     store.check(path, plan.model, sketch, identity, sequential=not plan.independent)
     job = run.job(recorder)
     if folder.read_header(path) is None:
@@ -225,7 +231,13 @@ def _with_diagnostics(idata: Any, run: _Run, sink: Sink, complete: bool, diagnos
 
 
 def _sample_in_blocks(
-    run: _Run, path: Path | None, seed: int | None, client: Any, progressbar: bool, diagnostics: bool | None
+    run: _Run,
+    path: Path | None,
+    seed: int | None,
+    client: Any,
+    progressbar: bool,
+    diagnostics: bool | None,
+    spend: Callable[[], None],
 ) -> Any:
     began = time.perf_counter()
     recorder = Recorder(run.plan.model, run.variables)
@@ -236,13 +248,14 @@ def _sample_in_blocks(
     with ExitStack() as stack:
         if path is None:
             require_memory(sketch.size, f"{len(run.chains)} × {run.draws} draws", _LESS)
+            spend()
             job = run.checked(run.job(recorder))
             sink: Sink = MemorySink(run.layout(recorded, job.stats))
         else:
             from .folder import locked
 
             stack.enter_context(locked(path))
-            job, sink = _open_store(run, recorder, sketch, path, seed)
+            job, sink = _open_store(run, recorder, sketch, path, seed, spend)
         with Progress(*columns, console=Console(stderr=True), disable=not progressbar) as bar:
             complete = _fill(job, sink, client, bar)
         groups = _finished_groups(run, sink)
@@ -420,10 +433,10 @@ def sample(
         in_blocks = _runs_in_blocks(run, path is not None or client is not None or run.dtype != np.float64 or distant)
         with (
             computing_on(scheduler),
-            within_calls(plan, max_calls, run.variables, in_blocks=in_blocks and client is None),
+            within_calls(plan, max_calls, run.variables, in_blocks=in_blocks and client is None) as spend,
         ):
             if in_blocks:
-                idata = _sample_in_blocks(run, path, chosen_seed, client, bool(progressbar), diagnostics)
+                idata = _sample_in_blocks(run, path, chosen_seed, client, bool(progressbar), diagnostics, spend)
             else:
                 cores = 1 if _uses_a_card(plan) else cores  # a forked process cannot use its parent's card
                 idata = _sample_by_pymc(

@@ -49,7 +49,7 @@ def _graph(model: Any, fields: Sequence[Field], recorded: Sequence[Any]) -> dict
     return {"exact": {what: digest}, "sketches": {f"the numbers in {what}": constants}}
 
 
-def _ranks(plan: Plan) -> dict[str, Any]:
+def describe_ranks(plan: Plan) -> dict[str, Any]:
     """A rank that was left to us depends on the memory, and draws of two ranks must not be mixed."""
     ranks = [
         plan.prepared(group).approximation.rank for group in plan.fixed if group.method in ("low_rank", "independence")
@@ -132,7 +132,7 @@ def describe_run(plan: Plan, recorded: Sequence[Any], layout: Layout, settings: 
     }
     if plan.approximate:
         exact["approximate"] = True
-    optional = {f"graph, by {VERSIONS}": _graph(model, fields, recorded), "ranks": _ranks(plan)}
+    optional = {f"graph, by {VERSIONS}": _graph(model, fields, recorded)}
     left_out = {name: np.broadcast_to(0.0, shape) for name, shape in layout.summarised.items()}
     sampled = labelled(model, layout.examples["posterior"] | left_out)
     optional |= describe_labels(sampled, data_groups(model).get("observed_data", {}))

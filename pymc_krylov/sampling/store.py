@@ -42,10 +42,16 @@ def require_same_run(path: Path, model: Any, layout: Layout, run: dict[str, Any]
     return header
 
 
-def check(path: Path, model: Any, layout: Layout, run: dict[str, Any], sequential: bool) -> None:
-    """Call it under the lock, before the set-up."""
+def check_early(path: Path, model: Any, layout: Layout, run: dict[str, Any]) -> None:
+    """Call it under the lock, with the parts of `run` that cost nothing to know."""
     with clear_errors(path):
         finish_migration(path)
+        require_same_run(path, model, layout, run)
+
+
+def check(path: Path, model: Any, layout: Layout, run: dict[str, Any], sequential: bool) -> None:
+    """Call it after `check_early`, before the set-up."""
+    with clear_errors(path):
         header = require_same_run(path, model, layout, run)
         if header is None:
             return

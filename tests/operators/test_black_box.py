@@ -1,5 +1,6 @@
 """Operators whose calls are their cost."""
 
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -214,3 +215,21 @@ def test_a_prediction_between_the_cells_and_a_direct_solver_keep_to_the_limit():
     assert post.problem.observations[0].forward.ration.used == box.calls
     with pytest.raises(ValueError, match='solver="direct"'):
         problem.posterior(solver="direct", max_calls=5000)
+
+
+def test_a_store_of_another_run_is_refused_before_the_calls_are_spent(tmp_path):
+    def sample(seed):
+        with pm.Model():
+            given = CASE.kwargs | {"forward": (box := counted(CASE.kwargs["forward"]))}
+            pk.KrylovLinearGaussian("s", **given)
+            boxes.append(box)
+            return pk.sample(4, max_calls=300, store=tmp_path / "run", **QUIET | {"random_seed": seed})
+
+    boxes = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pk.KrylovWarning)  # of the low rank
+        first = sample(0).posterior["s"].values
+        with pytest.raises(ValueError, match="differs in random_seed"):
+            sample(1)
+        np.testing.assert_array_equal(sample(0).posterior["s"], first)
+    assert boxes[1].calls < 30 < 200 < boxes[0].calls
