@@ -1,12 +1,13 @@
 """The array back end: all that products and iterations do to a block of columns, chosen by the block's type."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import fft, linalg
 
-from .compile import Array, compiled
+from .compile import Array, aligned_empty, compiled
 from .sparse_product import SparseRows
 from .threads import limit_threads, map_slices
 
@@ -74,7 +75,8 @@ class Backend:
         return np.zeros(shape, like.dtype)
 
     def empty(self, shape: tuple[int, ...], like: Array) -> Array:
-        return np.empty(shape, like.dtype)
+        """A large one starts on a cache line, as the kernels need."""
+        return aligned_empty(shape, like.dtype) if math.prod(shape) > 2**15 else np.empty(shape, like.dtype)
 
     def dense(self, matrix: Any, like: Array) -> Array:
         """A SciPy sparse matrix, as a block in the precision and the place of `like`."""

@@ -11,13 +11,15 @@ from .sparse_loops import add_products, add_vector_products, count_pieces, cut_r
 from .threads import map_slices, slices, thread_count
 
 _STRIP, _WIDEST = 4096, 128  # the rows of a block, and the bytes in each, that fit in the second-level cache
+_LARGE = 2**18  # entries from which a matrix outgrows the second-level cache
 _SHORTEST_PIECE = 6  # mean entries below which cutting rows costs more than it saves
 #: The bytes read below which starting threads costs more than it saves; an entry itself counts as `_ENTRY` of them.
 _THREADED_WORK, _ENTRY = 2e8, 80
 
 
-def _repays_cutting(matrix: Any) -> bool:
-    return matrix.shape[1] > 2 * _STRIP and matrix.nnz > 2 * _SHORTEST_PIECE * matrix.shape[0]
+def _repays_cutting(matrix: Any, pieces: float) -> bool:
+    """Rows that mostly keep to one strip are best left as they are."""
+    return matrix.shape[1] > 2 * _STRIP and 1.6 * matrix.shape[0] <= pieces < matrix.nnz / _SHORTEST_PIECE
 
 
 def _from_rows(matrix: sparse.csr_array, cut: bool) -> tuple[Array, ...]:
@@ -26,7 +28,7 @@ def _from_rows(matrix: sparse.csr_array, cut: bool) -> tuple[Array, ...]:
     if cut:
         columns = matrix.indices.astype(np.int32, copy=False)
         starts, owners = cut_rows(matrix.indptr.astype(np.int64), columns, _STRIP)
-        if matrix.nnz > _SHORTEST_PIECE * len(owners):
+        if _repays_cutting(matrix, len(owners)):
             order = np.argsort(columns[starts[:-1]] // _STRIP, kind="stable")
             pieces = (matrix.data, matrix.indices, starts.astype(matrix.indptr.dtype))
             matrix, rows = sparse.csr_array(pieces, shape=(len(owners), matrix.shape[1]))[order], owners[order]
@@ -36,7 +38,7 @@ def _from_rows(matrix: sparse.csr_array, cut: bool) -> tuple[Array, ...]:
 def _from_columns(matrix: sparse.csc_array, cut: bool) -> tuple[Array, ...]:
     """As `_from_rows`, without a transposed copy in between."""
     size, given = matrix.shape[0], (matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False))
-    if not cut or _SHORTEST_PIECE * (count := count_pieces(*given, size, _STRIP)) >= matrix.nnz:
+    if not (cut and _repays_cutting(matrix, count := count_pieces(*given, size, _STRIP))):
         return _from_rows(matrix.tocsr(), False)
     out = np.empty(count + 1, np.int64), np.empty(matrix.nnz, np.int32), np.empty(matrix.nnz), np.empty(count, np.int64)
     transpose_strips((*given, matrix.data), size, _STRIP, out)
@@ -51,9 +53,11 @@ class SparseRows:
     """
 
     def __init__(self, matrix: Any) -> None:
-        self.shape, cut = matrix.shape, _repays_cutting(matrix)
+        self.shape, cut = matrix.shape, _repays_cutting(matrix, 2 * matrix.shape[0])
         pieces = _from_columns(matrix, cut) if matrix.format == "csc" else _from_rows(sparse.csr_array(matrix), cut)
         self.pointers, self.columns, self.values, self.rows = pieces
+        if len(self.values) > _LARGE and self.shape[1] <= 2**16:  # the product waits for the entries to arrive
+            self.columns = self.columns.astype(np.uint16)
 
     @cached_property
     def _single(self) -> Array:

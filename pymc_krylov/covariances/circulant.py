@@ -47,7 +47,7 @@ class CirculantRoot(Root):
         for axis in range(len(self.shape) - 1, 0, -1):
             waves = backend_of(waves).fft.fft(waves, axis=axis, overwrite_x=True)
             waves = waves[(*[slice(None)] * axis, slice(self.shape[axis - 1]))]
-        return (waves.real - waves.imag).reshape(len(waves), self.cells)
+        return waves
 
     def apply(self, noise: Array, tol: float) -> tuple[Array, Array]:
         rows = noise.reshape(len(noise), *self._rows.shape)
@@ -55,7 +55,8 @@ class CirculantRoot(Root):
             waves = self._last_axis(lambda part: rows[:, part] * self._rows[part], self._room(len(noise)))
         else:
             waves = backend_of(noise).fft.rfft(rows * self._stored.like(noise))[..., : self.shape[-1]]
-        return self._other_axes(waves), np.zeros(len(noise))
+        waves = self._other_axes(waves)
+        return (waves.real - waves.imag).reshape(len(noise), self.cells), np.zeros(len(noise))
 
     def draw(self, generators: Generators, tol: float, device: str | None = None) -> tuple[Array, Array]:
         if device or self.size <= 4 * _IN_CACHE:
@@ -67,7 +68,8 @@ class CirculantRoot(Root):
 
         values, room = np.empty((len(generators), self.cells)), self._room(1)
         for row, generator in zip(values, generators):
-            row[:] = self._other_axes(self._last_axis(partial(noise, generator), room))
+            waves = self._other_axes(self._last_axis(partial(noise, generator), room))[0]
+            np.subtract(waves.real, waves.imag, out=row.reshape(self.shape))
         return values, np.zeros(len(values))
 
     def adjoint(self, vector: Array) -> Array:

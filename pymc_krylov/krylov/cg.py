@@ -35,8 +35,8 @@ class Iteration:
 
     def __init__(self, apply: BlockMap, precondition: BlockMap, rhs: Array) -> None:
         self.apply, self.precondition, self.backend = apply, precondition, backend_of(rhs)
-        self.residual, self.solution, self._direction = (self.backend.zeros(rhs.shape, rhs) for _ in range(3))
-        self.residual += rhs
+        self.residual, self.solution, self._direction = (self.backend.empty(rhs.shape, rhs) for _ in range(3))
+        self.residual[...], self.solution[...], self._direction[...] = rhs, 0, 0
         self.counts, self._previous = (self.backend.numbers(each, rhs) for each in (0.0, 1.0))
         self.active = self._previous > 0
         self.steps: list[Array] = []

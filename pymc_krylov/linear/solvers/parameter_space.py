@@ -26,7 +26,7 @@ from ..system import System
 from .base import Iterate, Offer, Request, Route, Solution
 
 #: What the residual falls by before the dual catches up. Further on, the difference of GᵀG from Q⁻¹ would be most of it.
-_STAGE = 0.04
+_STAGE = 0.025
 _MOST_STAGES = 24
 #: About the ratio of the error's bound to the residual's norm in the preconditioner.
 _LOOSENESS = 4.0
@@ -60,9 +60,9 @@ class _SmoothFields:
 
     def nearest(self, rhs: Array) -> tuple[Array, Array]:
         """The dual of the one that is nearest to the solution, and what it leaves of `rhs`."""
-        data = self._data.like(rhs)
-        shares = data.T @ rhs
-        return self._duals.like(rhs) @ (self._basis.like(rhs) @ shares), rhs - data @ shares
+        rough = backend_of(rhs).cast(rhs, np.float32)  # any shares will do, if both results follow from them exactly
+        shares = backend_of(rhs).cast(self._data.like(rough).T @ rough, np.float64)
+        return self._duals.like(rhs) @ (self._basis.like(rhs) @ shares), rhs - self._data.like(rhs) @ shares
 
     def bound(self, system: System, residual: Array) -> Array:
         """Bounds √(rᵀΣr), the error in posterior sds that a residual r stands for.

@@ -122,7 +122,9 @@ def why_not_sparse(system: System) -> str | None:
     if direct_cost(system, 1) < 5 * STEP_OVERHEAD:
         return "a dense factor is as quick"
     counts = sum(np.diff(each.indptr) for each in system.columns.values() if each.shape[1] > _FEW_CELLS)
-    if np.square(counts, dtype=float).sum() > _MOST_PAIRS * sum(system.forward.shape):
+    pairs = np.square(counts, dtype=float).sum()
+    fills = pairs > max(system.cov.domain.size**2, 100 * system.size)  # long rows that make H dense
+    if fills or pairs > _MOST_PAIRS * sum(system.forward.shape):
         return "each datum reads too many cells"
     return None
 
