@@ -1,6 +1,7 @@
 """Conjugate gradients with a Nyström preconditioner, which needs only products and so suits any problem."""
 
 import math
+from contextlib import nullcontext
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class LowRankPlan:
         self.width = width
         self.history: list[tuple[int, float]] = []
         self.device = budget.device
-        with system.few_columns(), running_on(self.device):
+        with system.few_columns() if width <= 16 else nullcontext(), running_on(self.device):
             rng = np.random.default_rng(0)
             self.nystrom = Nystrom(system.signal, system.size, width, max(max_rank, 1), rng, self.device)
             self.grow_to(3 * width)

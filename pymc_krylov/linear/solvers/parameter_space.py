@@ -62,7 +62,9 @@ class _SmoothFields:
         """The dual of the one that is nearest to the solution, and what it leaves of `rhs`."""
         rough = backend_of(rhs).cast(rhs, np.float32)  # any shares will do, if both results follow from them exactly
         shares = backend_of(rhs).cast(self._data.like(rough).T @ rough, np.float64)
-        return self._duals.like(rhs) @ (self._basis.like(rhs) @ shares), rhs - self._data.like(rhs) @ shares
+        rest = self._data.like(rhs) @ -shares
+        rest += rhs
+        return self._duals.like(rhs) @ (self._basis.like(rhs) @ shares), rest
 
     def bound(self, system: System, residual: Array) -> Array:
         """Bounds √(rᵀΣr), the error in posterior sds that a residual r stands for.
@@ -71,7 +73,8 @@ class _SmoothFields:
         the smooth fields. So v is the best one in the span of U.
         """
         data = self._best.like(residual) @ (self._fields.like(residual).T @ residual)
-        rest = residual - self._duals.like(residual) @ data
+        rest = self._duals.like(residual) @ -data
+        rest += residual
         dots = backend_of(residual).dots
         return np.sqrt(to_host(abs(dots(rest, system.apply_cov(rest))) + dots(data, data)))
 
@@ -138,11 +141,10 @@ class ParameterSpace(Route):
         smooth[corner] = diagonal[corner]  # where it falls too steeply to be smoothed
         self._precondition = CosineFilter(1 / smooth)
         self._smooth = _SmoothFields(system, to_device(self._longest_waves(waves), device))
-        self.step_cost = 0.55 * (
-            2 * system.forward.cost + 2 * self.inverse_cholesky.cost + (24 * math.log2(n) + 150) * n
-        )
-        #: That of the cycles around the steps: their duals and their error bounds.
-        self.cycles_cost = 5 * system.cost + 10 * (system.cov.cost + 2 * self.inverse_cholesky.cost)
+        precision = 2 * self.inverse_cholesky.cost
+        self.step_cost = 0.55 * (2 * system.forward.cost + precision + (12 * math.log2(n) + 150) * n)
+        #: That of what surrounds the steps: the start, the dual and the error bound.
+        self.cycles_cost = 3 * system.cost + 7 * (system.cov.cost + precision)
 
     def _longest_waves(self, count: int) -> Array:
         frequencies = sum(np.square(index) for index in np.indices(self.shape, sparse=True))
@@ -242,7 +244,7 @@ def _tried(request: Request) -> Offer | str:
     waves = min(int(np.clip(solves // 4, 32, 64)), int(2 * budget.total / budget.column))
     route = ParameterSpace(system, 32 if solves < 256 else 64, budget.width(16), request.fallback, waves, budget.device)
     route.data_space_cost, rng = request.rival / solves, np.random.default_rng(0)
-    affordable = int((request.rival / (solves + 1) - route.cycles_cost) / route.step_cost)
+    affordable = int(min((request.rival / (solves + 1) - route.cycles_cost) / route.step_cost, 1000))
     if system.forward.black_boxes:  # a trial that fails must waste few calls
         affordable = min(affordable, 8 * solves)
     if affordable <= 10:
@@ -250,9 +252,10 @@ def _tried(request: Request) -> Offer | str:
     field = system.cov.inverse_cholesky[1].apply(rng.standard_normal((cells, 1)))
     rhs = to_host(system.apply_forward(to_device(field, budget.device))) + rng.standard_normal((system.size, 1))
     try:
-        steps = _SLOWING * route.trial(system, rhs, _ROUGH_TOL, min(affordable, 1000) // 2)
-        if solves > 64 or 2 * steps > affordable:  # else a better guess would not repay its cost
-            steps = route.trial(system, rhs, 0.01, min(affordable, 1000))
+        # For few solves a whole trial is dear, so a rough one may settle it either way.
+        steps = _SLOWING * route.trial(system, rhs, _ROUGH_TOL, affordable // 2) if solves <= 64 else affordable
+        if 2 * steps > affordable:
+            steps = route.trial(system, rhs, 0.01, affordable)
     except ConvergenceError:
         return "its trial was too slow"
     return Offer(solves * (steps * route.step_cost + route.cycles_cost), lambda: route)
