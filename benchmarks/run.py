@@ -13,10 +13,10 @@ import baselines
 import numpy as np
 from footprint import peak_memory
 from measure import HEADER, ours, plain, row, run_peer, sd_error
-from scipy import fft
 from threadpoolctl import threadpool_limits
 
 import pymc_krylov as pk
+from pymc_krylov.backend.cosines import CosineFilter
 from pymc_krylov.backend.threads import limit_threads
 
 LAM = np.sqrt(19.48)
@@ -269,6 +269,7 @@ def limits():
     size, width = sized(128, 24), 32
     system = pk.problems.spherical_means(size).problem().system
     n, nnz, G = size**2, system.forward.entries.nnz, system.cov.inverse_cholesky[0]
+    cosines = CosineFilter(np.ones((size, size)))
     x, square, big = np.ones((n, width), np.float32), np.ones((1500, 1500), np.float32), np.ones(sized(2**25, 2**18))
     with limit_threads(1), threadpool_limits(1):
         flops, bandwidth = 2 * 1500**3 / best_time(lambda: square @ square), big.nbytes / best_time(lambda: big @ big)
@@ -276,7 +277,7 @@ def limits():
             "sparse product": (lambda: system.forward.apply(x), 2 * nnz, 8 * nnz / width + 4 * (n + system.size)),
             "FFT product": (lambda: system.cov.apply(x), 15 * n * np.log2(4 * n), 8 * n),
             "Vecchia factor": (lambda: G.apply(x), 2 * G.entries.nnz, 8 * G.entries.nnz / width + 8 * n),
-            "cosine transform": (lambda: fft.dctn(x.reshape(size, size, -1), axes=(0, 1)), 2.5 * n * np.log2(n), 8 * n),
+            "cosine transform and back": (lambda: cosines(x), 5 * n * np.log2(n), 8 * n),
         }
         for name, (kernel, work, traffic) in kernels.items():
             seconds, floor = best_time(kernel, 10) / width, max(work / flops, traffic / bandwidth)

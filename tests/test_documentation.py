@@ -45,7 +45,7 @@ def test_page_runs(page, tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_example_runs(script, tmp_path, monkeypatch, capsys):
-    if script.stem == "device":
+    if script.stem in ("device", "stand_in"):
         pytest.importorskip("torch")
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(script.parent)
