@@ -53,7 +53,8 @@ class SparseRows:
     """
 
     def __init__(self, matrix: Any) -> None:
-        self.shape, cut = matrix.shape, _repays_cutting(matrix, 2 * matrix.shape[0])
+        self.shape = matrix.shape
+        cut = _repays_cutting(matrix, 2 * matrix.shape[0])  # if not even two pieces in each row would, none are counted
         pieces = _from_columns(matrix, cut) if matrix.format == "csc" else _from_rows(sparse.csr_array(matrix), cut)
         self.pointers, self.columns, self.values, self.rows = pieces
         if len(self.values) > _LARGE and self.shape[1] <= 2**16:  # the product waits for the entries to arrive

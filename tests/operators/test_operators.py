@@ -53,6 +53,15 @@ def test_threaded_sparse_product_equals_scipy(shape, monkeypatch):
     np.testing.assert_allclose(as_operator(A.T, "A").adjoint(np.float32(x)), A @ x, atol=1e-3)
 
 
+@pytest.mark.parametrize("columns", [2**16, 2**16 + 1])
+@pytest.mark.parametrize("width", [1, 5])
+def test_a_large_sparse_product_reaches_its_last_column(columns, width):
+    rng = np.random.default_rng(0)
+    A, x = sparse.csr_array(rng.normal(size=(5, columns))), rng.normal(size=(columns, width))
+    np.testing.assert_allclose(as_operator(A, "A").apply(x), A @ x, atol=1e-10)
+    np.testing.assert_allclose(as_operator(A.T, "A").adjoint(x), A @ x, atol=1e-10)
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_forward_gives_the_same_posterior(form):
     case = make_case()

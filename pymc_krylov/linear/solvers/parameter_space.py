@@ -50,10 +50,9 @@ class _SmoothFields:
         fields = system.apply_cov(duals)
         data, gram = system.apply_forward(fields), to_host(duals.T @ fields)
         basis = _whitening(gram + to_host(data.T @ data), 1e-14)  # orthonormal in the posterior's norm
-        self._duals, self._fields, self._data = (
-            Stored(to_host(each)) for each in (duals, fields, data @ convert(basis))
-        )
-        self._basis, self._best = Stored(basis), Stored(np.linalg.inv(np.eye(len(gram)) + gram))
+        self._duals, self._fields = Stored(to_host(duals)), Stored(to_host(fields))
+        self._basis, self._data = Stored(basis), Stored(to_host(data @ convert(basis)))
+        self._best = Stored(np.linalg.inv(np.eye(len(gram)) + gram))
         values = np.abs(np.linalg.eigvalsh(gram))
         #: About how far the data magnify an error in the prior's norm: in these fields, and in the `bound` of the others.
         self.magnification = 1 + math.sqrt(values.max()) + np.median(values) * math.sqrt(len(gram) / len(duals))
@@ -163,11 +162,9 @@ class ParameterSpace(Route):
     def _certify(self, system: System, rhs: Array, state: Array | None) -> Iterate:
         if state is None:  # corrections start from a better place than zero, but no claim rests on that
             state, rest = self._smooth.nearest(rhs)
-            residual, zero = (
-                system.apply_adjoint(backend_of(rhs).cast(rest, np.float32)),
-                backend_of(rhs).zeros(state.shape, rhs),
-            )
+            residual = system.apply_adjoint(backend_of(rhs).cast(rest, np.float32))
             residual -= state
+            zero = backend_of(rhs).zeros(state.shape, rhs)
             return Iterate(state, rhs, zero, zero, column_norms(rhs), residual)
         update = system.apply_cov(state)
         weights = rhs - system.apply_forward(update)
