@@ -96,6 +96,8 @@ CASES = {
     "spherical 128², pm.sample": (partial(tomography, "pm"), 128, 200),
     "spherical 256², few draws": (spherical, 256, 10),
     "spherical 256²": (spherical, 256, 1000),
+    "spherical 256², λ = 1, few draws": (partial(spherical, lam=1.0), 256, 10),
+    "spherical 256², λ = 1": (partial(spherical, lam=1.0), 256, 1000),
     "prior 300², ν = 2.5": (partial(prior, nu=2.5), 300, 100),
     "prior 1024²": (prior, 1024, 100),
     "rays 64²": (rays, 64, 200),

@@ -10,7 +10,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import cache
 from typing import TypeVar
 
@@ -20,6 +20,7 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_THREADED_COST = 1e9
 _local = threading.local()
 _workers = contextvars.ContextVar("workers", default=1)
 #: It heeds the process's affinity and a container's quota.
@@ -83,6 +84,11 @@ def limit_threads(count: int | None = None) -> Iterator[None]:
             yield
     finally:
         _local.limit = previous
+
+
+def threads_for(cost: float) -> AbstractContextManager[None]:
+    """Limit work of this `cost`, in dense flops, to one thread if more would take longer to start than they save."""
+    return limit_threads(1 if cost < _THREADED_COST else None)
 
 
 def parallel_map(function: Callable[[Item], Result], items: Iterable[Item], most: int | None = None) -> list[Result]:

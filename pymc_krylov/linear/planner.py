@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from ..backend import limit_threads
+from ..backend import limit_threads, threads_for
 from .budget import Budget
 from .solvers import direct, low_rank, parameter_space, point_data, replicates, separable, sparse_factor, time_blocks
 from .solvers.base import Offer, Request, Route, Solver
@@ -75,7 +75,7 @@ class Planner:
                     break
         name = min(offers, key=lambda name: offers[name].cost)
         if (made := self._made.get(name)) is None:
-            with counting() as building:
+            with counting() as building, threads_for(offers[name].cost):
                 made = Choice(offers[name].build().on(self.budget.device), "", building)
         if offers[name].reusable:
             self._made[name] = made

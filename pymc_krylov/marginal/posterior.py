@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, ConvergenceError, OutOfRange, limit_threads
+from ..backend import Array, ConvergenceError, OutOfRange, threads_for
 from ..linear.results import mean_estimate
 from .evidence import Derivatives, Evaluation, MarginalLikelihood, Neighbours
 from .vecchia import VecchiaLikelihood
 
-#: Below this cost of an evaluation, threads take longer to start than they save.
-THREADED_COST = 1e9
 #: The step of the prior's differences, and the least curvature that a direction is given.
 _PRIOR_STEP, _LEAST_CURVATURE = 1e-3, 1e-6
 
@@ -122,7 +120,7 @@ class HyperPosterior:
             return None
 
     def _threads(self) -> Any:
-        return limit_threads(1 if self.cost < THREADED_COST else None)
+        return threads_for(self.cost)
 
     def at(
         self, x: Array, near: Position | None = None, *, fresh: bool = False, uses: int = 2, strict: bool = False

@@ -11,10 +11,9 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from ..backend import Array, ConvergenceError, OutOfRange, Streams, limit_threads
+from ..backend import Array, ConvergenceError, OutOfRange, Streams, threads_for
 from ..linear.model import LinearModel
 from ..marginal.evidence import Evaluation, Evidence
-from ..marginal.posterior import THREADED_COST
 from ..ops.base import interpret
 from ..ops.evidence import EvidenceOp
 from ..ops.precision import in_double
@@ -68,7 +67,7 @@ class CollapsedGroup:
         """None where the density is zero or cannot be computed."""
         if not all(np.isfinite(each).all() for each in arguments):
             return None
-        with limit_threads(1 if self.evidence.cost < THREADED_COST else None):
+        with threads_for(self.evidence.cost):
             return self._latest(dict(enumerate(arguments)), lambda: self._evaluate(arguments))
 
     def value(self, arguments: Sequence[Array]) -> float:
@@ -147,7 +146,7 @@ class CollapsedGroup:
         if here is None:
             return gradients
         typed = self._typed(arguments)
-        with limit_threads(1 if self.evidence.cost < THREADED_COST else None), np.errstate(all="ignore"):
+        with threads_for(self.evidence.cost), np.errstate(all="ignore"):
             if self._chain_rule:
                 gradients = [np.array(each, float) for each in self._chain_rule(*typed, *self._by_known_inputs(here))]
             try:
