@@ -28,7 +28,7 @@ from ...krylov.cg import BlockMap
 from ...operators.base import Operator
 from ..system import System
 from .base import SINGLE_LIMIT, STEP_OVERHEAD, Factored, Iterate, Offer, Request, Solution, inverse_draws_by_prior
-from .small_matrix import direct_cost, direct_memory, factor_cost, in_panels, small_matrix, upper_root
+from .small_matrix import direct_cost, direct_memory, direct_size, factor_cost, in_panels, small_matrix, upper_root
 
 #: Triangular matrices are multiplied in tiles of this order, to skip their zeros.
 _TILE = 256
@@ -39,6 +39,8 @@ _STIFF = 1e9
 _MILD = 1e7
 #: A factorisation this cheap is not worth weighing against anything.
 _TRIVIAL_COST = 1e10
+#: Past this order a flop of the factor takes so many times as long as one of an iteration, as measured on tomography.
+_LARGE_ORDER, _OUT_OF_CACHE = 3000, 2.1
 #: Past this ‖K‖, rounding stalls iterations so often that a factor is taken if it costs under a minute or so.
 _STIFF_LIMIT, _BEARABLE_COST = 1e11, 2e12
 
@@ -306,4 +308,7 @@ def offer(request: Request) -> Offer | str:
         return "max_calls does not allow it"
     cost = direct_cost(system, request.solves)
     trivial = cost <= _TRIVIAL_COST + 12 * request.solves * system.cost
-    return Offer(cost, build, trivial or (cost <= _BEARABLE_COST and system.norm > _STIFF_LIMIT), reusable=True)
+    decisive = trivial or (cost <= _BEARABLE_COST and system.norm > _STIFF_LIMIT)
+    if direct_size(system) > _LARGE_ORDER and not (request.in_data_space or system.forward.chunked):
+        cost *= _OUT_OF_CACHE
+    return Offer(cost, build, decisive, reusable=True)

@@ -141,10 +141,9 @@ class ParameterSpace(Route):
         self._precondition = CosineFilter(1 / smooth)
         self._smooth = _SmoothFields(system, to_device(self._longest_waves(waves), device))
         precision = 2 * self.inverse_cholesky.cost
-        # Fitted to tomography on 48² to 128² cells, against a dense factor.
-        self.step_cost = 0.33 * (2 * system.forward.cost + precision + (12 * math.log2(n) + 150) * n)
+        self.step_cost = 0.7 * (2 * system.forward.cost + precision + (24 * math.log2(n) + 150) * n)
         #: That of what surrounds the steps: the start, the dual and the error bound.
-        self.cycles_cost = 2 * system.cost + 4 * (system.cov.cost + precision)
+        self.cycles_cost = 3 * system.cost + 10 * (system.cov.cost + precision)
 
     def _longest_waves(self, count: int) -> Array:
         frequencies = sum(np.square(index) for index in np.indices(self.shape, sparse=True))
